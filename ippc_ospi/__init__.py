@@ -1,0 +1,1 @@
+"""A learned policy, improved by safe online search."""

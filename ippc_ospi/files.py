@@ -1,0 +1,94 @@
+"""Where the package keeps its files, and how they are read and written."""
+
+import codecs
+import os
+import re
+import tomllib
+import uuid
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from ippc_ospi.errors import InputError
+
+MAX_TEXT_BYTES = 16 * 2**20
+
+_BYTE_ORDER_MARKS = (  # UTF-32's marks begin like UTF-16's, so they come first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def shipped(folder: str) -> Path:
+    """`rddl`, `policies` or `server`: inside the package in a wheel, beside it in a clone."""
+    package = Path(__file__).parent
+    return package / "data" / folder if (package / "data").is_dir() else package.parent / folder
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("IPPC_OSPI_CACHE") or platformdirs.user_cache_dir("ippc-ospi"))
+
+
+def decode(data: bytes) -> str:
+    """Text with plain newlines, from bytes in any encoding that an editor is likely to save.
+
+    Code is ASCII in every format read here, so a wrong guess between legacy code pages
+    can only garble a comment.
+    """
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    head = data[:256]
+    if encoding == "utf-8" and head.count(0) > len(head) // 4:
+        encoding = "utf-16-be" if head[0::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+    # Joined files carry byte-order marks in the middle; old DOS editors end a file with Ctrl-Z.
+    return re.sub(r"\r*\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_TEXT_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > MAX_TEXT_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB")
+    return decode(data)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Readers see the old file or the new one, never a part."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def check_writable(path: Path) -> None:
+    """Fail before long work whose result could not be saved."""
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {path}: {folder} is not a writable folder")

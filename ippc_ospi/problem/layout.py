@@ -1,0 +1,161 @@
+"""The order of ground fluents in a vector, and their names and values as text.
+
+Every value is a number: a boolean is 0 or 1, and an object is its index in its type.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ippc_ospi.errors import InputError
+from ippc_ospi.problem.expressions import bare
+
+Assignment = tuple[str, tuple[str, ...], str]  # fluent, arguments, value: all as rddlsim writes them
+Value = bool | int | float | str
+
+_DTYPES: dict[str, type] = {"bool": np.bool_, "real": np.float64}
+
+
+@dataclass(frozen=True)
+class Fluent:
+    """A lifted fluent, whose groundings are consecutive rows."""
+
+    name: str
+    parameters: tuple[tuple[str, ...], ...]  # the objects that each argument ranges over
+    kind: str  # bool, int, real or enum
+    values: tuple[str, ...]  # of an enum
+    default: float
+    start: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.parameters))
+
+    @cached_property
+    def rows(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
+
+    @property
+    def value_count(self) -> int:
+        """How many values a boolean or an enum has; 0 for a number."""
+        return 2 if self.kind == "bool" else len(self.values)
+
+    def to_python(self, number: float) -> Value:
+        if self.kind == "enum":
+            return bare(self.values[int(number)])
+        return {"bool": bool, "int": int, "real": float}[self.kind](number)
+
+    def to_text(self, number: float) -> str:
+        if self.kind == "enum":
+            return self.values[int(number)]
+        return str(self.to_python(number)).lower()
+
+    def from_text(self, text: str) -> float:
+        number = self._named_values.get(text.lstrip("@$"))
+        if number is None and self.kind in ("int", "real"):
+            try:
+                number = float(text)
+            except ValueError:
+                number = None
+        if number is None or (self.kind == "int" and not float(number).is_integer()):
+            raise InputError(f"`{text}` is not a value of the {self.kind} fluent `{self.name}`")
+        return number
+
+    @cached_property
+    def _named_values(self) -> dict[str, int]:
+        if self.kind != "enum":
+            return {"false": 0, "true": 1, "False": 0, "True": 1}
+        exact = {bare(name): index for index, name in enumerate(self.values)}
+        # pyRDDLGym's server writes every value in lower case.
+        return {name.lower(): index for name, index in exact.items()} | exact
+
+
+class Layout:
+    """The state fluents, or the action fluents, of a problem."""
+
+    def __init__(self, fluents: Iterable[Fluent]) -> None:
+        self.fluents = tuple(fluents)
+        self.size = self.fluents[-1].rows.stop if self.fluents else 0
+        self.defaults = self.per_row([fluent.default for fluent in self.fluents])
+        self.value_counts = self.per_row([f.value_count for f in self.fluents]).astype(np.int64)
+        self._starts = [fluent.start for fluent in self.fluents]
+
+    def per_row(self, per_fluent: list[Any]) -> np.ndarray:
+        sizes = [math.prod(fluent.shape) for fluent in self.fluents]
+        return np.repeat(np.array(per_fluent, dtype=np.float64), np.array(sizes, dtype=np.int64))
+
+    def fluent_at(self, row: int) -> Fluent:
+        return self.fluents[bisect_right(self._starts, row) - 1]
+
+    @cached_property
+    def groundings(self) -> list[tuple[str, tuple[str, ...]]]:
+        return [(f.name, objects) for f in self.fluents for objects in product(*f.parameters)]
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """pyRDDLGym's name for each row, such as `alive___x1__y2`."""
+        return [_key(name, objects) for name, objects in self.groundings]
+
+    @cached_property
+    def _row_of_key(self) -> dict[str, int]:
+        return {key: row for row, key in enumerate(self.keys)}
+
+    def label(self, row: int) -> str:
+        name, objects = self.groundings[row]
+        return f"{name}({', '.join(objects)})" if objects else name
+
+    def describe(self, vector: np.ndarray) -> str:
+        """The fluents away from their defaults, as RDDL would list them."""
+        parts = [
+            f"{self.label(row)}={self.fluent_at(row).to_text(vector[row])}".removesuffix("=true")
+            for row in self.changed_rows(vector)
+        ]
+        return ", ".join(parts)
+
+    def changed_rows(self, vector: np.ndarray) -> list[int]:
+        return np.flatnonzero(vector != self.defaults).tolist()
+
+    def to_assignments(self, vector: np.ndarray, rows: Iterable[int]) -> list[Assignment]:
+        return [(*self.groundings[row], self.fluent_at(row).to_text(vector[row])) for row in rows]
+
+    def from_assignments(self, assignments: Iterable[Assignment]) -> np.ndarray:
+        """A fluent that is left out takes its default."""
+        return self.from_dict({_key(name, objects): text for name, objects, text in assignments})
+
+    def to_dict(self, vector: np.ndarray, rows: Iterable[int] | None = None) -> dict[str, Value]:
+        rows = range(self.size) if rows is None else rows
+        return {self.keys[row]: self.fluent_at(row).to_python(vector[row]) for row in rows}
+
+    def from_dict(self, values: Mapping[str, Any]) -> np.ndarray:
+        vector = self.defaults.copy()
+        for key, value in values.items():
+            if (row := self._row_of_key.get(key)) is None:
+                raise InputError(f"`{key}` is not a fluent of this problem")
+            is_text = isinstance(value, str)
+            vector[row] = self.fluent_at(row).from_text(value) if is_text else value
+        return vector
+
+    def to_tensors(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        """The form that pyRDDLGym's simulator works in."""
+        return {
+            f.name: vector[f.rows].astype(_DTYPES.get(f.kind, np.int64)).reshape(f.shape)
+            for f in self.fluents
+        }
+
+    def from_tensors(self, tensors: Mapping[str, Any]) -> np.ndarray:
+        vector = np.empty(self.size)
+        for fluent in self.fluents:
+            vector[fluent.rows] = np.ravel(tensors[fluent.name])
+        return vector
+
+
+def _key(name: str, objects: tuple[str, ...]) -> str:
+    # pyRDDLGym's client and server write one empty argument for a fluent that has none.
+    joined = "__".join([text.lstrip("@$") for text in objects])
+    return f"{name}___{joined}" if joined else name

@@ -1,0 +1,95 @@
+"""From what the user typed, or from text that a server sent, to a `Problem`."""
+
+import contextlib
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from ippc_ospi.errors import InputError
+from ippc_ospi.files import read_text
+from ippc_ospi.problem.assembly import assemble, choose_instance
+from ippc_ospi.problem.catalog import catalog_entry
+from ippc_ospi.problem.model import Problem
+from ippc_ospi.problem.parser import Block, parse
+from ippc_ospi.problem.source import Source
+
+PathLike = str | os.PathLike[str]
+
+
+def load_problem(domain: PathLike, *rest: PathLike | int | None) -> Problem:
+    """Load an installed domain and instance number, or files and folders.
+
+    After files or folders, the last argument may be the name of the instance to take.
+    """
+    words = [str(word) for word in (domain, *rest) if word is not None]
+    if not _exists(words[0]) and not _looks_like_path(words[0]):
+        entry = catalog_entry(words[0])
+        if len(words) > 2:
+            raise InputError(f"{entry.name} takes one instance, got {len(words) - 1}")
+        return read_problem(read_sources(entry.files(words[1] if words[1:] else None)))
+    is_name = len(words) > 1 and not _exists(words[-1]) and not _looks_like_path(words[-1])
+    instance = words.pop() if is_name else None
+    return read_problem(read_sources([Path(word) for word in words]), instance)
+
+
+def read_sources(paths: Sequence[Path]) -> list[Source]:
+    files: list[Path] = []
+    for path in paths:
+        if not _exists(str(path)) or not path.is_dir():
+            files.append(path)
+        elif inside := [file for file in sorted(path.iterdir()) if _is_rddl(file)]:
+            files += inside
+        else:
+            raise InputError(f"the folder {path} has no .rddl file")
+    return [Source(str(file), read_text(file)) for file in dict.fromkeys(files)]
+
+
+def read_problem(sources: Sequence[Source], instance: str | None = None) -> Problem:
+    """Parse `sources` and build the named instance, or the only one."""
+    blocks: list[Block] = []
+    origin: dict[int, Source] = {}
+    for source in _relevant(sources, instance):
+        for block in parse(source):
+            blocks.append(block)
+            origin[id(block)] = source
+    where = sources[0].name if len(sources) == 1 else "the RDDL given"
+    chosen = choose_instance(blocks, instance, where)
+    domain_first = sorted(blocks, key=lambda block: block.kind != "domain")
+    return Problem(
+        assemble(blocks, chosen), list(dict.fromkeys(origin[id(b)] for b in domain_first))
+    )
+
+
+def instance_names(sources: Sequence[Source]) -> list[str]:
+    return [name for source in sources for name in _names(source, r"instance\s+(NAME)\s*\{")]
+
+
+def _relevant(sources: Sequence[Source], instance: str | None) -> Sequence[Source]:
+    """The files that `instance` needs, so that a fault elsewhere in a folder does not stop it."""
+    with contextlib.suppress(StopIteration):
+        home = next(source for source in sources if instance in instance_names([source]))
+        needed = [home]
+        for kind in ("domain", "non-fluents"):
+            for name in _names(home, rf"{kind}\s*=\s*(NAME)"):
+                header = rf"{kind}\s+(NAME)\s*\{{"
+                needed.append(next(s for s in (home, *sources) if name in _names(s, header)))
+        return list(dict.fromkeys(needed))
+    return sources
+
+
+def _names(source: Source, pattern: str) -> list[str]:
+    code = re.sub(r"//.*", "", source.text)
+    return re.findall(r"(?<![\w-])" + pattern.replace("NAME", r"[\w-]+"), code)
+
+
+def _is_rddl(file: Path) -> bool:
+    return file.suffix.lower() == ".rddl" and not file.name.startswith(".")
+
+
+def _exists(word: str) -> bool:
+    return os.path.exists(word)  # noqa: PTH110 (`Path.exists` raises for a name that is too long)
+
+
+def _looks_like_path(word: str) -> bool:
+    return os.sep in word or "." in word

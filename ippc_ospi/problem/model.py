@@ -1,0 +1,98 @@
+"""A problem that has been read and checked."""
+
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyRDDLGym.core.compiler.model import RDDLLiftedModel
+from pyRDDLGym.core.parser.rddl import RDDL
+from pyRDDLGym.core.simulator import RDDLSimulator
+
+from ippc_ospi.errors import InputError, OspiError
+from ippc_ospi.problem.fingerprint import fingerprint
+from ippc_ospi.problem.layout import Fluent, Layout
+from ippc_ospi.problem.normalise import normalise_expressions
+from ippc_ospi.problem.objects import flatten_types
+from ippc_ospi.problem.source import Source
+from ippc_ospi.problem.validation import MAX_NESTING, NameCheck, check_shape
+
+_FRAMES_PER_NESTING_LEVEL = 20
+
+
+class Problem:
+    """One instance of one domain: a finite-horizon MDP."""
+
+    def __init__(self, tree: RDDL, sources: Sequence[Source]) -> None:
+        check_shape(tree)
+        # pyRDDLGym and the grounder both recurse over expressions.
+        sys.setrecursionlimit(max(sys.getrecursionlimit(), _FRAMES_PER_NESTING_LEVEL * MAX_NESTING))
+        normalise_expressions(tree.domain)
+        self._spellings = flatten_types(tree)
+        NameCheck(tree).run()
+        # pyRDDLGym ignores `state-action-constraints`, but rddlsim enforces them.
+        tree.domain.preconds = [*tree.domain.preconds, *tree.domain.constraints]
+        tree.domain.constraints = []
+
+        self.name = str(tree.instance.name)
+        self.domain_name = str(tree.domain.name)
+        self.sources = tuple(sources)
+        with explained(self.name):
+            self.model = RDDLLiftedModel(tree)
+            # Building a simulator type-checks the model and orders its CPFs.
+            self.rddl_simulator = RDDLSimulator(
+                self.model, keep_tensors=True, objects_as_strings=False
+            )
+        self.horizon: int = self.model.horizon
+        self.discount: float = self.model.discount
+        self.max_concurrent_actions: int = int(self.model.max_allowed_actions)
+        self.states = self._layout("state-fluent")
+        self.actions = self._layout("action-fluent")
+        self.initial_state = self.states.from_tensors(self.initial_values)
+
+    @property
+    def initial_values(self) -> dict[str, Any]:
+        """A tensor for each fluent and non-fluent."""
+        return self.rddl_simulator.init_values
+
+    @property
+    def text(self) -> str:
+        return "\n".join(source.text for source in self.sources) + "\n"
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.model, self.initial_values)
+
+    def _layout(self, role: str) -> Layout:
+        model = self.model
+        fluents: list[Fluent] = []
+        # Sorted, so that a policy fits whatever the order of the declarations.
+        for name in sorted(n for n, kind in model.variable_types.items() if kind == role):
+            kind, default = model.variable_ranges[name], model.variable_defaults[name]
+            values = self._spellings.get(kind, ())
+            fluent = Fluent(
+                name=str(name),
+                parameters=tuple(self._spellings[t] for t in model.variable_params[name]),
+                kind="enum" if values else str(kind),
+                values=values,
+                default=float(model.object_to_index.get(default, 0) if values else default or 0),
+                start=fluents[-1].rows.stop if fluents else 0,
+            )
+            fluents.append(fluent)
+        return Layout(fluents)
+
+
+@contextmanager
+def explained(problem_name: str) -> Iterator[None]:
+    """Turn pyRDDLGym's complaints, which share no base class, into one kind of error."""
+    try:
+        with np.errstate(all="ignore"):  # a branch that is not taken may divide by zero
+            yield
+    except (OspiError, MemoryError):
+        raise
+    except Exception as error:
+        message = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).strip()[:600]
+        raise InputError(f"{problem_name}: pyRDDLGym reports: {message}") from error

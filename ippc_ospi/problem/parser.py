@@ -1,0 +1,148 @@
+"""pyRDDLGym's grammar, widened to the RDDL that rddlsim reads.
+
+PLY takes each rule from the docstring of a `p_` method. A method with a new name adds
+rules; one with an inherited name replaces them.
+"""
+
+import functools
+import threading
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+from ply import yacc
+from pyRDDLGym.core.parser.expr import Expression
+from pyRDDLGym.core.parser.parser import RDDLParser
+from pyRDDLGym.core.parser.pvariable import PVariable
+
+from ippc_ospi.errors import InputError
+from ippc_ospi.problem.source import Source, error_at
+from ippc_ospi.problem.tokens import Token, tokenize
+
+
+@dataclass(frozen=True)
+class Block:
+    """One top-level block, with its sections under pyRDDLGym's names for them."""
+
+    kind: str  # domain, non-fluents or instance
+    name: str
+    sections: dict[str, Any]
+
+
+class _Unexpected(Exception):
+    def __init__(self, token: Token | None) -> None:
+        self.token = token
+
+
+class _Grammar(RDDLParser):
+    start = "rddl"
+
+    # A file may hold any number of blocks.
+
+    def p_rddl(self, p: Any) -> None:
+        """rddl : rddl_block"""
+        p[0] = p[1]
+
+    def p_rddl_block(self, p: Any) -> None:
+        """rddl_block : rddl_block domain_block
+        | rddl_block instance_block
+        | rddl_block nonfluent_block
+        | rddl_block policy_block
+        | empty"""
+        p[0] = p[1] or []
+        if len(p) == 3 and isinstance(p[2], Block):
+            p[0].append(p[2])
+
+    def p_domain_block(self, p: Any) -> None:
+        """domain_block : DOMAIN IDENT LCURLY req_section domain_list RCURLY"""
+        p[0] = Block("domain", p[2], p[5])
+
+    def p_instance_block(self, p: Any) -> None:
+        """instance_block : INSTANCE IDENT LCURLY instance_list RCURLY"""
+        p[0] = Block("instance", p[2], p[4])
+
+    def p_nonfluent_block(self, p: Any) -> None:
+        """nonfluent_block : NON_FLUENTS IDENT LCURLY nonfluent_list RCURLY"""
+        p[0] = Block("non-fluents", p[2], p[4])
+
+    def p_expr(self, p: Any) -> None:
+        # Brackets leave no trace in the tree.
+        p[0] = p[1] if isinstance(p[1], Expression) else Expression(p[1])
+
+    p_expr.__doc__ = RDDLParser.p_expr.__doc__
+
+    # Forms that pyRDDLGym lacks.
+
+    def p_objects_in_domain(self, p: Any) -> None:
+        """domain_list : domain_list objects_section"""
+        p[0] = p[1] | dict([p[2]])
+
+    def p_subtype(self, p: Any) -> None:
+        """type_def : IDENT COLON IDENT SEMI"""
+        p[0] = (p[1], p[3])
+
+    def p_dollar_objects(self, p: Any) -> None:
+        """object_const_list : object_const_list COMMA ENUM_VAL
+        | ENUM_VAL"""
+        p[0] = [p[1]] if len(p) == 2 else [*p[1], p[3]]
+
+    def p_integer_discount(self, p: Any) -> None:
+        """discount_section : DISCOUNT ASSIGN_EQUAL INTEGER SEMI"""
+        p[0] = ("discount", float(p[3]))
+
+    def p_empty_section(self, p: Any) -> None:
+        """init_state_section : INIT_STATE LCURLY RCURLY SEMI
+        init_non_fluent_section : NON_FLUENTS LCURLY RCURLY SEMI
+        objects_section : OBJECTS LCURLY RCURLY SEMI"""
+        p[0] = ({"init-state": "init_state", "non-fluents": "init_non_fluent"}.get(p[1], p[1]), [])
+
+    def p_action_without_default(self, p: Any) -> None:
+        """actionfluent_def : IDENT param_list LCURLY ACTION COMMA type_spec RCURLY SEMI"""
+        p[0] = PVariable(p[1], "action-fluent", p[6], p[2])
+
+    # Forms that are recognised only to be refused by name.
+
+    def p_vector_type(self, p: Any) -> None:
+        """type_def : IDENT COLON LESS
+        | IDENT COLON LBRACK"""
+        raise error_at(p[1], f"`{p[1]}` is a vector or structure type, which is not supported")
+
+    def p_error(self, token: Token | None) -> None:
+        raise _Unexpected(token)
+
+
+@functools.cache
+def parse_tables() -> Any:
+    """PLY's parser. It is built in memory, since site-packages may be read-only."""
+    return yacc.yacc(
+        module=_Grammar(),
+        tabmodule="no_stored_tables",
+        write_tables=False,
+        debug=False,
+        errorlog=yacc.NullLogger(),
+    )
+
+
+_PARSER_LOCK = threading.Lock()  # PLY keeps its stacks on the parser
+
+
+def parse(source: Source) -> list[Block]:
+    lexer = SimpleNamespace(token=functools.partial(next, tokenize(source), None))
+    with _PARSER_LOCK:
+        parser = parse_tables()
+        try:
+            return list(parser.parse(lexer=lexer))
+        except _Unexpected as error:
+            raise _syntax_error(source, error.token, set(parser.action[parser.state])) from None
+
+
+def _syntax_error(source: Source, token: Token | None, expected: set[str]) -> InputError:
+    if token is None:
+        end = len(source.text.rstrip())
+        return source.error(end, "syntax error: the text ends early; is a `}` missing?")
+    hint = ""
+    if "SEMI" in expected and token.type not in ("RPAREN", "RBRACK"):
+        hint = "; is a `;` or an operator missing before it?"
+    elif "IDENT" in expected and token.type != "IDENT" and str(token.value)[0].isalpha():
+        hint = "; it is a reserved word"
+    return source.error(token.lexpos, f"syntax error at `{token.value}`{hint}")

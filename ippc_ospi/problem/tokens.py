@@ -1,0 +1,61 @@
+"""Cut RDDL text into the tokens of pyRDDLGym's grammar.
+
+pyRDDLGym's own lexer skips characters that it does not know and forgets columns. This one
+refuses them, keeps every position, and also reads `$object` and `1e-3`.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pyRDDLGym.core.parser.parser import RDDLlex
+
+from ippc_ospi.problem.source import Source, Word
+
+_KEYWORDS: dict[str, str] = RDDLlex().reserved
+_SYMBOLS = {
+    "<=>": "EQUIV", "=>": "IMPLY", "~=": "NEQ", "<=": "LESSEQ", ">=": "GREATEREQ",
+    "==": "COMP_EQUAL", "<": "LESS", ">": "GREATER", "=": "ASSIGN_EQUAL", "^": "AND",
+    "&": "AMPERSAND", "|": "OR", "~": "NOT", "+": "PLUS", "-": "MINUS", "*": "TIMES", "/": "DIV",
+    "(": "LPAREN", ")": "RPAREN", "{": "LCURLY", "}": "RCURLY", "[": "LBRACK", "]": "RBRACK",
+    ",": "COMMA", ":": "COLON", ";": "SEMI", "_": "UNDERSCORE", ".": "DOT",
+}  # fmt: skip
+_TAIL = r"[A-Za-z0-9_-]*[A-Za-z0-9]"
+_TOKEN = re.compile(
+    rf"""(?P<SKIP>[\s\u200b]+|//[^\n]*)
+    |(?P<IDENT>[A-Za-z](?:{_TAIL})?'?)
+    |(?P<VAR>\?{_TAIL})
+    |(?P<ENUM_VAL>[@$]{_TAIL})
+    |(?P<DOUBLE>(?:[0-9]*\.[0-9]+|[0-9]+\.)(?:[eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+)
+    |(?P<INTEGER>[0-9]+)
+    |(?P<SYMBOL>{"|".join(map(re.escape, _SYMBOLS))})
+    |(?P<UNKNOWN>.)""",
+    re.VERBOSE,
+)
+_MAX_DIGITS = 18  # what an int64 is sure to hold
+
+
+@dataclass
+class Token:
+    """What PLY expects of a token."""
+
+    type: str
+    value: Any
+    lexpos: int
+
+
+def tokenize(source: Source) -> Iterator[Token]:
+    for match in _TOKEN.finditer(source.text):
+        kind, text, offset = str(match.lastgroup), match.group(), match.start()
+        if kind == "UNKNOWN":
+            raise source.error(offset, f"the character {text!r} has no meaning in RDDL")
+        if kind == "INTEGER":
+            if len(text) > _MAX_DIGITS:
+                raise source.error(offset, f"an integer may have at most {_MAX_DIGITS} digits")
+            yield Token(kind, int(text), offset)
+        elif kind == "DOUBLE":
+            yield Token(kind, float(text), offset)
+        elif kind != "SKIP":
+            kind = _SYMBOLS.get(text) or _KEYWORDS.get(text, kind)
+            yield Token(kind, Word.at(text.replace("$", "@"), source, offset), offset)

@@ -1,0 +1,1 @@
+"""Legal joint actions, built from their parts and ranked by scores."""

@@ -1,0 +1,37 @@
+"""What every action space offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ippc_ospi.simulator.actions.coding import ActionCoding
+
+
+@dataclass(frozen=True)
+class Proposals:
+    """Distinct legal actions for a batch of states. A state with no legal action has none.
+
+    Rank 0 is the best-scored action, and asking for more only adds higher ranks.
+    """
+
+    actions: np.ndarray  # (action rows, proposals)
+    owners: np.ndarray  # (proposals,) the column of each one's state
+    ranks: np.ndarray  # (proposals,) ascending
+    nudges: np.ndarray | None = None  # (numeric fluents, proposals) how far their scores moved
+
+
+class ActionSpace(ABC):
+    coding: ActionCoding
+
+    @abstractmethod
+    def propose(self, states: np.ndarray, scores: np.ndarray, count: int) -> Proposals:
+        """Up to `count` actions a state. `scores` is (coding.score_count, batch) float32."""
+
+    @abstractmethod
+    def sample(self, states: np.ndarray, rng: np.random.Generator) -> Proposals:
+        """One random legal action a state."""
+
+    def rescue(self, state: np.ndarray) -> np.ndarray | None:
+        """A last, slow attempt at a legal action for one state where `propose` found none."""
+        return None

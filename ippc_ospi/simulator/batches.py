@@ -1,0 +1,61 @@
+"""A batch is a matrix with one row a fluent and one column a state or action.
+
+That puts each fluent's values side by side in memory, as the kernel's lanes want them.
+"""
+
+import numpy as np
+from numba import njit
+
+
+@njit(cache=True, nogil=True)
+def columns(batch: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """`batch[:, indices]`, faster and with contiguous rows."""
+    result = np.empty((batch.shape[0], len(indices)), batch.dtype)
+    positions = indices.astype(np.uint32)
+    for row in range(batch.shape[0]):
+        source, target = batch[row], result[row]
+        for i in range(len(positions)):
+            target[i] = source[positions[i]]
+    return result
+
+
+def hashes(batch: np.ndarray, salts: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each column and its salt. Equal hashes are taken to mean equal columns."""
+    batch = np.ascontiguousarray(batch)
+    return _hashes(batch if batch.dtype == np.uint8 else batch.view(np.uint64), salts.astype(np.uint64))
+
+
+@njit(cache=True, nogil=True)
+def _hashes(batch: np.ndarray, result: np.ndarray) -> np.ndarray:
+    multiplier, shift = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
+    for i in range(len(result)):
+        result[i] = (result[i] + multiplier) * multiplier
+    for row in range(batch.shape[0]):
+        for i in range(len(result)):
+            mixed = result[i] ^ batch[row, i]
+            result[i] = (mixed ^ (mixed >> shift)) * multiplier
+    return result
+
+
+@njit(cache=True, nogil=True)
+def distinct(known: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number hashes by first appearance, carrying on after the distinct ones in `known`.
+
+    Returns a number for each of `new`, and the positions in `new` of the first appearances.
+    """
+    size = 16
+    while size < 2 * (len(known) + len(new)):
+        size *= 2
+    slots = np.full(size, -1, np.int32)
+    seen = np.concatenate((known, new))
+    numbers, firsts = np.empty(len(seen), np.int64), np.empty(len(seen), np.int64)
+    count = 0
+    for i in range(len(seen)):
+        slot = np.int64(seen[i] >> np.uint64(32)) & (size - 1)
+        while slots[slot] >= 0 and seen[firsts[slots[slot]]] != seen[i]:
+            slot = (slot + 1) & (size - 1)
+        if slots[slot] < 0:
+            slots[slot], firsts[count] = count, i
+            count += 1
+        numbers[i] = slots[slot]
+    return numbers[len(known) :], firsts[len(known) : count] - len(known)
