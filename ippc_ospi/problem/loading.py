@@ -23,20 +23,19 @@ def load_problem(domain: PathLike, *rest: PathLike | int | None) -> Problem:
     After files or folders, the last argument may be the name of the instance to take.
     """
     words = [str(word) for word in (domain, *rest) if word is not None]
-    if not _exists(words[0]) and not _looks_like_path(words[0]):
+    if not is_path(words[0]):
         entry = catalog_entry(words[0])
         if len(words) > 2:
             raise InputError(f"{entry.name} takes one instance, got {len(words) - 1}")
         return read_problem(read_sources(entry.files(words[1] if words[1:] else None)))
-    is_name = len(words) > 1 and not _exists(words[-1]) and not _looks_like_path(words[-1])
-    instance = words.pop() if is_name else None
+    instance = None if is_path(words[-1]) else words.pop()
     return read_problem(read_sources([Path(word) for word in words]), instance)
 
 
 def read_sources(paths: Sequence[Path]) -> list[Source]:
     files: list[Path] = []
     for path in paths:
-        if not _exists(str(path)) or not path.is_dir():
+        if not os.path.isdir(path):  # noqa: PTH112 (`Path` raises for a name that is too long)
             files.append(path)
         elif inside := [file for file in sorted(path.iterdir()) if _is_rddl(file)]:
             files += inside
@@ -87,9 +86,6 @@ def _is_rddl(file: Path) -> bool:
     return file.suffix.lower() == ".rddl" and not file.name.startswith(".")
 
 
-def _exists(word: str) -> bool:
-    return os.path.exists(word)  # noqa: PTH110 (`Path.exists` raises for a name that is too long)
-
-
-def _looks_like_path(word: str) -> bool:
-    return os.sep in word or "." in word
+def is_path(word: str) -> bool:
+    """Whether a word means a file or folder, rather than a domain's or an instance's name."""
+    return os.sep in word or "." in word or os.path.lexists(word)

@@ -19,10 +19,11 @@ def columns(batch: np.ndarray, indices: np.ndarray) -> np.ndarray:
     return result
 
 
-def hashes(batch: np.ndarray, salts: np.ndarray) -> np.ndarray:
+def hashes(batch: np.ndarray, salts: np.ndarray | None = None) -> np.ndarray:
     """A 64-bit hash of each column and its salt. Equal hashes are taken to mean equal columns."""
     batch = np.ascontiguousarray(batch)
-    return _hashes(batch if batch.dtype == np.uint8 else batch.view(np.uint64), salts.astype(np.uint64))
+    seeds = np.zeros(batch.shape[1], np.uint64) if salts is None else salts.astype(np.uint64)
+    return _hashes(batch if batch.dtype == np.uint8 else batch.view(np.uint64), seeds)
 
 
 @njit(cache=True, nogil=True)

@@ -83,20 +83,36 @@ class Opcode(IntEnum):
     BINOMIAL = auto()
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+def new_registers(byte_count: int, real_count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Byte registers, real registers, and a register for the lanes' keys."""
+    return (
+        _aligned_zeros(byte_count, np.uint8),
+        _aligned_zeros(real_count, np.float64),
+        _aligned_zeros(1, np.uint32)[0],
+    )
+
+
+def _aligned_zeros(rows: int, dtype: type) -> np.ndarray:
+    """Vector loads that straddle a cache line take twice as long."""
+    size = rows * LANES * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(rows, LANES)
+
+
+# Without `_nrt=False`, counting references to the arrays costs five times what an instruction does.
+@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def run(
     code: np.ndarray,  # (instructions, 6) uint32
     constants: np.ndarray,
-    register_counts: tuple[int, int],
+    registers: tuple[np.ndarray, np.ndarray, np.ndarray],  # from `new_registers`
     inputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],  # in the order of the opcodes
     keys: np.ndarray,  # (batch,) uint32
     byte_outputs: np.ndarray,  # (rows, batch)
     real_outputs: np.ndarray,  # (rows, batch)
 ) -> None:
     byte_states, byte_actions, real_states, real_actions = inputs
-    B = np.zeros((register_counts[0], LANES), np.uint8)
-    R = np.zeros((register_counts[1], LANES), np.float64)
-    key = np.zeros(LANES, np.uint32)
+    B, R, key = registers
     for first in range(0, len(keys), LANES):
         start, used = np.uint64(first), np.uint64(min(LANES, len(keys) - first))
         for i in range(used):

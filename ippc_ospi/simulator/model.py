@@ -90,7 +90,7 @@ class GroundModel:
         cone = g.cone(roots, ACTION)
         inputs = {g[node].value: node for node in cone if g[node].operation == "action"}
         if fixed := {inputs[r]: g.constant(layout.defaults[r]) for r in forbidden & inputs.keys()}:
-            self._replace(g.substituted(fixed, cone))
+            self.replace(g.substituted(fixed, cone))
         if self.dynamics:
             rows = [row for row in rows if row in inputs]
 
@@ -105,7 +105,7 @@ class GroundModel:
         dtype = np.uint8 if np.all((counts > 0) & (counts <= 256)) else np.float64
         return ActionCoding(layout, atoms, [r for r in rows if r not in possible], forbidden, dtype)
 
-    def _replace(self, nodes: dict[int, int]) -> None:
+    def replace(self, nodes: dict[int, int]) -> None:
         self.preconditions = self.preconditions and [nodes.get(n, n) for n in self.preconditions]
         if self.dynamics:
             reward, *successor, terminal = [nodes.get(n, n) for n in self.dynamics.nodes]

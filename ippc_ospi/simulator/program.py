@@ -1,5 +1,6 @@
 """A ground program: some nodes of a graph, ready to run on a batch."""
 
+import threading
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -28,7 +29,7 @@ class Program:
         self.code, self._register_counts = lowering.allocate()
         # Idle lanes hold stale bytes, which may index past the last table.
         self._constants = np.array([*lowering.constants, *[0.0] * 256])
-        self._dtype = dtype
+        self._dtype, self._per_thread = dtype, threading.local()
         self._output_counts = len(byte_outputs), len(real_outputs)
 
     def __call__(
@@ -47,7 +48,8 @@ class Program:
             inputs = (_NO_BYTES, _NO_BYTES, states, actions)
         as_bytes = np.empty((self._output_counts[0], batch), np.uint8)
         as_reals = np.empty((self._output_counts[1], batch), np.float64)
-        kernel.run(
-            self.code, self._constants, self._register_counts, inputs, keys, as_bytes, as_reals
-        )
+        if not hasattr(self._per_thread, "registers"):
+            self._per_thread.registers = kernel.new_registers(*self._register_counts)
+        registers = self._per_thread.registers
+        kernel.run(self.code, self._constants, registers, inputs, keys, as_bytes, as_reals)
         return as_bytes, as_reals

@@ -78,6 +78,17 @@ class Simulator:
         return np.repeat(self.initial_state, count, axis=1)
 
     @cached_property
+    def step_cost(self) -> float:
+        """Roughly the seconds to choose and take one step in a batch.
+
+        It is worked out from sizes, not timed, so that a fixed amount of work repeats exactly.
+        """
+        choosing = 2e-7 + 5e-9 * (self.problem.states.size + self.coding.score_count)
+        if self.program:
+            return choosing + 5e-11 * len(self.program.code)
+        return choosing + 2e-4 + 2e-7 * sum(map(np.size, self.problem.initial_values.values()))
+
+    @cached_property
     def legal_actions(self) -> ActionSpace:
         limit = self.problem.max_concurrent_actions
         return self.listed_actions(MAX_LISTED_ACTIONS) or FactoredActions(

@@ -1,0 +1,1 @@
+"""The socket client and the local server."""

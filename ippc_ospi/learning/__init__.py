@@ -1,0 +1,1 @@
+"""Torch networks, the teacher, imitation, value fitting and policy files."""

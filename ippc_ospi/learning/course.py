@@ -1,0 +1,93 @@
+"""One policy's training: practise, have the teacher label, imitate, refit the values."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ippc_ospi.learning.features import Encoder
+from ippc_ospi.learning.fitting import ValueFitting, typical_size
+from ippc_ospi.learning.imitation import Imitation
+from ippc_ospi.learning.models import Architecture, NeuralPolicy, NeuralValue, TrainedPolicy
+from ippc_ospi.learning.practice import Practice
+from ippc_ospi.learning.teachers import ExactTeacher, SearchTeacher, affordable_width
+from ippc_ospi.search.rollouts import returns, round_returns
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.batches import columns
+from ippc_ospi.simulator.noise import random_keys
+
+STEPS = 12  # of practice between two updates
+CANDIDATES = 8
+TRACE_DECAY = 0.7  # λ
+TEACHER_DEPTH = 1
+# These move from the first value to the second as training goes on.
+LANDMARK_SHARE = (0.5, 0.1)
+SHARPNESS = (0.5, 4.0)
+_WARM_UP = 2  # updates that fit only the values
+
+
+@dataclass(frozen=True)
+class Materials:
+    """What every course on one problem shares."""
+
+    simulator: Simulator
+    encoder: Encoder
+    landmarks: np.ndarray  # states that exploration found
+    exact: ExactTeacher | None
+    rounds: int  # how many are practised side by side
+    exam_keys: np.ndarray
+    rng: np.random.Generator
+
+
+class Course:
+    def __init__(self, materials: Materials, policy: NeuralPolicy, value: NeuralValue) -> None:
+        simulator, rng = materials.simulator, materials.rng
+        self.materials, self.policy, self.value = materials, policy, value
+        self.updates, self.seconds = 0, 0.0
+        teacher = materials.exact or SearchTeacher.of(
+            simulator, policy, value, TEACHER_DEPTH,
+            affordable_width(simulator, _some(materials.landmarks, materials.rounds, rng), rng),
+        )  # fmt: skip
+        shape = (materials.rounds, CANDIDATES)
+        self._practice = Practice(simulator, policy, teacher, materials.landmarks, shape, rng)
+        self._imitation, self._fitting = Imitation(policy, rng), ValueFitting(value, rng)
+
+    @classmethod
+    def from_scratch(cls, materials: Materials, actor: Architecture, critic: Architecture) -> "Course":
+        simulator, rng = materials.simulator, materials.rng
+        with torch.random.fork_rng([]):
+            torch.manual_seed(int(rng.integers(2**62)))
+            policy = NeuralPolicy(simulator.useful_actions, materials.encoder, actor)
+            value = NeuralValue(materials.encoder, critic)
+        horizon, starts = simulator.problem.horizon, _some(materials.landmarks, materials.rounds, rng)
+        steps_to_go = rng.integers(1, horizon + 1, materials.rounds)
+        totals = returns(simulator, policy, starts, steps_to_go, random_keys(rng, materials.rounds))
+        totals = np.where(np.abs(totals) < 1e30, totals, 0)
+        value.scale = typical_size(totals) if totals.any() else 1.0
+        value.set_typical_value(horizon * totals.sum() / steps_to_go.sum())
+        value.refresh()
+        return cls(materials, policy, value)
+
+    def update(self, progress: float, is_late: Callable[[], bool]) -> None:
+        """`progress` runs from 0 to 1 over the whole of the training."""
+        start = time.monotonic()
+        share = float(np.interp(progress, (0, 1), LANDMARK_SHARE))
+        lessons = self._practice.play(STEPS, TRACE_DECAY, share, is_late)
+        pace = min(1.0, 2.02 - 2 * progress)
+        self._fitting.learn(lessons.features, lessons.value_targets, pace)
+        if self.updates >= _WARM_UP or self.materials.exact:
+            sharpness = SHARPNESS[0] * (SHARPNESS[1] / SHARPNESS[0]) ** progress
+            self._imitation.learn(lessons, sharpness, pace)
+        self.updates, self.seconds = self.updates + 1, self.seconds + time.monotonic() - start
+
+    def examine(self) -> TrainedPolicy:
+        """A copy of the networks as they are, and how they do on the same luck as ever."""
+        totals = round_returns(self.materials.simulator, self.policy, self.materials.exam_keys)
+        estimate = float(np.nan_to_num(totals.mean(), nan=-np.inf))
+        return TrainedPolicy(self.policy.snapshot(), self.value.snapshot(), self.seconds, estimate)
+
+
+def _some(states: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    return columns(states, rng.integers(states.shape[1], size=count))

@@ -1,0 +1,92 @@
+"""What a network sees: the state, forecasts of it a few steps ahead, and the time.
+
+A forecast hands the network the domain's rules ready-made, which it would otherwise spend
+most of its training on.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.forecast import forecast_program
+
+TIME_FEATURES = 4  # they come last, and the first is the share of the round still to go
+_CLIP = 8.0
+_MAX_FORECAST_FEATURES = 256
+_MIN_FORECAST_NEWS = 0.03  # a forecast that changes a feature less often than this is left out
+
+
+@dataclass(frozen=True)
+class Features:
+    """Each array has one entry a feature. They are stored with a policy."""
+
+    leads: np.ndarray  # how many steps ahead; 0 is the state itself
+    rows: np.ndarray  # of the state
+    values: np.ndarray  # the enum value that the row is tested for, or -1 for the row itself
+    centres: np.ndarray
+    spreads: np.ndarray
+
+
+def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) -> Features:
+    """Standardised features that tell states like these apart."""
+    counts = simulator.problem.states.value_counts
+    pairs = [(row, v) for row, n in enumerate(counts.tolist()) for v in (range(n) if n > 2 else [-1])]
+    rows, values = np.array(pairs, np.int64).reshape(-1, 2).T
+
+    def raw(batch: np.ndarray) -> np.ndarray:
+        return np.where(values[:, None] < 0, batch[rows], batch[rows] == values[:, None])
+
+    levels, kept = [raw(states)], [np.ones(len(rows), bool)]
+    program = forecast_program(simulator) if forecasts else None
+    while program and len(levels) <= forecasts:
+        states = program(states)[0]
+        level = raw(states)
+        is_news = [(level != earlier).mean(axis=1) > _MIN_FORECAST_NEWS for earlier in (*levels, 0, 1)]
+        levels.append(level)
+        kept.append(np.all(is_news, axis=0))
+    leads, chosen = (index[: len(rows) + _MAX_FORECAST_FEATURES] for index in np.nonzero(kept))
+    samples = np.array(levels)[leads, chosen].astype(np.float64)
+    spreads = samples.std(axis=1)
+    spreads = np.where(counts[rows[chosen]], 2 * np.maximum(spreads, 0.25), spreads)
+    spreads[~(spreads > 1e-9)] = 1
+    return Features(leads, rows[chosen], values[chosen], samples.mean(axis=1), spreads)
+
+
+class Encoder:
+    def __init__(self, simulator: Simulator, features: Features) -> None:
+        self.features, self.size = features, len(features.rows) + TIME_FEATURES
+        self._leads = int(features.leads.max(initial=0))
+        self._forecast = forecast_program(simulator) if self._leads else None
+        t = np.arange(simulator.problem.horizon + 1)
+        self._times = np.array([t / t[-1], t == 1, np.exp(-t / 3), np.exp(-t / 10)], np.float32)
+
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        """(features, batch) float32."""
+        f, result = self.features, np.empty((self.size, len(steps_to_go)), np.float32)
+        states = np.ascontiguousarray(states)
+        for lead in range(self._leads + 1):
+            if lead and self._forecast:
+                states = self._forecast(states)[0]
+            _encode(states, lead, f.leads, f.rows, f.values, f.centres, f.spreads, result)
+        self._times.take(steps_to_go, axis=1, out=result[-TIME_FEATURES:], mode="clip")
+        return result
+
+
+@njit(cache=True, nogil=True)
+def _encode(
+    states: np.ndarray, lead: int, leads: np.ndarray, rows: np.ndarray, values: np.ndarray,
+    centres: np.ndarray, spreads: np.ndarray, result: np.ndarray,
+) -> None:  # fmt: skip
+    for feature in np.flatnonzero(leads == lead):
+        row, value, centre, scale = rows[feature], values[feature], centres[feature], 1 / spreads[feature]
+        if value < 0:
+            for i in range(states.shape[1]):
+                standard = np.float32((states[row, i] - centre) * scale)
+                standard = standard if standard > -_CLIP else np.float32(-_CLIP)  # NaN too
+                result[feature, i] = standard if standard < _CLIP else np.float32(_CLIP)
+        else:
+            no, yes = np.float32(-centre * scale), np.float32((1 - centre) * scale)
+            for i in range(states.shape[1]):
+                result[feature, i] = yes if states[row, i] == value else no

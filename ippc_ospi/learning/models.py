@@ -1,0 +1,129 @@
+"""The reactive policy and the leaf value: networks that speak the search's language."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, Self
+
+import numpy as np
+import torch
+from torch import nn
+
+from ippc_ospi.learning.features import TIME_FEATURES, Encoder
+from ippc_ospi.learning.native import NativePerceptron
+from ippc_ospi.learning.networks import Perceptron
+from ippc_ospi.learning.structure import Structure
+from ippc_ospi.learning.structured import StructuredNetwork
+from ippc_ospi.simulator import ActionSpace, Proposals
+
+_CHUNK = 256  # columns a call to Torch: the activations then stay in the cache
+
+
+@dataclass(frozen=True)
+class Architecture:
+    hidden: tuple[int, ...]
+    structure: Structure | None = None
+
+    @property
+    def kind(self) -> Literal["linear", "deep", "structured"]:
+        return "structured" if self.structure else "deep" if self.hidden else "linear"
+
+
+class Model:
+    """A Torch network to train, and the quickest way to run it."""
+
+    def __init__(self, encoder: Encoder, architecture: Architecture, network: nn.Module) -> None:
+        self.encoder, self.architecture, self.network = encoder, architecture, network
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Call this after the weights have changed."""
+        self._infer: Callable[[np.ndarray], np.ndarray] = self._infer_with_torch
+        if isinstance(self.network, Perceptron):
+            self._infer = NativePerceptron(self.network.arrays())
+
+    def snapshot(self) -> Self:
+        twin = copy.copy(self)
+        twin.network = copy.deepcopy(self.network)
+        twin.refresh()
+        return twin
+
+    def _infer_with_torch(self, features: np.ndarray) -> np.ndarray:
+        with torch.inference_mode():
+            parts = torch.from_numpy(features).split(_CHUNK, dim=1)
+            return np.hstack([self.network(part).numpy() for part in parts])
+
+
+class NeuralPolicy(Model):
+    """Scores the parts of an action; the action space turns scores into legal actions."""
+
+    def __init__(self, space: ActionSpace, encoder: Encoder, architecture: Architecture) -> None:
+        self.space = space
+        network = (
+            StructuredNetwork(architecture.structure, architecture.hidden)
+            if architecture.structure
+            else Perceptron(encoder.size, architecture.hidden, space.coding.score_count)
+        )
+        super().__init__(encoder, architecture, network)
+
+    def scores(self, features: np.ndarray) -> np.ndarray:
+        return self._infer(features)
+
+    def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
+        return self.space.propose(states, self.scores(self.encoder(states, steps_to_go)), count)
+
+
+class NeuralValue(Model):
+    """The policy's expected reward from a state to the end of the round.
+
+    The network gives a lump sum and a rate for each step to go, the shape of most values.
+    Both are in units of `scale`.
+    """
+
+    bounds = (-math.inf, math.inf)
+
+    def __init__(self, encoder: Encoder, architecture: Architecture, scale: float = 1.0) -> None:
+        self.scale = scale
+        network = (
+            StructuredNetwork(architecture.structure, architecture.hidden, pooled_outputs=2)
+            if architecture.structure
+            else Perceptron(encoder.size, architecture.hidden, 2)
+        )
+        super().__init__(encoder, architecture, network)
+
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        features = self.encoder(states, steps_to_go)
+        lump, rate = self._infer(features)
+        return (lump + 2 * rate * features[-TIME_FEATURES]) * (self.scale * (steps_to_go > 0))
+
+    def predict(self, features: torch.Tensor) -> torch.Tensor:
+        """The same in units of `scale`, with a gradient."""
+        lump, rate = self.network(features)
+        return lump + 2 * rate * features[-TIME_FEATURES]
+
+    @torch.no_grad()
+    def rescale(self, scale: float) -> None:
+        """Change the unit without changing any value."""
+        for name, weights in self.network.named_parameters():
+            if "last" in name or "readout" in name:
+                weights *= self.scale / scale
+        self.scale = scale
+
+    @torch.no_grad()
+    def set_typical_value(self, at_start: float) -> None:
+        """Begin from a value that is `at_start` for a whole round and shrinks with the time left."""
+        bias = next(w for name, w in self.network.named_parameters() if name.endswith("last.bias"))
+        bias[1] = at_start / self.scale / 2
+
+
+@dataclass(frozen=True)
+class TrainedPolicy:
+    """What learning yields and a policy file holds."""
+
+    policy: NeuralPolicy
+    value: NeuralValue
+    seconds: float  # of training
+    estimate: float  # its mean reward in the planner's own simulator; not a score
+    # By search horizon: the squared error that the leaf values cause, and a sample's variance.
+    horizon_errors: dict[int, tuple[float, float]] = field(default_factory=dict)

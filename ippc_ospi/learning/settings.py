@@ -1,0 +1,15 @@
+"""The `[learning]` table of a configuration."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from ippc_ospi.settings import Settings
+
+
+class LearningSettings(Settings):
+    network: Literal["auto", "linear", "deep", "structured"] = "auto"
+    hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field((128, 64), min_length=1)
+    forecasts: int = Field(3, ge=0, le=16)  # how many steps ahead the networks' inputs look
+    share: float = Field(0.6, ge=0, le=1)  # of a session's spare time
+    iterations: int | None = Field(None, ge=1)  # a fixed amount of learning instead of a clock

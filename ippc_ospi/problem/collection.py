@@ -1,0 +1,44 @@
+"""Many instances at once, each read only when it is first needed."""
+
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from ippc_ospi.errors import InputError
+from ippc_ospi.problem.catalog import catalog_entry
+from ippc_ospi.problem.loading import instance_names, is_path, read_problem, read_sources
+from ippc_ospi.problem.model import Problem
+from ippc_ospi.problem.source import Source
+
+
+def collect_problems(words: Sequence[str]) -> dict[str, Callable[[], Problem]]:
+    """A loader for each instance, by the name that a client would ask for.
+
+    A word is a file, a folder, or an installed domain with all its instances. Instance
+    numbers after a domain narrow it to those.
+    """
+    domains: list[tuple[str, list[str]]] = []
+    for word in words:
+        if word.isdecimal() and domains and not is_path(word):
+            domains[-1][1].append(word)
+        elif not is_path(word):
+            domains.append((word, []))
+
+    problems: dict[str, Callable[[], Problem]] = {}
+
+    def add(name: str, sources: Sequence[Source], instance: str) -> None:
+        problems[name] = functools.cache(functools.partial(read_problem, sources, instance))
+
+    sources = read_sources([Path(word) for word in words if is_path(word)])
+    for name in instance_names(sources):
+        add(name, sources, name)
+    for domain, numbers in domains:
+        entry = catalog_entry(domain)
+        for number in numbers or entry.instances:
+            sources = read_sources(entry.files(number))
+            for name in instance_names(sources):
+                # Some domains give all their instances the same name.
+                add(f"{domain}_{number}" if name in problems else name, sources, name)
+    if not problems:
+        raise InputError(f"there is no `instance` block in {', '.join(words)}")
+    return problems

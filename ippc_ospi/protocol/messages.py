@@ -1,0 +1,96 @@
+"""The messages of a session.
+
+    client                     server
+    session-request     ->     session-init
+    round-request       ->     round-init, turn       (for each round)
+    actions             ->     turn, or round-end     (for each step)
+                               session-end            (after the last round-end)
+
+A resource-request may stand in for a round-request or an actions.
+
+Each field is the child element of the same name, with hyphens. Times are in milliseconds.
+"""
+
+from dataclasses import dataclass
+
+Assignment = tuple[str, tuple[str, ...], str]  # fluent, arguments, value
+
+
+@dataclass(frozen=True)
+class SessionRequest:
+    problem_name: str
+    client_name: str = ""
+    input_language: str = "rddl"
+    no_header: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class SessionInit:
+    task: bytes | None = None  # the RDDL; servers from before 2018 send none
+    session_id: str = ""
+    num_rounds: int
+    time_allowed: float
+
+
+@dataclass(frozen=True)
+class RoundRequest:
+    execute_policy: str = "yes"  # "no" asks for a practice round
+
+
+@dataclass(frozen=True)
+class RoundInit:
+    round_num: int  # from 1
+    round_left: int | None = None  # rddlsim's spelling
+    rounds_left: int | None = None  # pyRDDLGym's
+    time_left: float | None = None
+
+
+@dataclass(frozen=True)
+class Turn:
+    turn_num: int  # from 1
+    time_left: float | None = None
+    immediate_reward: float = 0.0
+    observed_fluent: tuple[Assignment, ...] = ()
+
+
+@dataclass(frozen=True)
+class Actions:
+    action: tuple[Assignment, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoundEnd:
+    instance_name: str = ""
+    client_name: str = ""
+    round_num: int = 0  # from 0
+    round_reward: float  # discounted
+    turns_used: int = 0
+    time_left: float | None = None
+    immediate_reward: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SessionEnd:
+    instance_name: str = ""
+    total_reward: float
+    rounds_used: int = 0
+    client_name: str = ""
+    session_id: str = ""
+    time_left: float | None = None
+
+
+@dataclass(frozen=True)
+class ResourceRequest:
+    pass
+
+
+@dataclass(frozen=True)
+class ResourceNotification:
+    time_left: float
+    memory_left: str = "enough"
+
+
+Message = (
+    SessionRequest | SessionInit | RoundRequest | RoundInit | Turn | Actions | RoundEnd
+    | SessionEnd | ResourceRequest | ResourceNotification
+)  # fmt: skip

@@ -1,0 +1,1 @@
+"""FSSS, exact expectimax, leaf evaluation and the root decision."""
