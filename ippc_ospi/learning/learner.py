@@ -15,6 +15,7 @@ from ippc_ospi.learning.models import Architecture, TrainedPolicy
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.structure import find_structure
 from ippc_ospi.learning.teachers import ExactTeacher
+from ippc_ospi.search.calibration import measure_horizons
 from ippc_ospi.search.tabulation import MAX_WORK, tabulate
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.noise import random_keys
@@ -25,6 +26,7 @@ RACE_SECONDS = 200.0  # with less, trying a second kind of network costs more th
 _RACE_SHARE = 0.2
 _MAX_EDGE_WEIGHTS = 2_000_000  # in a network's first and last layers together
 _EXAMS = 25
+_CALIBRATION_SHARE = 0.06
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
 
 
@@ -76,8 +78,19 @@ class Learner:
         self._examine()
         self.seconds = time.monotonic() - origin
 
-    def result(self) -> TrainedPolicy | None:
-        return self.best and dataclasses.replace(self.best, seconds=self.seconds)
+    def result(self, calibrate: bool = True) -> TrainedPolicy | None:
+        """The best policy so far, with the errors of its values measured for the search."""
+        if self.best is None:
+            return None
+        start, errors = time.monotonic(), self.best.horizon_errors
+        if calibrate and not errors:
+            iterations = self.settings.iterations
+            seconds = iterations * _SECONDS_AN_ITERATION if iterations else self.seconds
+            steps = int(min(_CALIBRATION_SHARE * seconds, 10) / self.simulator.step_cost)
+            errors = measure_horizons(self.simulator, self.best.policy, self.best.value, steps, self._rng)
+        self.seconds += time.monotonic() - start
+        self.best = dataclasses.replace(self.best, seconds=self.seconds, horizon_errors=errors)
+        return self.best
 
     def _examine(self) -> None:
         self._examined_at = self.progress

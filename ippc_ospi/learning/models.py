@@ -15,6 +15,7 @@ from ippc_ospi.learning.native import NativePerceptron
 from ippc_ospi.learning.networks import Perceptron
 from ippc_ospi.learning.structure import Structure
 from ippc_ospi.learning.structured import StructuredNetwork
+from ippc_ospi.search.calibration import HorizonErrors
 from ippc_ospi.simulator import ActionSpace, Proposals
 
 _CHUNK = 256  # columns a call to Torch: the activations then stay in the cache
@@ -58,17 +59,31 @@ class Model:
 class NeuralPolicy(Model):
     """Scores the parts of an action; the action space turns scores into legal actions."""
 
-    def __init__(self, space: ActionSpace, encoder: Encoder, architecture: Architecture) -> None:
-        self.space = space
+    def __init__(
+        self,
+        space: ActionSpace,
+        encoder: Encoder,
+        architecture: Architecture,
+        score_names: list[str] | None = None,
+    ) -> None:
+        """`score_names` are the network's outputs, if a file says what they were."""
+        self.space, wanted = space, space.coding.score_names
+        self.score_names = wanted if score_names is None else score_names
+        # A release that prunes atoms differently still finds each one's score by its name.
+        positions = {name: index for index, name in enumerate(self.score_names)}
+        self._order = None if wanted == self.score_names else [positions.get(n, -1) for n in wanted]
         network = (
             StructuredNetwork(architecture.structure, architecture.hidden)
             if architecture.structure
-            else Perceptron(encoder.size, architecture.hidden, space.coding.score_count)
+            else Perceptron(encoder.size, architecture.hidden, len(self.score_names))
         )
         super().__init__(encoder, architecture, network)
 
     def scores(self, features: np.ndarray) -> np.ndarray:
-        return self._infer(features)
+        scores = self._infer(features)
+        if self._order is None:
+            return scores
+        return np.vstack([scores, np.full_like(features[:1], -1e3)])[self._order]
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
         return self.space.propose(states, self.scores(self.encoder(states, steps_to_go)), count)
@@ -125,5 +140,4 @@ class TrainedPolicy:
     value: NeuralValue
     seconds: float  # of training
     estimate: float  # its mean reward in the planner's own simulator; not a score
-    # By search horizon: the squared error that the leaf values cause, and a sample's variance.
-    horizon_errors: dict[int, tuple[float, float]] = field(default_factory=dict)
+    horizon_errors: HorizonErrors = field(default_factory=dict)

@@ -1,6 +1,8 @@
 """Play a policy to the end of the round in the planner's own simulator."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -53,3 +55,17 @@ def visited_states(
     times = np.concatenate([np.full(s.shape[1], horizon - step) for step, s in enumerate(visits)])
     chosen = rng.permutation(len(times))[:count]
     return columns(np.hstack(visits), chosen), times[chosen]
+
+
+@dataclass(frozen=True)
+class RolloutLeaf:
+    """Values a leaf by one rollout: unbiased, where no value network can be trusted."""
+
+    simulator: Simulator
+    policy: Policy
+    rng: np.random.Generator
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        keys = noise.random_keys(self.rng, len(steps_to_go))
+        return returns(self.simulator, self.policy, states, steps_to_go, keys)

@@ -1,0 +1,1 @@
+"""Policy + search + clock = a player."""

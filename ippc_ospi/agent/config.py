@@ -1,0 +1,26 @@
+"""A planner's configuration, and its TOML file."""
+
+import os
+from pathlib import Path
+from typing import Literal
+
+import tomli_w
+
+from ippc_ospi.files import read_toml, write_atomically
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.settings import Settings
+
+
+class Config(Settings):
+    version: Literal[1] = 1
+    search: SearchSettings = SearchSettings()
+    learning: LearningSettings = LearningSettings()
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Config":
+        return cls.checked(read_toml(Path(path)), str(path))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        values = self.model_dump(mode="json", exclude_none=True)
+        write_atomically(Path(path), tomli_w.dumps(values).encode())

@@ -1,0 +1,103 @@
+"""A base policy and the search that improves on it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ippc_ospi.search.calibration import HorizonErrors, best_horizon
+from ippc_ospi.search.decision import Decision, PairedRace, best_choices, decide_plainly
+from ippc_ospi.search.fsss import FSSS
+from ippc_ospi.search.ingredients import (
+    Chooser,
+    DiscrepancyChooser,
+    LeafEvaluation,
+    Policy,
+    ZeroLeaf,
+)
+from ippc_ospi.search.rollouts import RolloutLeaf
+from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.graph import CHANCE
+from ippc_ospi.simulator.noise import random_keys
+
+DEFAULT_SAMPLES = 2000  # for a decision that has neither a clock nor a configured amount
+_STEPS_A_SAMPLE = 4  # roughly; turns a number of samples into a budget for choosing the horizon
+
+
+class Improver:
+    def __init__(
+        self,
+        simulator: Simulator,
+        policy: Policy,
+        value: LeafEvaluation | None,
+        settings: SearchSettings,
+        rng: np.random.Generator,
+        horizon_errors: HorizonErrors | None = None,
+        threads: int = 1,
+        chooser_at: Callable[[int], Chooser] | None = None,
+    ) -> None:
+        """`chooser_at` gives a choice function for each step, in place of the configured LDCF."""
+        self.simulator, self.policy, self.settings, self.rng = simulator, policy, settings, rng
+        self._errors, self._chooser_at = horizon_errors, chooser_at
+        leaf: LeafEvaluation = RolloutLeaf(simulator, policy, rng)
+        if settings.leaf == "zero":
+            leaf = ZeroLeaf()
+        elif settings.leaf == "value" and value is not None:
+            leaf = value
+        model = simulator.model
+        is_deterministic = (
+            model.dynamics is not None
+            and not any(model.graph[node].depends & CHANCE for node in model.dynamics.nodes)
+        )
+        self._race = PairedRace(settings.confidence, is_deterministic, threads)
+        self.limits = settings.limits(simulator.problem.horizon)
+        self.search = FSSS.on(simulator, DiscrepancyChooser(policy, self.limits), leaf, settings.sampling)
+        self.begin_round()
+
+    def begin_round(self, seconds_a_step: float | None = None) -> None:
+        """Fix the choice function for a round: the safety theorem assumes that it stays put."""
+        if self.settings.samples or seconds_a_step is None:
+            steps: float = _STEPS_A_SAMPLE * (self.settings.samples or DEFAULT_SAMPLES)
+        else:
+            steps = seconds_a_step / self.simulator.step_cost
+        if self._errors and self.settings.leaf == "value":
+            horizon = best_horizon(self._errors, steps)
+        else:  # leaf values that were never measured are not trusted
+            horizon = self.simulator.problem.horizon
+        if self.settings.choice == "ldcf" and not self.settings.max_discrepancy_depth:
+            self.limits = self.settings.limits(horizon)
+        else:  # a tree that branches below its root grows too fast to be deep
+            self.limits = self.settings.limits(min(horizon, 3))
+        chooser = DiscrepancyChooser(self.policy, self.limits)
+        self.search = dataclasses.replace(self.search, choose=chooser)
+
+    def decide(
+        self, state: np.ndarray, steps_to_go: int, seconds: float | None = None
+    ) -> Decision | None:
+        """`state` is a batch of one. None if the choice function offers no action."""
+        search = self.search
+        if self._chooser_at:
+            step = self.simulator.problem.horizon - steps_to_go
+            search = dataclasses.replace(search, choose=self._chooser_at(step))
+        roots = search.choose(state, np.array([steps_to_go]), 0, np.zeros(1, int))
+        if len(roots.owners) <= 1:
+            only = Decision.unsearched(roots.actions, "there is no other action to consider")
+            return only if len(roots.owners) else None
+        if self.settings.rule == "plain":
+            return decide_plainly(search, state, steps_to_go, roots, self.rng)
+        samples = self.settings.samples or (DEFAULT_SAMPLES if seconds is None else None)
+        return self._race(search, state, steps_to_go, roots, self.rng, seconds or math.inf, samples)
+
+    def decide_all(self, states: np.ndarray, steps_to_go: int) -> list[np.ndarray | None]:
+        """An action for each column. The plain rule searches all the trees in one batch."""
+        count = states.shape[1]
+        if self.settings.rule != "plain" or self._chooser_at:
+            decisions = [self.decide(states[:, [i]], steps_to_go) for i in range(count)]
+            return [decision and decision.action for decision in decisions]
+        times = np.full(count, steps_to_go)
+        roots = self.search.choose(states, times, 0, np.zeros(count, int))
+        values = self.search(states, times, random_keys(self.rng, count), roots)
+        actions = {roots.owners[i]: roots.actions[:, i] for i in best_choices(roots, values)}
+        return [actions.get(i) for i in range(count)]

@@ -1,0 +1,56 @@
+"""Get the process ready before any clock starts."""
+
+import contextlib
+import ctypes
+import functools
+
+import numpy as np
+import torch
+
+from ippc_ospi.agent.improver import Improver
+from ippc_ospi.learning.learner import Learner
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.problem import Source, read_problem
+from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.simulator import Simulator
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+
+# Between them, these use every native kernel with both types of batch.
+_SAMPLE = """
+domain sample {{
+    pvariables {{
+        full : {{ state-fluent, bool, default = false }};
+        pour : {{ action-fluent, bool, default = false }};
+        extra : {{ action-fluent, {kind}, default = 0 }};
+    }};
+    cpfs {{ full' = Bernoulli(0.3 + 0.5 * pour); }};
+    reward = full + extra;
+}}
+instance sample {{ domain = sample; horizon = 2; discount = 1.0; }}
+"""
+
+
+def configure() -> None:
+    """Settings for the whole process, so only the command line applies them."""
+    # Training's matrices are too small to share between threads; search has its own pool.
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    with contextlib.suppress(OSError, AttributeError):
+        # glibc returns each large batch to the system, and then faults it back in page by page.
+        libc = ctypes.CDLL("libc.so.6")
+        libc.mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+
+
+@functools.cache
+def warm_up() -> None:
+    """Load the native kernels. The first time after installing, that means compiling them."""
+    for kind in ("bool", "real"):
+        simulator = Simulator(read_problem([Source("sample", _SAMPLE.format(kind=kind))]))
+        learner = Learner(simulator, LearningSettings(iterations=1, hidden=(8,)), seed=0)
+        learner.run(0)
+        assert learner.best is not None
+        settings, rng = SearchSettings(samples=64), np.random.default_rng(0)
+        improver = Improver(simulator, learner.best.policy, learner.best.value, settings, rng)
+        improver.decide(simulator.initial_state, 2)

@@ -1,0 +1,1 @@
+"""Suites, tuning, stored results and reports."""

@@ -1,0 +1,104 @@
+"""`results.jsonl`: one appended line for each finished job, safe against kills and rivals."""
+
+import contextlib
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from ippc_ospi.errors import InputError
+from ippc_ospi.files import decode
+
+VERSION = 1
+FILE_NAME = "results.jsonl"
+
+Record = dict[str, Any]
+
+
+def digest(specification: Any) -> str:
+    return hashlib.sha256(json.dumps(specification, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def read_records(path: Path) -> list[Record]:
+    """The latest record of each job. A last line that a kill cut short is passed over."""
+    try:
+        lines = decode(path.read_bytes()).split("\n")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    records = {}
+    for number, line in enumerate(lines, start=1):
+        if (record := _parsed(line)) is None:
+            if line.strip() and number < len(lines):
+                raise InputError(f"{path}:{number}: this line is not a result; mend or remove it")
+        elif record["version"] > VERSION:
+            raise InputError(
+                f"{path}:{number}: a result of version {record['version']}; "
+                f"this release reads up to version {VERSION}, so upgrade ippc-ospi"
+            )
+        else:
+            records[record["job"]] = record
+    return list(records.values())
+
+
+def _parsed(line: str | bytes) -> Record | None:
+    with contextlib.suppress(ValueError):
+        record = json.loads(line)
+        if isinstance(record, dict) and isinstance(record.get("version"), int) and "job" in record:
+            return record
+    return None
+
+
+class Ledger:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.records = {r["job"]: r for r in read_records(path)} if path.exists() else {}
+
+    def check(self, digests: Mapping[str, str]) -> None:
+        """Refuse to carry on if a job that was recorded is now specified differently."""
+        for job, record in self.records.items():
+            if digests.get(job, record["digest"]) != record["digest"]:
+                raise InputError(
+                    f"{self.path} holds `{job}` from a different configuration; "
+                    "use another --out folder, or restore the earlier settings"
+                )
+
+    def append(self, job: str, digest: str, fields: Record) -> Record:
+        record = self.records[job] = {"version": VERSION, "job": job, "digest": digest, **fields}
+        with self.path.open("ab") as file:
+            file.write(json.dumps(record).encode() + b"\n")
+            file.flush()
+            os.fsync(file.fileno())
+        return record
+
+    def mend(self) -> None:
+        """End the file on a whole line, so that the next record starts its own."""
+        data = self.path.read_bytes() if self.path.exists() else b""
+        if tail := data.rpartition(b"\n")[2]:
+            with self.path.open("ab") as file:
+                if _parsed(tail):
+                    file.write(b"\n")
+                else:
+                    file.truncate(len(data) - len(tail))
+
+
+@contextlib.contextmanager
+def open_ledger(folder: Path, name: str = FILE_NAME) -> Iterator[Ledger]:
+    """The folder is this process's alone until the block ends, or the process does."""
+    lock = FileLock(folder / ".lock")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"another run is writing to {folder}") from None
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+    try:
+        ledger = Ledger(folder / name)
+        ledger.mend()
+        yield ledger
+    finally:
+        lock.release()

@@ -1,0 +1,38 @@
+"""Leaf values as the paper makes them: a network fitted to Monte-Carlo values of a fixed policy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ippc_ospi.learning.fitting import ValueFitting, typical_size
+from ippc_ospi.learning.models import Architecture, NeuralPolicy, NeuralValue
+from ippc_ospi.search.rollouts import returns, visited_states
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.noise import random_keys
+
+_ROLLOUTS = 20  # from each state
+_EPOCHS = 30
+
+
+def fit_leaf_values(
+    simulator: Simulator,
+    policy: NeuralPolicy,
+    shapes: Sequence[tuple[int, ...]],
+    states: int,
+    rng: np.random.Generator,
+) -> list[NeuralValue]:
+    """A network for each list of hidden sizes, all fitted to the same states."""
+    visited, steps_to_go = visited_states(simulator, policy, states, rng)
+    keys = [random_keys(rng, len(steps_to_go)) for _ in range(_ROLLOUTS)]
+    targets = np.mean([returns(simulator, policy, visited, steps_to_go, k) for k in keys], axis=0)
+    features = np.ascontiguousarray(policy.encoder(visited, steps_to_go).T)
+    with torch.random.fork_rng([]):
+        torch.manual_seed(int(rng.integers(2**62)))
+        values = [NeuralValue(policy.encoder, Architecture(s), typical_size(targets)) for s in shapes]
+    for value in values:
+        value.set_typical_value(simulator.problem.horizon * targets.sum() / steps_to_go.sum())
+        fitting = ValueFitting(value, rng)
+        for epoch in range(_EPOCHS):
+            fitting.learn(features, targets, pace=1 - epoch / _EPOCHS)
+    return values

@@ -1,0 +1,180 @@
+"""From sampled action values to the one action that is played."""
+
+import math
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from ippc_ospi.search.fsss import FSSS, RootValues
+from ippc_ospi.search.ingredients import Choices
+from ippc_ospi.simulator.batches import columns
+from ippc_ospi.simulator.noise import random_keys
+
+_SCREENING_SHARE = 0.55  # of the budget goes to finding a challenger, the rest to testing it
+_PASSES = 6  # roughly, in a decision
+_MAX_PASS = 3072  # root samples a thread: more would leave the cache
+_MIN_TREES = 8  # a variance from fewer means little
+_CLEARLY = 3.0  # standard errors
+
+
+@dataclass(frozen=True)
+class Decision:
+    """One column or entry for each action considered. The first is the policy's."""
+
+    actions: np.ndarray  # (action rows, considered)
+    chosen: int
+    reason: str
+    lower: np.ndarray  # bounds on the sampled value; equal unless the action was pruned
+    upper: np.ndarray
+    errors: np.ndarray  # standard error of the gain over the policy's action; NaN if unknown
+    trees: np.ndarray  # how many each was searched in
+    transitions: int
+
+    @property
+    def action(self) -> np.ndarray:
+        return self.actions[:, self.chosen]
+
+    @classmethod
+    def unsearched(cls, actions: np.ndarray, reason: str) -> "Decision":
+        unknown = np.full(actions.shape[1], np.nan)
+        return cls(actions, 0, reason, unknown, unknown, unknown, np.zeros(len(unknown), int), 0)
+
+
+def best_choices(roots: Choices, values: RootValues) -> np.ndarray:
+    """For each tree that has a choice, the one with the highest value; the first wins a tie."""
+    order = np.argsort(-values.lower, kind="stable")
+    return order[np.unique(roots.owners[order], return_index=True)[1]]
+
+
+def decide_plainly(
+    search: FSSS, state: np.ndarray, steps_to_go: int, roots: Choices, rng: np.random.Generator
+) -> Decision:
+    """The paper's rule: one tree, and its best root action."""
+    values = search(state, np.array([steps_to_go]), random_keys(rng, 1), roots)
+    count = len(roots.owners)
+    return Decision(
+        roots.actions, int(best_choices(roots, values)[0]), "it has the highest value in the tree",
+        values.lower, values.upper, np.full(count, np.nan), np.ones(count, int), values.transitions,
+    )  # fmt: skip
+
+
+class PairedRace:
+    """Leave the policy only when the evidence supports it.
+
+    Many small trees are searched, and within each the root actions share their luck, so their
+    differences are far less noisy than their values. The actions first race, and laggards
+    drop out. The winner's lead is inflated by its having won, so it must then beat the policy's
+    action again, on fresh trees, by `confidence` standard errors.
+    """
+
+    def __init__(self, confidence: float, is_deterministic: bool, threads: int = 1) -> None:
+        self.confidence, self.is_deterministic, self.threads = confidence, is_deterministic, threads
+        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self.seconds_a_step = math.inf  # for one sample and one level of a tree; measured
+
+    def __call__(
+        self,
+        search: FSSS,
+        state: np.ndarray,
+        steps_to_go: int,
+        roots: Choices,
+        rng: np.random.Generator,
+        seconds: float = math.inf,
+        samples: int | None = None,
+    ) -> Decision:
+        """Spend `samples` (one is a root action in one tree) or, without that, `seconds`."""
+        race = _Race(self, search, state, steps_to_go, roots, rng, seconds, samples)
+        if self.is_deterministic:
+            race.sample(race.everyone, trees=1)
+            best = int(race.gains().argmax())
+            return race.decision(best, "nothing is random, and it has the highest value")
+
+        challenger = race.screen()
+        if challenger is None:
+            return race.decision(0, "every other action is clearly worse")
+        gain, error = race.confirm(challenger)
+        evidence = f"on fresh samples, action {challenger} gains {gain:.4g} ± {error:.2g}"
+        if gain > self.confidence * error:
+            return race.decision(challenger, evidence)
+        return race.decision(0, f"{evidence}, which does not justify leaving the policy")
+
+
+class _Race:
+    def __init__(
+        self, rule: PairedRace, search: FSSS, state: np.ndarray, steps_to_go: int, roots: Choices,
+        rng: np.random.Generator, seconds: float, samples: int | None,
+    ) -> None:  # fmt: skip
+        self.rule, self.search, self.roots, self.rng = rule, search, roots, rng
+        self.state, self.steps_to_go, self.seconds, self.samples = state, steps_to_go, seconds, samples
+        self.everyone = np.arange(len(roots.owners))
+        self.values = np.empty((len(self.everyone), 0))  # by action and tree; NaN if not searched
+        self.start, self.used, self.transitions = time.monotonic(), 0, 0
+        self.levels = min(search.choose.horizon, steps_to_go)
+
+    def progress(self) -> float:
+        return self.used / self.samples if self.samples else (time.monotonic() - self.start) / self.seconds
+
+    def screen(self) -> int | None:
+        """The most promising rival of the policy's action, unless all are clearly worse."""
+        rivals = self.everyone[1:]
+        while len(rivals) > 1 and (not self.used or self.progress() < _SCREENING_SHARE):
+            self.sample(np.append(0, rivals))
+            order = np.argsort(-self.values[rivals].mean(axis=1), kind="stable")
+            gains, errors = _paired(self.values[rivals[order]] - self.values[0])
+            still_to_screen = max(1 - self.progress() / _SCREENING_SHARE, 0)
+            places = 1 + math.ceil(len(self.everyone) * still_to_screen**2)
+            rivals = rivals[order][gains > -_CLEARLY * errors][:places]
+        return int(rivals[0]) if len(rivals) else None
+
+    def confirm(self, challenger: int) -> tuple[float, float]:
+        """The challenger's gain and its standard error. Only a clear loss ends the test early:
+        a rare disaster takes many samples to show."""
+        first, gain, error = self.values.shape[1], 0.0, math.inf
+        while self.progress() < 1 - 0.5 / _PASSES and gain > -_CLEARLY * error:
+            self.sample(np.array([0, challenger]))
+            gain, error = _paired(self.values[challenger, first:] - self.values[0, first:])
+        return float(gain), float(error)
+
+    def sample(self, actions: np.ndarray, trees: int | None = None) -> None:
+        """One pass: search `actions` in a batch of new trees."""
+        rule, start = self.rule, time.monotonic()
+        budget = self.samples or self.seconds / (rule.seconds_a_step * self.levels)
+        size = min(budget / _PASSES, _MAX_PASS * rule.threads)
+        trees = trees or max(math.ceil(size / len(actions)), 2)
+        keys = np.array_split(random_keys(self.rng, trees), min(rule.threads, trees))
+        parts = list((rule._pool.map if rule._pool else map)(self._search, [actions] * len(keys), keys))
+        values = np.full((len(self.everyone), trees), np.nan)
+        values[actions] = np.hstack([part.lower.reshape(len(actions), -1) for part in parts])
+        self.values = np.hstack([self.values, values])
+        self.used += trees * len(actions)
+        self.transitions += sum(part.transitions for part in parts)
+        rule.seconds_a_step = (time.monotonic() - start) / (trees * len(actions) * self.levels)
+
+    def _search(self, actions: np.ndarray, keys: np.ndarray) -> RootValues:
+        picks, owners = np.repeat(actions, len(keys)), np.tile(np.arange(len(keys)), len(actions))
+        roots = Choices(columns(self.roots.actions, picks), owners, self.roots.histories[picks])
+        states, steps_to_go = self.state.repeat(len(keys), axis=1), np.full(len(keys), self.steps_to_go)
+        return self.search(states, steps_to_go, keys, roots, settle_all=True)
+
+    def gains(self) -> np.ndarray:
+        return np.nan_to_num(self.values - self.values[0], nan=-np.inf).mean(axis=1)
+
+    def decision(self, chosen: int, reason: str) -> Decision:
+        searched = ~np.isnan(self.values)
+        trees = searched.sum(axis=1)
+        gains = np.where(searched, self.values - self.values[0], 0)
+        with np.errstate(all="ignore"):
+            means = gains.sum(axis=1) / trees
+            errors = np.sqrt((((gains - means[:, None]) * searched) ** 2).sum(axis=1) / trees / (trees - 1))
+            values = self.values[0].sum() / trees[0] + means
+        return Decision(self.roots.actions, chosen, reason, values, values, errors, trees, self.transitions)
+
+
+def _paired(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean along the last axis, and its standard error, never quite zero."""
+    count, means = differences.shape[-1], differences.mean(axis=-1)
+    if count < _MIN_TREES:
+        return means, np.full(means.shape, np.inf)
+    return means, differences.std(axis=-1) / math.sqrt(count - 1) + 1e-9

@@ -1,0 +1,73 @@
+"""The `[search]` table of a configuration."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ippc_ospi.choice import LimitedDiscrepancy
+from ippc_ospi.search.fsss import Sampling
+from ippc_ospi.settings import Settings
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": {
+        "horizon": 4, "max_discrepancies": 2, "max_discrepancy_depth": 1, "proposals": (9, 1),
+        "width": (3,), "shared_luck": False, "rule": "plain",
+    },
+}  # fmt: skip
+
+
+class SearchSettings(Settings):
+    preset: Literal["default", "paper"] = "default"  # fills in whatever is not given
+    choice: Literal[
+        "ldcf", "policy_rollout", "multi_step_rollout", "limited_discrepancy_search", "top_k"
+    ] = "ldcf"
+    horizon: int | None = Field(None, ge=1)  # H; measured for each problem if not given
+    max_discrepancies: int = Field(1, ge=0)  # K
+    max_discrepancy_depth: int = Field(0, ge=0)  # D
+    proposals: tuple[Annotated[int, Field(ge=0)], ...] = Field((8, 1), min_length=1)
+    width: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field((1,), min_length=1)  # C
+    shared_luck: bool = True
+    optimistic: bool = False
+    leaf: Literal["value", "zero", "rollout"] = "value"
+    rule: Literal["paired", "plain"] = "paired"
+    confidence: float = Field(1.0, ge=0)
+    samples: int | None = Field(None, ge=1)  # a fixed amount of search instead of a clock
+    allow_unsafe: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_preset(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        lists = {key: (values[key],) for key in ("proposals", "width") if type(values.get(key)) is int}
+        return PRESETS.get(str(values.get("preset")), {}) | values | lists
+
+    @model_validator(mode="after")
+    def _is_safe(self) -> Self:
+        depth = self.limits(self.horizon or 1).widening_depth()
+        if depth is not None and not self.allow_unsafe:
+            raise ValueError(
+                f"the search is not safe: depth {depth} has more proposals than depth {depth - 1}, "
+                "so it is not monotonic and may do worse than its policy; "
+                "set `allow_unsafe = true` to use it anyway"
+            )
+        return self
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(self.width, self.shared_luck, self.optimistic)
+
+    def limits(self, measured_horizon: int) -> LimitedDiscrepancy:
+        limit, depth = self.max_discrepancies, self.max_discrepancy_depth
+        horizon = self.horizon or max(measured_horizon, limit, depth + 1)
+        match self.choice:
+            case "policy_rollout":
+                return LimitedDiscrepancy.policy_rollout(horizon)
+            case "multi_step_rollout":
+                return LimitedDiscrepancy.multi_step_rollout(horizon, depth + 1)
+            case "limited_discrepancy_search":
+                return LimitedDiscrepancy.limited_discrepancy_search(horizon, limit)
+            case "top_k":
+                return LimitedDiscrepancy.top_k(horizon, self.proposals[0] + 1)
+        return LimitedDiscrepancy(horizon, limit, depth, self.proposals)
