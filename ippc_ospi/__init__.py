@@ -1,1 +1,52 @@
-"""A learned policy, improved by safe online search."""
+"""A planner for probabilistic planning: a learned policy, improved by safe online search.
+
+The public names load on first use, so that the command line can answer without Torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ippc_ospi import choice
+    from ippc_ospi.agent.config import Config
+    from ippc_ospi.agent.custom import Action, State
+    from ippc_ospi.agent.planner import Planner
+    from ippc_ospi.errors import InputError, OspiError
+    from ippc_ospi.problem import Problem, load_problem
+    from ippc_ospi.search.exact import Expectimax, FiniteMDP
+    from ippc_ospi.search.tabulation import solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "Action",
+    "Config",
+    "Expectimax",
+    "FiniteMDP",
+    "InputError",
+    "OspiError",
+    "Planner",
+    "Problem",
+    "State",
+    "choice",
+    "load_problem",
+    "solve",
+]
+
+_HOMES = {
+    "agent.config": ("Config",),
+    "agent.custom": ("Action", "State"),
+    "agent.planner": ("Planner",),
+    "errors": ("InputError", "OspiError"),
+    "problem": ("Problem", "load_problem"),
+    "search.exact": ("Expectimax", "FiniteMDP"),
+    "search.tabulation": ("solve",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "choice":
+        return importlib.import_module(f"{__name__}.choice")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

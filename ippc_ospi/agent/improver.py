@@ -23,6 +23,8 @@ from ippc_ospi.simulator.graph import CHANCE
 from ippc_ospi.simulator.noise import random_keys
 
 DEFAULT_SAMPLES = 2000  # for a decision that has neither a clock nor a configured amount
+_WAVE_SECONDS = 2e-4  # what a wave costs however small it is
+_FEWEST_PASSES = 4
 _STEPS_A_SAMPLE = 4  # roughly; turns a number of samples into a budget for choosing the horizon
 
 
@@ -47,31 +49,38 @@ class Improver:
         elif settings.leaf == "value" and value is not None:
             leaf = value
         model = simulator.model
-        is_deterministic = (
-            model.dynamics is not None
-            and not any(model.graph[node].depends & CHANCE for node in model.dynamics.nodes)
+        is_deterministic = model.dynamics is not None and not any(
+            model.graph[node].depends & CHANCE for node in model.dynamics.nodes
         )
         self._race = PairedRace(settings.confidence, is_deterministic, threads)
         self.limits = settings.limits(simulator.problem.horizon)
-        self.search = FSSS.on(simulator, DiscrepancyChooser(policy, self.limits), leaf, settings.sampling)
+        self.search = FSSS.on(
+            simulator, DiscrepancyChooser(policy, self.limits), leaf, settings.sampling
+        )
         self.begin_round()
 
     def begin_round(self, seconds_a_step: float | None = None) -> None:
         """Fix the choice function for a round: the safety theorem assumes that it stays put."""
-        if self.settings.samples or seconds_a_step is None:
-            steps: float = _STEPS_A_SAMPLE * (self.settings.samples or DEFAULT_SAMPLES)
-        else:
+        problem, settings = self.simulator.problem, self.settings
+        steps: float = _STEPS_A_SAMPLE * (settings.samples or DEFAULT_SAMPLES)
+        deepest: float = problem.horizon
+        if seconds_a_step is not None and not settings.samples:
             steps = seconds_a_step / self.simulator.step_cost
-        if self._errors and self.settings.leaf == "value":
-            horizon = best_horizon(self._errors, steps)
-        else:  # leaf values that were never measured are not trusted
-            horizon = self.simulator.problem.horizon
+            deepest = max(seconds_a_step / (_FEWEST_PASSES * _WAVE_SECONDS), 1)
+        horizon = problem.horizon  # leaf values that were never measured are not trusted
+        if self._errors and settings.leaf == "value":
+            horizon = best_horizon({h: e for h, e in self._errors.items() if h <= deepest}, steps)
         if self.settings.choice == "ldcf" and not self.settings.max_discrepancy_depth:
             self.limits = self.settings.limits(horizon)
         else:  # a tree that branches below its root grows too fast to be deep
             self.limits = self.settings.limits(min(horizon, 3))
         chooser = DiscrepancyChooser(self.policy, self.limits)
         self.search = dataclasses.replace(self.search, choose=chooser)
+
+    def least_seconds(self) -> float:
+        """Roughly what the smallest useful search takes."""
+        actions = min(1 + self.limits.proposals_at(0), 1 + self.simulator.coding.score_count, 64)
+        return self.limits.horizon * (_WAVE_SECONDS + 4 * actions * self.simulator.step_cost)
 
     def decide(
         self, state: np.ndarray, steps_to_go: int, seconds: float | None = None
@@ -95,7 +104,7 @@ class Improver:
         count = states.shape[1]
         if self.settings.rule != "plain" or self._chooser_at:
             decisions = [self.decide(states[:, [i]], steps_to_go) for i in range(count)]
-            return [decision and decision.action for decision in decisions]
+            return [decision.action if decision else None for decision in decisions]
         times = np.full(count, steps_to_go)
         roots = self.search.choose(states, times, 0, np.zeros(count, int))
         values = self.search(states, times, random_keys(self.rng, count), roots)

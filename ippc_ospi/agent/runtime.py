@@ -3,12 +3,14 @@
 import contextlib
 import ctypes
 import functools
+import threading
+from collections.abc import Callable
 
 import numpy as np
 import torch
 
 from ippc_ospi.agent.improver import Improver
-from ippc_ospi.learning.learner import Learner
+from ippc_ospi.learning.learner import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.problem import Source, read_problem
 from ippc_ospi.search.settings import SearchSettings
@@ -43,14 +45,24 @@ def configure() -> None:
         libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
 
 
-@functools.cache
-def warm_up() -> None:
+def warm_up(say: Callable[[str], None] = lambda text: None) -> None:
     """Load the native kernels. The first time after installing, that means compiling them."""
+    notice = threading.Timer(
+        3, say, ["compiling the native kernels; this happens once after installing"]
+    )
+    notice.daemon = True
+    notice.start()
+    try:
+        _run_samples()
+    finally:
+        notice.cancel()
+
+
+@functools.cache
+def _run_samples() -> None:
     for kind in ("bool", "real"):
         simulator = Simulator(read_problem([Source("sample", _SAMPLE.format(kind=kind))]))
-        learner = Learner(simulator, LearningSettings(iterations=1, hidden=(8,)), seed=0)
-        learner.run(0)
-        assert learner.best is not None
+        trained = learn(simulator, LearningSettings(iterations=1, hidden=(8,)), seconds=1, seed=0)
         settings, rng = SearchSettings(samples=64), np.random.default_rng(0)
-        improver = Improver(simulator, learner.best.policy, learner.best.value, settings, rng)
+        improver = Improver(simulator, trained.policy, trained.value, settings, rng)
         improver.decide(simulator.initial_state, 2)

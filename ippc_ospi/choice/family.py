@@ -30,7 +30,9 @@ class LimitedDiscrepancy:
         if not 0 <= self.max_discrepancies <= self.horizon:
             raise InputError(f"max_discrepancies K must be from 0 to H = {self.horizon}")
         if not 0 <= self.max_discrepancy_depth < self.horizon:
-            raise InputError(f"max_discrepancy_depth D must be from 0 to H - 1 = {self.horizon - 1}")
+            raise InputError(
+                f"max_discrepancy_depth D must be from 0 to H - 1 = {self.horizon - 1}"
+            )
         if not self.proposals or min(self.proposals) < 0:
             raise InputError("proposals must be one or more counts, none of them negative")
 

@@ -42,7 +42,9 @@ class Channel:
                 raise ProtocolError(f"{self._peer} sent no complete message for {patience:.0f} s")
         if not isinstance(message, kinds):
             expected = " or ".join(f"<{tag_of(kind)}>" for kind in kinds)
-            raise ProtocolError(f"{self._peer} sent <{tag_of(type(message))}> instead of {expected}")
+            raise ProtocolError(
+                f"{self._peer} sent <{tag_of(type(message))}> instead of {expected}"
+            )
         return message
 
     def await_dialect(self, patience: float) -> None:

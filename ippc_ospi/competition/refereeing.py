@@ -70,7 +70,9 @@ class RefereedSession:
         problem, log = self.problem, self.log
         number, left = len(log.rewards), self.rounds - len(log.rewards) - (not is_practice)
         if self.channel.wire.dialect == Dialect.PYRDDLGYM:
-            self.channel.send(m.RoundInit(number + 1, rounds_left=left, time_left=self._time_left()))
+            self.channel.send(
+                m.RoundInit(number + 1, rounds_left=left, time_left=self._time_left())
+            )
             time.sleep(_PYRDDLGYM_PAUSE_SECONDS)
             self.deadline += _PYRDDLGYM_PAUSE_SECONDS
         else:
@@ -92,7 +94,9 @@ class RefereedSession:
         if not is_practice:
             log.rewards.append(total)
         name = "practice round" if is_practice else f"round {number + 1}/{self.rounds}"
-        self.say(f"{name}: reward {total:.6g} in {turns} steps{note}{' (out of time)' * log.out_of_time}")
+        self.say(
+            f"{name}: reward {total:.6g} in {turns} steps{note}{' (out of time)' * log.out_of_time}"
+        )
         self.channel.send(
             m.RoundEnd(
                 instance_name=log.instance,
@@ -119,7 +123,9 @@ class RefereedSession:
         layout = self.problem.states
         if self.channel.wire.dialect == Dialect.PYRDDLGYM:
             return without_at_signs(layout.to_assignments(state, range(layout.size)))
-        rows = range(layout.size) if layout.size <= _MAX_LISTED_FLUENTS else layout.changed_rows(state)
+        rows = (
+            range(layout.size) if layout.size <= _MAX_LISTED_FLUENTS else layout.changed_rows(state)
+        )
         return tuple(layout.to_assignments(state, rows))
 
     def _request(self, kind: type[Expected]) -> Expected:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from ippc_ospi.competition.channel import Channel
+from ippc_ospi.competition.presets import Terms
 from ippc_ospi.competition.refereeing import RefereedSession, SessionLog
 from ippc_ospi.errors import InputError, OspiError, suggestion
 from ippc_ospi.problem import Problem
@@ -30,8 +31,7 @@ class Server(socketserver.ThreadingTCPServer):
     def __init__(
         self,
         problems: Mapping[str, Callable[[], Problem]],
-        rounds: int,
-        time_allowed: float,
+        terms: Terms,
         host: str = "127.0.0.1",
         port: int = 0,
         seed: int | None = None,
@@ -39,7 +39,7 @@ class Server(socketserver.ThreadingTCPServer):
         finished: Callable[[SessionLog], None] = lambda log: None,
     ) -> None:
         """`problems` gives each instance's loader by name. Port 0 takes any free port."""
-        self.problems, self.rounds, self.time_allowed = problems, rounds, time_allowed
+        self.problems, self.terms = problems, terms
         self.seed, self.say, self.finished = seed, say, finished
         self._numbers, self._seats = itertools.count(1), threading.Semaphore(MAX_CONNECTIONS)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -68,7 +68,9 @@ class Server(socketserver.ThreadingTCPServer):
 
         def say(line: str) -> None:
             # A client chooses some of these words, and must not be able to forge a line.
-            self.say(f"session {log.number}: " + "".join(c if c.isprintable() else "?" for c in line))
+            self.say(
+                f"session {log.number}: " + "".join(c if c.isprintable() else "?" for c in line)
+            )
 
         try:
             self._serve(Channel(request, Wire(True, limit=MAX_REQUEST_BYTES)), start, log, say)
@@ -96,14 +98,17 @@ class Server(socketserver.ThreadingTCPServer):
         if name == "domain" and name not in self.problems:  # pyRDDLGym's client asks for no other
             name = next(iter(self.problems))
         if name not in self.problems:
-            raise InputError(f"no instance `{log.instance}`{suggestion(log.instance, self.problems)}")
+            raise InputError(
+                f"no instance `{log.instance}`{suggestion(log.instance, self.problems)}"
+            )
         say(f"{log.client or 'a client'} plays {name}")
         loading = time.monotonic()
         problem = self.problems[name]()
-        deadline = start + self.time_allowed + time.monotonic() - loading  # our time, not theirs
+        time_allowed = self.terms.clock(problem)
+        deadline = start + time_allowed + time.monotonic() - loading  # our time, not theirs
         # The stream is the referee's own: a planner given the same seed cannot foresee it.
         luck = np.random.SeedSequence(self.seed, spawn_key=(1, log.number))
         referee = Referee(problem, int(luck.generate_state(1, np.uint64)[0]))
-        RefereedSession(channel, problem, referee, self.rounds, deadline, log, say).run(
-            self.time_allowed
+        RefereedSession(channel, problem, referee, self.terms.rounds, deadline, log, say).run(
+            time_allowed
         )

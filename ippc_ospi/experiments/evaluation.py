@@ -15,6 +15,7 @@ from ippc_ospi.simulator import Referee, Simulator
 Actor = Callable[[np.ndarray, int], Sequence[np.ndarray | None]]
 
 _ROUNDS_AT_ONCE = 16
+_QUICK_ROUNDS, _QUICK_SECONDS = 100, 1.5
 
 
 def policy_actor(policy: Policy) -> Actor:
@@ -31,12 +32,16 @@ def refereed_rewards(simulator: Simulator, act: Actor, rounds: int, seed: int) -
     problem, referee, totals = simulator.problem, Referee(simulator.problem), np.zeros(rounds)
     luck = np.random.default_rng([seed, 1]).integers(2**62, size=(rounds, problem.horizon))
     for first in range(0, rounds, _ROUNDS_AT_ONCE):
-        states = dict.fromkeys(range(rounds)[first : first + _ROUNDS_AT_ONCE], problem.initial_state)
+        states = dict.fromkeys(
+            range(rounds)[first : first + _ROUNDS_AT_ONCE], problem.initial_state
+        )
         for step in range(problem.horizon):
             if not states:
                 break
-            batch = np.column_stack(list(states.values())).astype(simulator.dtype)
-            for number, action in zip(list(states), act(batch, problem.horizon - step), strict=True):
+            batch = simulator.batch_of(*states.values())
+            for number, action in zip(
+                list(states), act(batch, problem.horizon - step), strict=True
+            ):
                 state = states.pop(number)
                 if action is None:
                     continue
@@ -49,6 +54,18 @@ def refereed_rewards(simulator: Simulator, act: Actor, rounds: int, seed: int) -
                 if not is_terminal:
                     states[number] = successor
     return totals
+
+
+def quick_rewards(simulator: Simulator, act: Actor, seed: int) -> list[float]:
+    """As many rounds as take a second or two. None at all if that is too slow, or illegal."""
+    rewards, deadline = list[float](), time.monotonic() + _QUICK_SECONDS
+    if simulator.problem.horizon * simulator.step_cost < _QUICK_SECONDS / 8:
+        try:
+            while len(rewards) < _QUICK_ROUNDS and time.monotonic() < deadline:
+                rewards += refereed_rewards(simulator, act, 4, 1000 * seed + len(rewards)).tolist()
+        except OspiError:
+            return []
+    return rewards
 
 
 def seconds_a_decision(improver: Improver, count: int = 20, give_up: float = np.inf) -> float:

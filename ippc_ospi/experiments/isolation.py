@@ -52,7 +52,9 @@ def run_isolated(task: Task) -> dict[str, Any]:
             result = json.loads(result_path.read_text())
         else:
             last_words = log_path.read_text(errors="replace").strip().rpartition("\n")[2][:300]
-            result = {"failure": failure or f"crashed with status {process.returncode}: {last_words}"}
+            result = {
+                "failure": failure or f"crashed with status {process.returncode}: {last_words}"
+            }
         return result | {"peak_memory_mb": round(peak / 2**20)}
 
 

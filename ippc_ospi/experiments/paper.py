@@ -16,8 +16,7 @@ from ippc_ospi.experiments.isolation import Task
 from ippc_ospi.experiments.ledger import Record, digest, open_ledger
 from ippc_ospi.experiments.trials import Trial, label, paper_grid
 from ippc_ospi.files import read_toml, shipped
-from ippc_ospi.learning.learner import Learner
-from ippc_ospi.learning.models import TrainedPolicy
+from ippc_ospi.learning.learner import learn
 from ippc_ospi.learning.monte_carlo import fit_leaf_values
 from ippc_ospi.learning.policy_files import load_policy, save_policy
 from ippc_ospi.learning.settings import LearningSettings
@@ -54,7 +53,9 @@ def run_experiment(
     folder = out.absolute() / "policies" if retrain else shipped("policies") / "game-of-life"
     shared = recipe.model_dump(mode="json")
     tasks = {
-        f"{kind}-{instance}": Task(f"{__name__}:run_pair", [shared, instance, kind, str(folder), retrain])
+        f"{kind}-{instance}": Task(
+            f"{__name__}:run_pair", [shared, instance, kind, str(folder), retrain]
+        )
         for instance in recipe.instances
         for kind in recipe.policies
     }
@@ -75,17 +76,22 @@ def run_pair(argument: list[Any]) -> dict[str, Any]:
     shared, instance, kind, folder, retrain = argument
     runtime.configure()
     recipe = Recipe.checked(shared, "the recipe")
-    simulator, rng = Simulator(load_problem(recipe.domain, instance)), np.random.default_rng(recipe.seed)
+    simulator, rng = (
+        Simulator(load_problem(recipe.domain, instance)),
+        np.random.default_rng(recipe.seed),
+    )
     path = Path(folder, f"{kind}-{instance}.safetensors")
     if retrain and not path.exists():
-        save_policy(_train(simulator, recipe.policies[kind], recipe.seed), simulator, path)
+        save_policy(learn(simulator, recipe.policies[kind], 60, recipe.seed), simulator, path)
     trained = load_policy(path, simulator)
 
     def trial(name: str, leaf: str, improver: Improver, rounds: int, seed: int) -> Trial:
         rewards = refereed_rewards(simulator, improver.decide_all, rounds, seed)
         return Trial(name, leaf, seconds_a_decision(improver), rewards.tolist())
 
-    networks = fit_leaf_values(simulator, trained.policy, recipe.leaf_networks, recipe.leaf_states, rng)
+    networks = fit_leaf_values(
+        simulator, trained.policy, recipe.leaf_networks, recipe.leaf_states, rng
+    )
     leaves = {"zero": None} | {"x".join(map(str, n.architecture.hidden)): n for n in networks}
     grid = {
         (label(settings), leaf): Improver(simulator, trained.policy, value, settings, rng)
@@ -100,7 +106,9 @@ def run_pair(argument: list[Any]) -> dict[str, Any]:
         simulator, trained.policy, trained.value, recipe.default_search, rng, trained.horizon_errors
     )
     default = trial(f"H={search.limits.horizon}", "value", search, recipe.rounds, _REPORTING_SEED)
-    alone = refereed_rewards(simulator, policy_actor(trained.policy), recipe.rounds, _REPORTING_SEED)
+    alone = refereed_rewards(
+        simulator, policy_actor(trained.policy), recipe.rounds, _REPORTING_SEED
+    )
     return {
         "instance": instance,
         "policy": kind,
@@ -109,11 +117,3 @@ def run_pair(argument: list[Any]) -> dict[str, Any]:
         "best": dataclasses.asdict(best),
         "default": dataclasses.asdict(default),
     }
-
-
-def _train(simulator: Simulator, settings: LearningSettings, seed: int) -> TrainedPolicy:
-    learner = Learner(simulator, settings, seed)
-    learner.run(budget=60)
-    trained = learner.result()
-    assert trained is not None
-    return trained

@@ -24,11 +24,18 @@ def paper_grid(leaf: str) -> Iterator[SearchSettings]:
     for horizon in (3, 4, 5):
         for depth, limit in ((0, 1), (1, 1), (1, 2), (2, 1)):
             if (horizon, depth) != (3, 2):
-                limits = {"horizon": horizon, "max_discrepancy_depth": depth, "max_discrepancies": limit}
+                limits = {
+                    "horizon": horizon,
+                    "max_discrepancy_depth": depth,
+                    "max_discrepancies": limit,
+                }
                 yield SearchSettings.checked({"preset": "paper", "leaf": leaf} | limits, "the grid")
 
 
 def label(settings: SearchSettings) -> str:
-    shape = f"H={settings.horizon or 'auto'} K={settings.max_discrepancies} D={settings.max_discrepancy_depth}"
-    amount = f"samples={settings.samples}" if settings.rule == "paired" else f"C={settings.width[0]}"
+    limit, depth = settings.max_discrepancies, settings.max_discrepancy_depth
+    shape = f"H={settings.horizon or 'auto'} K={limit} D={depth}"
+    amount = (
+        f"samples={settings.samples}" if settings.rule == "paired" else f"C={settings.width[0]}"
+    )
     return f"{shape} {amount}"

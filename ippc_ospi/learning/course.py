@@ -55,13 +55,18 @@ class Course:
         self._imitation, self._fitting = Imitation(policy, rng), ValueFitting(value, rng)
 
     @classmethod
-    def from_scratch(cls, materials: Materials, actor: Architecture, critic: Architecture) -> "Course":
+    def from_scratch(
+        cls, materials: Materials, actor: Architecture, critic: Architecture
+    ) -> "Course":
         simulator, rng = materials.simulator, materials.rng
         with torch.random.fork_rng([]):
             torch.manual_seed(int(rng.integers(2**62)))
             policy = NeuralPolicy(simulator.useful_actions, materials.encoder, actor)
             value = NeuralValue(materials.encoder, critic)
-        horizon, starts = simulator.problem.horizon, _some(materials.landmarks, materials.rounds, rng)
+        horizon, starts = (
+            simulator.problem.horizon,
+            _some(materials.landmarks, materials.rounds, rng),
+        )
         steps_to_go = rng.integers(1, horizon + 1, materials.rounds)
         totals = returns(simulator, policy, starts, steps_to_go, random_keys(rng, materials.rounds))
         totals = np.where(np.abs(totals) < 1e30, totals, 0)

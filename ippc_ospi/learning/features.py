@@ -32,7 +32,9 @@ class Features:
 def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) -> Features:
     """Standardised features that tell states like these apart."""
     counts = simulator.problem.states.value_counts
-    pairs = [(row, v) for row, n in enumerate(counts.tolist()) for v in (range(n) if n > 2 else [-1])]
+    pairs = [
+        (row, v) for row, n in enumerate(counts.tolist()) for v in (range(n) if n > 2 else [-1])
+    ]
     rows, values = np.array(pairs, np.int64).reshape(-1, 2).T
 
     def raw(batch: np.ndarray) -> np.ndarray:
@@ -43,7 +45,9 @@ def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) ->
     while program and len(levels) <= forecasts:
         states = program(states)[0]
         level = raw(states)
-        is_news = [(level != earlier).mean(axis=1) > _MIN_FORECAST_NEWS for earlier in (*levels, 0, 1)]
+        is_news = [
+            (level != earlier).mean(axis=1) > _MIN_FORECAST_NEWS for earlier in (*levels, 0, 1)
+        ]
         levels.append(level)
         kept.append(np.all(is_news, axis=0))
     leads, chosen = (index[: len(rows) + _MAX_FORECAST_FEATURES] for index in np.nonzero(kept))
@@ -80,7 +84,12 @@ def _encode(
     centres: np.ndarray, spreads: np.ndarray, result: np.ndarray,
 ) -> None:  # fmt: skip
     for feature in np.flatnonzero(leads == lead):
-        row, value, centre, scale = rows[feature], values[feature], centres[feature], 1 / spreads[feature]
+        row, value, centre, scale = (
+            rows[feature],
+            values[feature],
+            centres[feature],
+            1 / spreads[feature],
+        )
         if value < 0:
             for i in range(states.shape[1]):
                 standard = np.float32((states[row, i] - centre) * scale)

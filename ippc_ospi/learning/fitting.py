@@ -20,7 +20,9 @@ class Optimiser:
 
     def __init__(self, network: nn.Module, rng: np.random.Generator) -> None:
         self._weights: list[torch.Tensor] = list(network.parameters())
-        self._means, self._squares = ([torch.zeros_like(w) for w in self._weights] for _ in range(2))
+        self._means, self._squares = (
+            [torch.zeros_like(w) for w in self._weights] for _ in range(2)
+        )
         self._steps, self._rng = [torch.zeros(()) for _ in self._weights], rng
 
     def run(
@@ -53,7 +55,8 @@ class ValueFitting:
     def __init__(self, value: NeuralValue, rng: np.random.Generator) -> None:
         self.value, self._student = value, value.snapshot()
         self._optimiser = Optimiser(self._student.network, rng)
-        self._weights = list(value.network.parameters()), list(self._student.network.parameters())
+        networks = (value.network, self._student.network)
+        self._weights = [list[torch.Tensor](network.parameters()) for network in networks]
 
     def learn(self, features: np.ndarray, targets: np.ndarray, pace: float) -> None:
         """`features` is (states, features)."""
@@ -72,7 +75,7 @@ class ValueFitting:
         self.value.refresh()
 
     def _average(self) -> None:
-        torch._foreach_lerp_(*self._weights, _AVERAGING)
+        torch._foreach_lerp_(self._weights[0], self._weights[1], _AVERAGING)
 
     def _follow_scale(self, targets: np.ndarray) -> None:
         """Values can grow or shrink by orders of magnitude as the policy improves."""

@@ -23,7 +23,10 @@ class Imitation:
         usable = (lessons.exists.sum(axis=1) > 1) & np.isfinite(lessons.action_values).all(axis=1)
         if not usable.any():
             return
-        exists, targets = torch.from_numpy(lessons.exists), self._targets(lessons, usable, sharpness)
+        exists, targets = (
+            torch.from_numpy(lessons.exists),
+            self._targets(lessons, usable, sharpness),
+        )
         features, nudges = torch.from_numpy(lessons.features), torch.from_numpy(lessons.nudges)
         atoms, old = torch.from_numpy(lessons.atoms), torch.from_numpy(lessons.numeric_scores)
         atom_count = len(self.policy.space.coding.atoms)
@@ -31,13 +34,19 @@ class Imitation:
         def loss(rows: torch.Tensor) -> torch.Tensor:
             scores = self.policy.network(features[rows].T).T
             parts = atoms[rows]
-            logits = (scores.gather(1, parts.clamp(min=0).flatten(1)).view_as(parts) * (parts >= 0)).sum(2)
+            logits = (
+                scores.gather(1, parts.clamp(min=0).flatten(1)).view_as(parts) * (parts >= 0)
+            ).sum(2)
             overshoot = 0.0
             if old.shape[1]:
                 numeric = scores[:, atom_count:]
-                logits = logits + _NUDGE_SHARPNESS * ((numeric - old[rows])[:, None] * nudges[rows]).sum(2)
+                logits = logits + _NUDGE_SHARPNESS * (
+                    (numeric - old[rows])[:, None] * nudges[rows]
+                ).sum(2)
                 overshoot = (numeric.abs() - 1).relu().square().sum()  # past ±1 nothing changes
-            surprise = -(targets[rows] * logits.masked_fill(~exists[rows], _ABSENT).log_softmax(1)).sum()
+            surprise = -(
+                targets[rows] * logits.masked_fill(~exists[rows], _ABSENT).log_softmax(1)
+            ).sum()
             return (surprise + overshoot) / len(rows)
 
         self._optimiser.run(np.flatnonzero(usable), loss, pace)

@@ -78,6 +78,10 @@ class Learner:
         self._examine()
         self.seconds = time.monotonic() - origin
 
+    @property
+    def estimate(self) -> float | None:
+        return self.best.estimate if self.best else None
+
     def result(self, calibrate: bool = True) -> TrainedPolicy | None:
         """The best policy so far, with the errors of its values measured for the search."""
         if self.best is None:
@@ -87,7 +91,9 @@ class Learner:
             iterations = self.settings.iterations
             seconds = iterations * _SECONDS_AN_ITERATION if iterations else self.seconds
             steps = int(min(_CALIBRATION_SHARE * seconds, 10) / self.simulator.step_cost)
-            errors = measure_horizons(self.simulator, self.best.policy, self.best.value, steps, self._rng)
+            errors = measure_horizons(
+                self.simulator, self.best.policy, self.best.value, steps, self._rng
+            )
         self.seconds += time.monotonic() - start
         self.best = dataclasses.replace(self.best, seconds=self.seconds, horizon_errors=errors)
         return self.best
@@ -112,34 +118,61 @@ class Learner:
             encoder = self.best.policy.encoder
         else:
             sample = landmarks[:, rng.integers(landmarks.shape[1], size=8 * rounds)]
-            encoder = Encoder(simulator, choose_features(simulator, sample, self.settings.forecasts))
+            encoder = Encoder(
+                simulator, choose_features(simulator, sample, self.settings.forecasts)
+            )
         exact = None
         with contextlib.suppress(InputError):  # the problem is beyond exact methods
             if simulator.program and not len(simulator.coding.numeric_rows):
                 table = tabulate(simulator.problem, int(min(MAX_WORK, 1e7 * budget, 6e7 * stop)))
                 exact = ExactTeacher(table, horizon)
         exam = int(np.clip(budget / (400 * horizon * cost), rounds, 8 * rounds))
-        materials = Materials(simulator, encoder, landmarks, exact, rounds, random_keys(rng, exam), rng)
+        materials = Materials(
+            simulator, encoder, landmarks, exact, rounds, random_keys(rng, exam), rng
+        )
         if self.best:
-            self._courses = [Course(materials, self.best.policy.snapshot(), self.best.value.snapshot())]
+            self._courses = [
+                Course(materials, self.best.policy.snapshot(), self.best.value.snapshot())
+            ]
             self.best = None  # its estimate came from other luck
         else:
             pairs = self._architectures(encoder, budget)
             self._courses = [Course.from_scratch(materials, *pair) for pair in pairs]
         self._examine()
 
-    def _architectures(self, encoder: Encoder, budget: float) -> list[tuple[Architecture, Architecture]]:
+    def _architectures(
+        self, encoder: Encoder, budget: float
+    ) -> list[tuple[Architecture, Architecture]]:
         """The policy's and the value's, for each network that is to be tried."""
         kind, scores = self.settings.network, self.simulator.coding.score_count
         widest = _MAX_EDGE_WEIGHTS // (encoder.size + scores)
         if widest < 8 or (kind == "linear" and encoder.size * scores > _MAX_EDGE_WEIGHTS):
             raise TooCostly(f"{scores:,} action fluents are too many for a network")
-        hidden = () if kind == "linear" else tuple(min(size, widest) for size in self.settings.hidden)
+        hidden = (
+            () if kind == "linear" else tuple(min(size, widest) for size in self.settings.hidden)
+        )
         flat = (Architecture(hidden), Architecture(tuple(min(n, widest) for n in VALUE_HIDDEN)))
         if kind in ("linear", "deep") or (kind == "auto" and budget < RACE_SECONDS):
             return [flat]
         structure = find_structure(self.simulator, encoder.features)
         if structure is None and kind == "structured":
-            raise InputError("this problem has too few objects, or too many, for a structured network")
+            raise InputError(
+                "this problem has too few objects, or too many, for a structured network"
+            )
         structured = [(Architecture(STRUCTURED_HIDDEN, structure),) * 2] if structure else []
         return structured if kind == "structured" else [flat, *structured]
+
+
+def learn(
+    simulator: Simulator,
+    settings: LearningSettings,
+    seconds: float,
+    seed: int | None = None,
+    watch: Callable[[Learner], None] = lambda learner: None,
+) -> TrainedPolicy:
+    """Learn in one go. `settings.iterations`, if given, takes the place of `seconds`."""
+    learner = Learner(simulator, settings, seed)
+    learner.run(seconds / (1 + _CALIBRATION_SHARE), tick=lambda: watch(learner))
+    trained = learner.result()
+    assert trained is not None
+    return trained

@@ -122,12 +122,12 @@ class NeuralValue(Model):
         """Change the unit without changing any value."""
         for name, weights in self.network.named_parameters():
             if "last" in name or "readout" in name:
-                weights *= self.scale / scale
+                weights.mul_(self.scale / scale)
         self.scale = scale
 
     @torch.no_grad()
     def set_typical_value(self, at_start: float) -> None:
-        """Begin from a value that is `at_start` for a whole round and shrinks with the time left."""
+        """Begin from `at_start` for a whole round, shrinking with the time left."""
         bias = next(w for name, w in self.network.named_parameters() if name.endswith("last.bias"))
         bias[1] = at_start / self.scale / 2
 

@@ -29,7 +29,9 @@ def fit_leaf_values(
     features = np.ascontiguousarray(policy.encoder(visited, steps_to_go).T)
     with torch.random.fork_rng([]):
         torch.manual_seed(int(rng.integers(2**62)))
-        values = [NeuralValue(policy.encoder, Architecture(s), typical_size(targets)) for s in shapes]
+        values = [
+            NeuralValue(policy.encoder, Architecture(s), typical_size(targets)) for s in shapes
+        ]
     for value in values:
         value.set_typical_value(simulator.problem.horizon * targets.sum() / steps_to_go.sum())
         fitting = ValueFitting(value, rng)

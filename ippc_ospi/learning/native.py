@@ -38,7 +38,11 @@ class NativePerceptron:
 
 @njit(cache=True, nogil=True)
 def _forward(
-    weights: np.ndarray, biases: np.ndarray, shapes: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
+    weights: np.ndarray,
+    biases: np.ndarray,
+    shapes: np.ndarray,
+    inputs: np.ndarray,
+    outputs: np.ndarray,
 ) -> None:
     size = shapes.max() * _COLUMNS
     memory = np.zeros(2 * size + 16, np.float32)
@@ -63,12 +67,25 @@ def _forward(
 
 @njit(cache=True, nogil=True, _nrt=False)
 def _dense(
-    weight: np.ndarray, bias: np.ndarray, rows: int, width: int, x: np.ndarray, y: np.ndarray, rectify: bool
+    weight: np.ndarray,
+    bias: np.ndarray,
+    rows: int,
+    width: int,
+    x: np.ndarray,
+    y: np.ndarray,
+    rectify: bool,
 ) -> None:
     floor = np.float32(0 if rectify else -np.inf)
     for column in range(0, _COLUMNS, _VECTOR):
         for row in range(0, rows, _TILE):
-            _tile(weight[row * width :], bias[row:], width, x[column:], y[row * _COLUMNS + column :], floor)
+            _tile(
+                weight[row * width :],
+                bias[row:],
+                width,
+                x[column:],
+                y[row * _COLUMNS + column :],
+                floor,
+            )
 
 
 @intrinsic
@@ -78,20 +95,26 @@ def _tile(context: Any, weight: Any, bias: Any, width: Any, x: Any, y: Any, floo
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector, index = ir.VectorType(ir.FloatType(), _VECTOR), ir.IntType(64)
         weight, bias, x, y = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 1, 3, 4)
+            context.make_array(signature.args[i])(context, builder, arguments[i]).data
+            for i in (0, 1, 3, 4)
         )
         width, floor = arguments[2], arguments[5]
 
         def splat(number: Any) -> Any:
             first = builder.insert_element(vector(ir.Undefined), number, index(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _VECTOR)(None))
+            return builder.shuffle_vector(
+                first, first, ir.VectorType(ir.IntType(32), _VECTOR)(None)
+            )
 
         def row_of(array: Any, row: Any) -> Any:
             address = builder.gep(array, [builder.mul(row, index(_COLUMNS))])
             return builder.bitcast(address, vector.as_pointer())
 
         rows = [index(row) for row in range(_TILE)]
-        sums = [cgutils.alloca_once_value(builder, splat(builder.load(builder.gep(bias, [r])))) for r in rows]
+        sums = [
+            cgutils.alloca_once_value(builder, splat(builder.load(builder.gep(bias, [r]))))
+            for r in rows
+        ]
         with cgutils.for_range(builder, width) as loop:
             inputs = builder.load(row_of(x, loop.index), align=4)
             for row, total in zip(rows, sums, strict=True):

@@ -53,6 +53,11 @@ def read_header(path: Path) -> dict[str, Any]:
     return _read(path, with_tensors=False)[0]
 
 
+def check_policy_file(path: Path) -> None:
+    """Raise unless the file is whole and of a version that this release reads."""
+    _read(path, with_tensors=True)
+
+
 def load_policy(path: Path, simulator: Simulator) -> TrainedPolicy:
     header, tensors = _read(path, with_tensors=True)
     problem = simulator.problem
@@ -73,7 +78,8 @@ def _read(path: Path, with_tensors: bool) -> tuple[dict[str, Any], dict[str, np.
         path.open("rb").close()  # its errors are clearer than safetensors'
         with safetensors.safe_open(path, "numpy") as file:
             metadata = file.metadata() or {}
-            tensors = {name: file.get_tensor(name) for name in file.keys() if with_tensors}  # noqa: SIM118
+            names = file.keys() if with_tensors else []
+            tensors = {name: file.get_tensor(name) for name in names}
         if metadata.get("format") != FORMAT:
             raise InputError(f"{path} is not an ippc-ospi policy file")
         if int(metadata["version"]) > VERSION:
@@ -90,7 +96,9 @@ def _read(path: Path, with_tensors: bool) -> tuple[dict[str, Any], dict[str, np.
         raise InputError(f"{path} is a damaged policy file, or none at all: {error}") from None
 
 
-def _build(header: dict[str, Any], tensors: dict[str, np.ndarray], simulator: Simulator) -> TrainedPolicy:
+def _build(
+    header: dict[str, Any], tensors: dict[str, np.ndarray], simulator: Simulator
+) -> TrainedPolicy:
     def architecture(name: str) -> Architecture:
         is_structured = header[name]["kind"] == "structured"
         structure = Structure(**_unprefixed("structure", tensors)) if is_structured else None
@@ -101,7 +109,9 @@ def _build(header: dict[str, Any], tensors: dict[str, np.ndarray], simulator: Si
     if len(lengths) != 1 or not np.isin(features.rows, range(simulator.problem.states.size)).all():
         raise ValueError("its features do not fit the problem")
     encoder = Encoder(simulator, features)
-    policy = NeuralPolicy(simulator.useful_actions, encoder, architecture("policy"), header["scores"])
+    policy = NeuralPolicy(
+        simulator.useful_actions, encoder, architecture("policy"), header["scores"]
+    )
     value = NeuralValue(encoder, architecture("value"), header["value_scale"])
     for name, model in (("policy", policy), ("value", value)):
         weights = {key: torch.tensor(array) for key, array in _unprefixed(name, tensors).items()}
@@ -117,7 +127,9 @@ def _prefixed(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarra
 
 
 def _unprefixed(prefix: str, tensors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {k.removeprefix(f"{prefix}."): v for k, v in tensors.items() if k.startswith(f"{prefix}.")}
+    return {
+        k.removeprefix(f"{prefix}."): v for k, v in tensors.items() if k.startswith(f"{prefix}.")
+    }
 
 
 def _checksum(header: str, tensors: dict[str, np.ndarray]) -> str:

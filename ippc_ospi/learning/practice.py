@@ -29,7 +29,9 @@ class Lessons:
     @classmethod
     def joined(cls, parts: list["Lessons"]) -> "Lessons":
         most = max(part.atoms.shape[2] for part in parts)
-        arrays = {field.name: [getattr(part, field.name) for part in parts] for field in fields(cls)}
+        arrays = {
+            field.name: [getattr(part, field.name) for part in parts] for field in fields(cls)
+        }
         arrays["atoms"] = [
             np.dstack([atoms, np.full((*atoms.shape[:2], most - atoms.shape[2]), -1)])
             for atoms in arrays["atoms"]
@@ -59,7 +61,7 @@ class Practice:
         self, steps: int, trace_decay: float, landmark_share: float, is_late: Callable[[], bool]
     ) -> Lessons:
         """Carry every round on for some steps, restarting those that end."""
-        parts, next_values, goes_on = [], [], []
+        parts, next_values, goes_on = list[Lessons](), [], []
         while len(parts) < steps and not (parts and is_late()):
             parts.append(self._step())
             next_values.append(self.teacher.state_values(self._states, self._steps_to_go))
@@ -68,7 +70,9 @@ class Practice:
         # A λ-return: each target also takes a share of the surprise at the next step.
         weight = self.simulator.problem.discount * trace_decay
         for t in reversed(range(len(parts) - 1)):
-            parts[t].value_targets[:] += weight * goes_on[t] * (parts[t + 1].value_targets - next_values[t])
+            parts[t].value_targets[:] += (
+                weight * goes_on[t] * (parts[t + 1].value_targets - next_values[t])
+            )
         return Lessons.joined(parts)
 
     def _step(self) -> Lessons:
@@ -91,7 +95,11 @@ class Practice:
         action_values = tabled(self.teacher.action_values(states, steps_to_go, keys, proposals))
         atoms = tabled(self._atoms(proposals) + 1) - 1
         logits = (scores[atoms, rounds[:, None, None]] * (atoms >= 0)).sum(axis=2)
-        nudges = np.zeros((0, len(proposals.owners)), np.float32) if proposals.nudges is None else proposals.nudges
+        nudges = (
+            np.zeros((0, len(proposals.owners)), np.float32)
+            if proposals.nudges is None
+            else proposals.nudges
+        )
         favourite = np.where(exists, logits, -np.inf).argmax(axis=1)
 
         strays = rng.random(len(rounds)) < _STRAY_SHARE

@@ -9,7 +9,11 @@ from ippc_ospi.settings import Settings
 
 class LearningSettings(Settings):
     network: Literal["auto", "linear", "deep", "structured"] = "auto"
-    hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field((128, 64), min_length=1)
-    forecasts: int = Field(3, ge=0, le=16)  # how many steps ahead the networks' inputs look
-    share: float = Field(0.6, ge=0, le=1)  # of a session's spare time
-    iterations: int | None = Field(None, ge=1)  # a fixed amount of learning instead of a clock
+    hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(
+        default=(128, 64), min_length=1
+    )
+    forecasts: int = Field(default=3, ge=0, le=16)  # how many steps ahead the networks' inputs look
+    share: float = Field(default=0.6, ge=0, le=1)  # of a session's spare time
+    iterations: int | None = Field(
+        default=None, ge=1
+    )  # a fixed amount of learning instead of a clock

@@ -17,7 +17,7 @@ def cache_path(problem: Problem) -> Path:
 
 
 def find_policy(
-    simulator: Simulator, notify: Callable[[str], None]
+    simulator: Simulator, network: str, notify: Callable[[str], None]
 ) -> tuple[TrainedPolicy, str] | None:
     """The best match by its own estimate, and whether it is "shipped" or "cached"."""
     problem = simulator.problem
@@ -31,6 +31,7 @@ def find_policy(
             found.append((load_policy(cache_path(problem), simulator), "cached"))
         except InputError as error:
             notify(f"the cached policy is unusable and will be replaced: {error}")
+    found = [match for match in found if network in ("auto", match[0].policy.architecture.kind)]
     return max(found, key=lambda match: match[0].estimate, default=None)
 
 

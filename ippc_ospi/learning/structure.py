@@ -35,7 +35,9 @@ def find_structure(simulator: Simulator, features: Features) -> Structure | None
     listens = np.zeros((len(sites), len(sites)), np.float32)
     affects = np.zeros((len(coding.layout_rows), len(sites)), np.float32)
     for site in range(len(sites)):
-        for node in graph.cone([dynamics.successor[row] for row in np.flatnonzero(site_of == site)]):
+        for node in graph.cone(
+            [dynamics.successor[row] for row in np.flatnonzero(site_of == site)]
+        ):
             operation, _, row, *_ = graph[node]
             if operation == "state" and site_of[row] not in (-1, site):
                 listens[site, site_of[row]] = 1
@@ -55,7 +57,8 @@ def find_structure(simulator: Simulator, features: Features) -> Structure | None
         listens=listens,
         score_sites=affects[score_rows],
         score_kinds=_kinds(
-            [coding.layout.fluent_at(row).start for row in coding.layout_rows[score_rows]], score_values
+            [coding.layout.fluent_at(row).start for row in coding.layout_rows[score_rows]],
+            score_values,
         ),
     )
 

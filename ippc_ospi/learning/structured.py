@@ -41,7 +41,9 @@ class StructuredNetwork(nn.Module):
     score_sites: torch.Tensor
     score_kinds: torch.Tensor
 
-    def __init__(self, structure: Structure, hidden: Sequence[int], pooled_outputs: int = 0) -> None:
+    def __init__(
+        self, structure: Structure, hidden: Sequence[int], pooled_outputs: int = 0
+    ) -> None:
         super().__init__()
         self.sites, self.is_pooled = len(structure.listens), pooled_outputs > 0
         placed = np.flatnonzero(structure.feature_sites >= 0)
@@ -70,7 +72,9 @@ class StructuredNetwork(nn.Module):
         )
         outputs = pooled_outputs or len(structure.score_kinds)
         self.whole = Perceptron(sizes[-1] + features, [64], outputs)
-        self.readout = nn.Parameter(torch.zeros(pooled_outputs or structure.score_kinds.max() + 1, sizes[-1]))
+        self.readout = nn.Parameter(
+            torch.zeros(pooled_outputs or structure.score_kinds.max() + 1, sizes[-1])
+        )
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
         batch = features.shape[1]

@@ -40,7 +40,9 @@ class SearchTeacher:
         cls, simulator: Simulator, policy: Policy, leaf: LeafEvaluation, depth: int, width: int
     ) -> "SearchTeacher":
         chooser = DiscrepancyChooser(policy, LimitedDiscrepancy.policy_rollout(depth))
-        return cls(FSSS.on(simulator, chooser, leaf, Sampling((width, 1))), simulator.problem.horizon)
+        return cls(
+            FSSS.on(simulator, chooser, leaf, Sampling((width, 1))), simulator.problem.horizon
+        )
 
     def action_values(
         self, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray, proposals: Proposals
@@ -63,7 +65,9 @@ def affordable_width(simulator: Simulator, states: np.ndarray, rng: np.random.Ge
     moves = simulator.useful_actions.sample(states, rng)
     pairs = np.tile(np.arange(len(moves.owners)), _WIDE)
     step = simulator.step(
-        columns(states, moves.owners[pairs]), columns(moves.actions, pairs), random_keys(rng, len(pairs))
+        columns(states, moves.owners[pairs]),
+        columns(moves.actions, pairs),
+        random_keys(rng, len(pairs)),
     )
     successors = len(np.unique(hashes(step.states, pairs))) / max(len(moves.owners), 1)
     return _WIDE if 1 < successors <= 2 else 1
@@ -83,7 +87,12 @@ class ExactTeacher:
         owners, chances = proposals.owners, self._mdp.chances
         pairs = self._pairs(hashes(proposals.actions, hashes(states)[owners]))
         future = _expected(
-            chances.indptr, chances.indices, chances.data, self._values, pairs, steps_to_go[owners] - 1
+            chances.indptr,
+            chances.indices,
+            chances.data,
+            self._values,
+            pairs,
+            steps_to_go[owners] - 1,
         )
         return self._mdp.rewards[pairs] + self._mdp.discount * future
 

@@ -76,8 +76,8 @@ def _referenced(blocks: Sequence[Block], kind: str, name: str) -> Block:
     candidates = {block.name: block for block in blocks if block.kind == kind}
     if name in candidates:
         return candidates[name]
-    if len(candidates) == 1 and sum(block.kind == "instance" for block in blocks) == 1:
-        # Several published instances misname their only partner, and pyRDDLGym lets them.
+    if kind == "domain" and len(candidates) == 1 == sum(b.kind == "instance" for b in blocks):
+        # Some published instances misname their domain, and pyRDDLGym lets them.
         return next(iter(candidates.values()))
     hint = suggestion(name, candidates) or "; give its file too, or the folder that holds it"
     raise error_at(name, f"there is no {kind} block `{name}`{hint}")

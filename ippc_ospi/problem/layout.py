@@ -16,7 +16,9 @@ import numpy as np
 from ippc_ospi.errors import InputError
 from ippc_ospi.problem.expressions import bare
 
-Assignment = tuple[str, tuple[str, ...], str]  # fluent, arguments, value: all as rddlsim writes them
+Assignment = tuple[
+    str, tuple[str, ...], str
+]  # fluent, arguments, value: all as rddlsim writes them
 Value = bool | int | float | str
 
 _DTYPES: dict[str, type] = {"bool": np.bool_, "real": np.float64}
@@ -100,7 +102,7 @@ class Layout:
     @cached_property
     def keys(self) -> list[str]:
         """pyRDDLGym's name for each row, such as `alive___x1__y2`."""
-        return [_key(name, objects) for name, objects in self.groundings]
+        return [fluent_key(name, objects) for name, objects in self.groundings]
 
     @cached_property
     def _row_of_key(self) -> dict[str, int]:
@@ -126,7 +128,9 @@ class Layout:
 
     def from_assignments(self, assignments: Iterable[Assignment]) -> np.ndarray:
         """A fluent that is left out takes its default."""
-        return self.from_dict({_key(name, objects): text for name, objects, text in assignments})
+        return self.from_dict(
+            {fluent_key(name, objects): text for name, objects, text in assignments}
+        )
 
     def to_dict(self, vector: np.ndarray, rows: Iterable[int] | None = None) -> dict[str, Value]:
         rows = range(self.size) if rows is None else rows
@@ -137,8 +141,10 @@ class Layout:
         for key, value in values.items():
             if (row := self._row_of_key.get(key)) is None:
                 raise InputError(f"`{key}` is not a fluent of this problem")
-            is_text = isinstance(value, str)
-            vector[row] = self.fluent_at(row).from_text(value) if is_text else value
+            fluent = self.fluent_at(row)
+            vector[row] = fluent.from_text(value) if isinstance(value, str) else value
+            if fluent.value_count and vector[row] not in range(fluent.value_count):
+                raise InputError(f"`{value}` is not a value of the {fluent.kind} fluent `{key}`")
         return vector
 
     def to_tensors(self, vector: np.ndarray) -> dict[str, np.ndarray]:
@@ -155,7 +161,6 @@ class Layout:
         return vector
 
 
-def _key(name: str, objects: tuple[str, ...]) -> str:
-    # pyRDDLGym's client and server write one empty argument for a fluent that has none.
+def fluent_key(name: str, objects: tuple[str, ...]) -> str:
     joined = "__".join([text.lstrip("@$") for text in objects])
     return f"{name}___{joined}" if joined else name

@@ -48,7 +48,7 @@ def read_problem(sources: Sequence[Source], instance: str | None = None) -> Prob
     """Parse `sources` and build the named instance, or the only one."""
     blocks: list[Block] = []
     origin: dict[int, Source] = {}
-    for source in _relevant(sources, instance):
+    for source in relevant_sources(sources, instance):
         for block in parse(source):
             blocks.append(block)
             origin[id(block)] = source
@@ -64,7 +64,7 @@ def instance_names(sources: Sequence[Source]) -> list[str]:
     return [name for source in sources for name in _names(source, r"instance\s+(NAME)\s*\{")]
 
 
-def _relevant(sources: Sequence[Source], instance: str | None) -> Sequence[Source]:
+def relevant_sources(sources: Sequence[Source], instance: str | None) -> Sequence[Source]:
     """The files that `instance` needs, so that a fault elsewhere in a folder does not stop it."""
     with contextlib.suppress(StopIteration):
         home = next(source for source in sources if instance in instance_names([source]))

@@ -118,7 +118,9 @@ class _Subtypes:
             return expression
         if expression[0] not in _NEUTRAL:
             raise error_at(variables[0][0], f"`{expression[0]}` over a subtype is not supported")
-        body = Expression(("if", (inside, expression.args[-1], Expression(_NEUTRAL[expression[0]]))))
+        body = Expression(
+            ("if", (inside, expression.args[-1], Expression(_NEUTRAL[expression[0]])))
+        )
         return Expression((expression[0], (*self._widened(variables), body)))
 
     def _default_outside(

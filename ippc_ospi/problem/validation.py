@@ -158,4 +158,6 @@ class NameCheck:
 
 
 def _wrong_count(name: str, expected: int, actual: int) -> InputError:
-    return error_at(name, f"`{name}` takes {expected} argument{'s' * (expected != 1)}, got {actual}")
+    return error_at(
+        name, f"`{name}` takes {expected} argument{'s' * (expected != 1)}, got {actual}"
+    )

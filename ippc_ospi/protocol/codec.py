@@ -68,7 +68,9 @@ def decode(element: bytes) -> Message:
             values[field.name] = tuple(_assignment(e, _PREFIXES[tag]) for e in root.iterfind(tag))
         elif (text := root.findtext(tag)) is not None:
             try:
-                values[field.name] = _READERS[(get_args(field.type) or [field.type])[0]](text.strip())
+                values[field.name] = _READERS[(get_args(field.type) or [field.type])[0]](
+                    text.strip()
+                )
             except ValueError:
                 raise ProtocolError(f"<{tag}> in <{root.tag}> cannot be {text[:40]!r}") from None
         elif field.default is dataclasses.MISSING:

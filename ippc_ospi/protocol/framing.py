@@ -59,7 +59,9 @@ class Wire:
         opening = _OPENING.match(buffer, 0, _MAX_OPENING_BYTES)
         if opening is None:
             if len(buffer) >= _MAX_OPENING_BYTES or not _UNFINISHED_OPENING.fullmatch(buffer):
-                raise ProtocolError(f"expected an XML message without a DTD, got {bytes(buffer[:40])!r}")
+                raise ProtocolError(
+                    f"expected an XML message without a DTD, got {bytes(buffer[:40])!r}"
+                )
             return None
         start, end = opening.span(2)
         if not opening[4]:

@@ -64,7 +64,9 @@ def measure_horizons(
         squares = change.mean(axis=1) ** 2 - change.var(axis=1, ddof=1) / _TREES
         doubt = squares.std() / np.sqrt(len(squares))
         biases[shallow] = biases[deep] + max(float(squares.mean()), float(doubt) / 2)
-    return {h: (biases[h], float(samples[h].var(axis=1, ddof=1).mean()) * costs[h]) for h in horizons}
+    return {
+        h: (biases[h], float(samples[h].var(axis=1, ddof=1).mean()) * costs[h]) for h in horizons
+    }
 
 
 def best_horizon(errors: HorizonErrors, steps_a_decision: float) -> int:

@@ -107,14 +107,23 @@ class _Race:
         rng: np.random.Generator, seconds: float, samples: int | None,
     ) -> None:  # fmt: skip
         self.rule, self.search, self.roots, self.rng = rule, search, roots, rng
-        self.state, self.steps_to_go, self.seconds, self.samples = state, steps_to_go, seconds, samples
+        self.state, self.steps_to_go, self.seconds, self.samples = (
+            state,
+            steps_to_go,
+            seconds,
+            samples,
+        )
         self.everyone = np.arange(len(roots.owners))
         self.values = np.empty((len(self.everyone), 0))  # by action and tree; NaN if not searched
         self.start, self.used, self.transitions = time.monotonic(), 0, 0
         self.levels = min(search.choose.horizon, steps_to_go)
 
     def progress(self) -> float:
-        return self.used / self.samples if self.samples else (time.monotonic() - self.start) / self.seconds
+        return (
+            self.used / self.samples
+            if self.samples
+            else (time.monotonic() - self.start) / self.seconds
+        )
 
     def screen(self) -> int | None:
         """The most promising rival of the policy's action, unless all are clearly worse."""
@@ -134,8 +143,9 @@ class _Race:
         first, gain, error = self.values.shape[1], 0.0, math.inf
         while self.progress() < 1 - 0.5 / _PASSES and gain > -_CLEARLY * error:
             self.sample(np.array([0, challenger]))
-            gain, error = _paired(self.values[challenger, first:] - self.values[0, first:])
-        return float(gain), float(error)
+            differences = self.values[challenger, first:] - self.values[0, first:]
+            gain, error = map(float, _paired(differences))
+        return gain, error
 
     def sample(self, actions: np.ndarray, trees: int | None = None) -> None:
         """One pass: search `actions` in a batch of new trees."""
@@ -144,7 +154,9 @@ class _Race:
         size = min(budget / _PASSES, _MAX_PASS * rule.threads)
         trees = trees or max(math.ceil(size / len(actions)), 2)
         keys = np.array_split(random_keys(self.rng, trees), min(rule.threads, trees))
-        parts = list((rule._pool.map if rule._pool else map)(self._search, [actions] * len(keys), keys))
+        parts = list(
+            (rule._pool.map if rule._pool else map)(self._search, [actions] * len(keys), keys)
+        )
         values = np.full((len(self.everyone), trees), np.nan)
         values[actions] = np.hstack([part.lower.reshape(len(actions), -1) for part in parts])
         self.values = np.hstack([self.values, values])
@@ -155,7 +167,10 @@ class _Race:
     def _search(self, actions: np.ndarray, keys: np.ndarray) -> RootValues:
         picks, owners = np.repeat(actions, len(keys)), np.tile(np.arange(len(keys)), len(actions))
         roots = Choices(columns(self.roots.actions, picks), owners, self.roots.histories[picks])
-        states, steps_to_go = self.state.repeat(len(keys), axis=1), np.full(len(keys), self.steps_to_go)
+        states, steps_to_go = (
+            self.state.repeat(len(keys), axis=1),
+            np.full(len(keys), self.steps_to_go),
+        )
         return self.search(states, steps_to_go, keys, roots, settle_all=True)
 
     def gains(self) -> np.ndarray:
@@ -167,9 +182,13 @@ class _Race:
         gains = np.where(searched, self.values - self.values[0], 0)
         with np.errstate(all="ignore"):
             means = gains.sum(axis=1) / trees
-            errors = np.sqrt((((gains - means[:, None]) * searched) ** 2).sum(axis=1) / trees / (trees - 1))
+            errors = np.sqrt(
+                (((gains - means[:, None]) * searched) ** 2).sum(axis=1) / trees / (trees - 1)
+            )
             values = self.values[0].sum() / trees[0] + means
-        return Decision(self.roots.actions, chosen, reason, values, values, errors, trees, self.transitions)
+        return Decision(
+            self.roots.actions, chosen, reason, values, values, errors, trees, self.transitions
+        )
 
 
 def _paired(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -40,7 +40,9 @@ class FiniteMDP:
     @cached_property
     def _rows(self) -> dict[State, dict[Action, int]]:
         rows: dict[State, dict[Hashable, int]] = {state: {} for state in self.states}
-        for row, (index, action) in enumerate(zip(self.pair_states, self.pair_actions, strict=True)):
+        for row, (index, action) in enumerate(
+            zip(self.pair_states, self.pair_actions, strict=True)
+        ):
             rows[self.states[index]][action] = row
         return rows
 
@@ -73,7 +75,9 @@ class FiniteMDP:
             np.maximum.at(values, self.pair_states, action_values)
             yield values
 
-    def policy_values(self, *policies: BasePolicy, horizon: int | None = None) -> dict[State, float]:
+    def policy_values(
+        self, *policies: BasePolicy, horizon: int | None = None
+    ) -> dict[State, float]:
         """The value of using each policy for one step, and the last one from then on.
 
         Without a horizon the round never ends, which needs a discount below 1.
@@ -81,7 +85,9 @@ class FiniteMDP:
         steps = [self._under(policy) for policy in policies]
         if horizon is None:
             rewards, chances = steps.pop()
-            values = spsolve(sparse.eye_array(len(rewards)).tocsr() - self.discount * chances, rewards)
+            values = spsolve(
+                sparse.eye_array(len(rewards)).tocsr() - self.discount * chances, rewards
+            )
         else:
             values, steps = np.zeros(len(self.states)), (steps + steps[-1:] * horizon)[:horizon]
         for rewards, chances in reversed(steps):

@@ -51,8 +51,17 @@ class FSSS:
     sampling: Sampling
 
     @classmethod
-    def on(cls, simulator: Simulator, choose: Chooser, leaf: LeafEvaluation, sampling: Sampling) -> "FSSS":
-        return cls(simulator.step, simulator.reward_range, simulator.problem.discount, choose, leaf, sampling)
+    def on(
+        cls, simulator: Simulator, choose: Chooser, leaf: LeafEvaluation, sampling: Sampling
+    ) -> "FSSS":
+        return cls(
+            simulator.step,
+            simulator.reward_range,
+            simulator.problem.discount,
+            choose,
+            leaf,
+            sampling,
+        )
 
     def __call__(
         self,
@@ -74,7 +83,9 @@ class FSSS:
 
     def prior_bounds(self, steps: int) -> np.ndarray:
         """(2, steps + 1) bounds on a node that is `steps` above the leaves, by its steps to go."""
-        limits = [(min(low, 0.0), max(high, 0.0)) for low, high in (self.reward_range, self.leaf.bounds)]
+        limits = [
+            (min(low, 0.0), max(high, 0.0)) for low, high in (self.reward_range, self.leaf.bounds)
+        ]
         reward, leaf = np.clip(limits, -1e100, 1e100)[:, :, None]  # finite, so that 0 * it is 0
         weights = self.discount ** np.arange(steps + 1)
         bounds = reward * (np.cumsum(weights) - weights) + leaf * weights.max()
@@ -84,7 +95,12 @@ class FSSS:
 
 class _Forest:
     def __init__(
-        self, search: FSSS, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray, roots: Choices
+        self,
+        search: FSSS,
+        states: np.ndarray,
+        steps_to_go: np.ndarray,
+        keys: np.ndarray,
+        roots: Choices,
     ) -> None:
         self.search, self.keys, self.transitions = search, keys, 0
         self.horizon = min(search.choose.horizon, int(steps_to_go.max()))

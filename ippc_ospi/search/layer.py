@@ -38,7 +38,9 @@ class Layer:
         identities = hashes(states, (trees << 36) ^ (histories << 1) ^ (steps_to_go > 0))
         nodes, new = distinct(self.hashes, identities)
         lower, upper = bounds.take(steps_to_go[new], axis=1, mode="clip")
-        self.states = _joined(self.states, states if len(new) == len(nodes) else columns(states, new))
+        self.states = _joined(
+            self.states, states if len(new) == len(nodes) else columns(states, new)
+        )
         self.trees = _joined(self.trees, trees[new])
         self.histories = _joined(self.histories, histories[new])
         self.steps_to_go = _joined(self.steps_to_go, steps_to_go[new])

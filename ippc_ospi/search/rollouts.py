@@ -12,7 +12,11 @@ from ippc_ospi.simulator.batches import columns
 
 
 def play(
-    simulator: Simulator, policy: Policy, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray
+    simulator: Simulator,
+    policy: Policy,
+    states: np.ndarray,
+    steps_to_go: np.ndarray,
+    keys: np.ndarray,
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For each step: the columns still playing, their states and their rewards."""
     playing = np.arange(len(keys))
@@ -30,11 +34,17 @@ def play(
 
 
 def returns(
-    simulator: Simulator, policy: Policy, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray
+    simulator: Simulator,
+    policy: Policy,
+    states: np.ndarray,
+    steps_to_go: np.ndarray,
+    keys: np.ndarray,
 ) -> np.ndarray:
     """The discounted reward of one rollout from each column."""
     totals = np.zeros(len(keys))
-    for step, (playing, _, rewards) in enumerate(play(simulator, policy, states, steps_to_go, keys)):
+    for step, (playing, _, rewards) in enumerate(
+        play(simulator, policy, states, steps_to_go, keys)
+    ):
         totals[playing] += simulator.problem.discount**step * rewards
     return totals
 

@@ -22,17 +22,17 @@ class SearchSettings(Settings):
     choice: Literal[
         "ldcf", "policy_rollout", "multi_step_rollout", "limited_discrepancy_search", "top_k"
     ] = "ldcf"
-    horizon: int | None = Field(None, ge=1)  # H; measured for each problem if not given
-    max_discrepancies: int = Field(1, ge=0)  # K
-    max_discrepancy_depth: int = Field(0, ge=0)  # D
-    proposals: tuple[Annotated[int, Field(ge=0)], ...] = Field((8, 1), min_length=1)
-    width: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field((1,), min_length=1)  # C
+    horizon: int | None = Field(default=None, ge=1)  # H; measured for each problem if not given
+    max_discrepancies: int = Field(default=1, ge=0)  # K
+    max_discrepancy_depth: int = Field(default=0, ge=0)  # D
+    proposals: tuple[Annotated[int, Field(ge=0)], ...] = Field(default=(8, 1), min_length=1)
+    width: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(default=(1,), min_length=1)  # C
     shared_luck: bool = True
     optimistic: bool = False
     leaf: Literal["value", "zero", "rollout"] = "value"
     rule: Literal["paired", "plain"] = "paired"
-    confidence: float = Field(1.0, ge=0)
-    samples: int | None = Field(None, ge=1)  # a fixed amount of search instead of a clock
+    confidence: float = Field(default=1.0, ge=0)
+    samples: int | None = Field(default=None, ge=1)  # a fixed amount of search instead of a clock
     allow_unsafe: bool = False
 
     @model_validator(mode="before")
@@ -40,7 +40,9 @@ class SearchSettings(Settings):
     def _with_preset(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
-        lists = {key: (values[key],) for key in ("proposals", "width") if type(values.get(key)) is int}
+        lists = {
+            key: (values[key],) for key in ("proposals", "width") if type(values.get(key)) is int
+        }
         return PRESETS.get(str(values.get("preset")), {}) | values | lists
 
     @model_validator(mode="after")

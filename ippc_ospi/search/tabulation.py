@@ -49,7 +49,9 @@ def _tabulate(problem: Problem, most: int) -> Tabulation:
     known = hashes(frontier)
     owners, actions, rewards, blocks, pair_hashes, depths = [], [], [], [], [], [0]
     done = transitions = 0
-    for depth in range(1, problem.horizon + 1):  # breadth first, so nothing beyond the horizon is listed
+    for depth in range(
+        1, problem.horizon + 1
+    ):  # breadth first, so nothing beyond the horizon is listed
         found, start = [frontier[:, :0]], 0
         while start < frontier.shape[1]:
             size = max(1, min(done, room * done // (8 * transitions + 1), room // len(names)))

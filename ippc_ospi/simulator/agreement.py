@@ -50,7 +50,7 @@ def cross_check(
         for value in np.flatnonzero(certain & ((~_close(theirs, ours[0])).sum(axis=0) >= 3)):
             shown = f"{ours[0, value]:.12g}, but pyRDDLGym gives {theirs[:, value].mean():.12g}"
             result.faults.append(f"{names[value]} is always {shown}")
-        state, steps = theirs[0, :-2, None].astype(simulator.dtype), steps + 1
+        state, steps = simulator.batch_of(theirs[0, :-2]), steps + 1
         if theirs[0, -1] or steps == problem.horizon:
             state, steps = simulator.initial_state, 0
     if ranks:

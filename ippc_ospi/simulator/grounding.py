@@ -72,7 +72,9 @@ class Grounder:
         kind = self.model.variable_ranges[name]
         for node in np.unique(nodes).tolist():
             values = self.graph[node].range
-            if (kind == "bool" and not values.is_boolean) or (kind == "int" and not values.integral):
+            if (kind == "bool" and not values.is_boolean) or (
+                kind == "int" and not values.integral
+            ):
                 place = next(key for key in self.model.cpfs if key == name)
                 raise error_at(place, f"`{name}` is of type {kind}, but its CPF gives other values")
         return nodes
@@ -154,14 +156,10 @@ class Grounder:
             distinct, positions = np.unique(index, return_inverse=True)
             nodes = [self.graph[node] for node in distinct.tolist()]
             if any(node.operation != "constant" for node in nodes):
-                cases = {
-                    k: self._lookup(
-                        tensor,
-                        [*indices[:axis], self._constants(k).reshape([1] * index.ndim)]
-                        + indices[axis + 1 :],
-                    )
-                    for k in range(tensor.shape[axis])
-                }
+                cases, fixed = {}, list(indices)
+                for number in range(tensor.shape[axis]):
+                    fixed[axis] = self._constants(number).reshape([1] * index.ndim)
+                    cases[number] = self._lookup(tensor, fixed)
                 return self._cases(index, cases, cases.pop(0))
             values = np.array([int(node.value) for node in nodes])
             numbers.append(values[positions.ravel()].reshape(index.shape))
@@ -217,13 +215,18 @@ class Grounder:
         if name.endswith("Discrete(p)"):
             weights = list(np.moveaxis(self._terms(expression, arguments[-1][0], scope), -1, 0))
         elif name.endswith("Discrete"):
-            given = {bare(value): self._ground(weight, scope) for _, (value, weight) in arguments[1:]}
+            given = {
+                bare(value): self._ground(weight, scope) for _, (value, weight) in arguments[1:]
+            }
             weights = [given[value] for value in self.model.type_to_objects[arguments[0][1]]]
         else:
             parameters = [self._ground(argument, scope) for argument in arguments]
             return self._each(partial(draws.sample, name), scope, *parameters)
         return self._each(
-            lambda reached, *row: draws.discrete(row, reached), scope, self._reached(scope), *weights
+            lambda reached, *row: draws.discrete(row, reached),
+            scope,
+            self._reached(scope),
+            *weights,
         )
 
     def _reached(self, scope: _Scope) -> np.ndarray:

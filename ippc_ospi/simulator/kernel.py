@@ -143,7 +143,13 @@ def run(
 
 @njit(inline="always")
 def _copy(
-    to: np.ndarray, to_row: int, to_start: int, source: np.ndarray, row: int, start: int, used: int
+    to: np.ndarray,
+    to_row: np.uint32,
+    to_start: np.uint64,
+    source: np.ndarray,
+    row: np.uint32,
+    start: np.uint64,
+    used: np.uint64,
 ) -> None:
     if used == LANES:  # a fixed length compiles to straight vector moves
         for i in range(np.uint64(LANES)):
@@ -155,7 +161,7 @@ def _copy(
 
 @njit(inline="always")
 def _byte_result(
-    op: int, t: int, a: int, b: int, c: int, d: int,
+    op: np.uint32, t: np.uint32, a: np.uint32, b: np.uint32, c: np.uint32, d: np.uint32,
     B: np.ndarray, R: np.ndarray, constants: np.ndarray, key: np.ndarray,
 ) -> None:  # fmt: skip
     if op == Opcode.AND:
@@ -213,7 +219,7 @@ def _byte_result(
 
 @njit(inline="always")
 def _real_result(
-    op: int, t: int, a: int, b: int, c: int, d: int,
+    op: np.uint32, t: np.uint32, a: np.uint32, b: np.uint32, c: np.uint32, d: np.uint32,
     B: np.ndarray, R: np.ndarray, constants: np.ndarray, key: np.ndarray,
 ) -> None:  # fmt: skip
     if op == Opcode.FILL:
@@ -275,7 +281,7 @@ def _unit(key: np.uint32, identity: np.uint32) -> float:
 
 
 @njit(cache=True, error_model="numpy")
-def _call(op: int, x: float, y: float, key: np.uint32) -> float:
+def _call(op: np.uint32, x: float, y: float, key: np.uint32) -> float:
     # fmt: off
     if op == Opcode.EXP: return np.exp(x)
     if op == Opcode.LN: return np.log(x)

@@ -20,7 +20,9 @@ class Register(NamedTuple):
     number: int
 
 
-Instruction = tuple[Opcode, Register | int, Register | int, Register | int, Register | int, Register | int]
+Instruction = tuple[
+    Opcode, Register | int, Register | int, Register | int, Register | int, Register | int
+]
 
 
 class Lowering:
@@ -105,9 +107,9 @@ class Lowering:
         are_bytes = all(self.graph[operand].range.is_byte for operand in operands)
         match operation:
             case "state" | "action":
-                bank = "BYTE" if self.input_bank == BYTE else "REAL"
+                prefix = "BYTE" if self.input_bank == BYTE else "REAL"
                 row = node.value if operation == "state" else self.action_rows[node.value]
-                return self._emit(Opcode[f"{bank}_{operation.upper()}"], row)
+                return self._emit(Opcode[f"{prefix}_{operation.upper()}"], row)
             case "table":
                 return self._table(node, wanted)
             case "and":

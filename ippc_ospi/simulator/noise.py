@@ -70,7 +70,11 @@ def binomial(key: np.uint32, trials: float, chance: float) -> float:
         if middle >= chance:
             trials, chance = rank - 1, chance / middle
         else:
-            successes, trials, chance = successes + rank, trials - rank, (chance - middle) / (1 - middle)
+            successes, trials, chance = (
+                successes + rank,
+                trials - rank,
+                (chance - middle) / (1 - middle),
+            )
     for toss in range(int(trials)):
         successes += uniform(key, toss) < chance
     return successes

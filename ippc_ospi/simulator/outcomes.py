@@ -76,4 +76,6 @@ class ExactModel:
             batch, origins, entries = columns(batch, kept), origins[kept], entries[kept]
             batch[first_coin + coin, : len(heads)] = 1
         keys = np.zeros(len(origins), np.uint32)
-        return Outcomes(origins, weights, self.simulator.step(batch, columns(actions, origins), keys))
+        return Outcomes(
+            origins, weights, self.simulator.step(batch, columns(actions, origins), keys)
+        )

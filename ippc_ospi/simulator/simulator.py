@@ -35,13 +35,15 @@ class Simulator:
         self.problem = problem
         self.model = model or GroundModel(problem)
         self.coding, self.dtype = self.model.coding, self.model.coding.dtype
-        self.initial_state = problem.initial_state.astype(self.dtype)[:, None]
+        self.initial_state = self.batch_of(problem.initial_state)
         self.program: Program | None = None
         self.reward_range = (-math.inf, math.inf)
         if dynamics := self.model.dynamics:
             as_bytes = dynamics.successor if self.dtype == np.uint8 else []
             as_reals = [] if self.dtype == np.uint8 else dynamics.successor
-            self.program = self._program([*as_bytes, dynamics.terminal], [*as_reals, dynamics.reward])
+            self.program = self._program(
+                [*as_bytes, dynamics.terminal], [*as_reals, dynamics.reward]
+            )
             self.reward_range = self.model.graph[dynamics.reward].range[:2]
         self._referee, self._referee_lock = Referee(problem), threading.Lock()
 
@@ -73,6 +75,10 @@ class Simulator:
         with self._referee_lock:
             pairs = zip(states.T, map(self.coding.to_vector, actions.T), strict=True)
             return np.array([self._referee.violation(*pair) is not None for pair in pairs], int)
+
+    def batch_of(self, *vectors: np.ndarray) -> np.ndarray:
+        """States in the problem's own layout, as a batch."""
+        return np.column_stack(vectors).astype(self.dtype)
 
     def starts(self, count: int) -> np.ndarray:
         return np.repeat(self.initial_state, count, axis=1)
@@ -117,7 +123,9 @@ class Simulator:
             return None
         try:
             specialise = Specialiser(graph, self.coding, preconditions)
-            return ListedActions(graph, self.coding, {j: graph.and_(*specialise(j)) for j in joints})
+            return ListedActions(
+                graph, self.coding, {j: graph.and_(*specialise(j)) for j in joints}
+            )
         except NotCompilable:
             return None
 

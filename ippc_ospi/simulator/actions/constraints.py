@@ -67,7 +67,9 @@ class Constraints:
             return [node]
         if found.operation == connective:
             operands = list(found.operands)
-        elif found.value == (1, 0) and g[found.operands[0]].operation in {"and", "or"} - {connective}:
+        elif found.value == (1, 0) and g[found.operands[0]].operation in {"and", "or"} - {
+            connective
+        }:
             operands = [g.not_(operand) for operand in g[found.operands[0]].operands]
         else:
             return [node]
@@ -104,15 +106,15 @@ class Constraints:
             return
         bound = g.select(excuse, g.constant(math.inf), g.apply("sub", ZERO, excess.offset))
         (row, value), weight = next(iter(weights.items()))
+        heaviest = sum(max(weight, 0) for weight in weights.values())
         if len(weights) == 1 and value is None:
             limits, tighter = (self.upper, "min") if weight > 0 else (self.lower, "max")
             limits[row] = g.apply(tighter, limits[row], g.apply("div", bound, g.constant(weight)))
         elif len(weights) == 1 and weight > 0:
             fits = g.apply("le", g.constant(weight), bound)
             self.allowed[row, value] = g.and_(self.allowed[row, value], fits)
-        elif self._is_discrete(excess):
-            if sum(max(weight, 0) for weight in weights.values()) > g[bound].range.low:
-                self.sums.append((weights, bound))
+        elif self._is_discrete(excess) and heaviest > g[bound].range.low:
+            self.sums.append((weights, bound))
 
     def _is_discrete(self, form: Linear) -> bool:
         return all(value is not None for _, value in form.weights)
@@ -135,17 +137,22 @@ class Constraints:
             if value not in self.values:
                 return Linear({(value, None): 1})
             default = self.layout.defaults[value]
-            return Linear({(value, v): v - default for v in self.values[value]}, g.constant(default))
+            return Linear(
+                {(value, v): v - default for v in self.values[value]}, g.constant(default)
+            )
         if operation in ("add", "sub"):
             signs = [1] * len(operands) if operation == "add" else [1, -1]
-            return self._combined([(s, self._linear(n)) for s, n in zip(signs, operands, strict=True)])
+            return self._combined(
+                [(s, self._linear(n)) for s, n in zip(signs, operands, strict=True)]
+            )
         if operation == "mul" and numbers:
             return self._combined([(numbers[0], self._linear(varying[0]))])
-        if len(varying) == 1 and g[varying[0]].operation == "action":
-            if (row := g[varying[0]].value) in self.values:  # any function of one discrete fluent
-                base = self._at(node, varying[0], self.layout.defaults[row])
-                changes = {(row, v): self._at(node, varying[0], v) - base for v in self.values[row]}
-                return Linear(changes, g.constant(base))
+        fluent = g[varying[0]]
+        if len(varying) == 1 and fluent.operation == "action" and fluent.value in self.values:
+            row = fluent.value  # any function of one discrete fluent is linear in its atoms
+            base = self._at(node, varying[0], self.layout.defaults[row])
+            changes = {v: self._at(node, varying[0], v) - base for v in self.values[row]}
+            return Linear({(row, v): change for v, change in changes.items()}, g.constant(base))
         if operation == "table":
             slope = value[1] - value[0]
             if all(entry == value[0] + slope * index for index, entry in enumerate(value)):

@@ -83,7 +83,9 @@ class FactoredActions(ActionSpace):
         )
 
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> Proposals:
-        return self.propose(states, rng.uniform(-1, 1, (self.coding.score_count, states.shape[1])), 1)
+        return self.propose(
+            states, rng.uniform(-1, 1, (self.coding.score_count, states.shape[1])), 1
+        )
 
     def rescue(self, state: np.ndarray) -> np.ndarray | None:
         """Local search on the number of broken constraints."""
@@ -159,12 +161,14 @@ class FactoredActions(ActionSpace):
     def _substitutes(
         self, limits: _Limits, scores: np.ndarray, illegal: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Other actions to try, ever further from the scores, for constraints that are not linear."""
+        """Actions ever further from the scores, for constraints that are not linear."""
         every, rows = np.arange(scores.shape[1]), self.coding.numeric_rows
         rest = np.clip(self.coding.defaults[rows, None], limits.lower, limits.upper)
         for share in (0.9, 0.75, 0.5, 0.25, 0.1, 0) if self._numerics else ():
             calmer, change = illegal.copy(), share * (illegal[rows] - rest)
-            calmer[rows] = rest + np.where(self.coding.is_integer[:, None], np.trunc(change), change)
+            calmer[rows] = rest + np.where(
+                self.coding.is_integer[:, None], np.trunc(change), change
+            )
             yield calmer, every
         rivals = self._rivals(limits, scores, illegal, _MAX_RIVALS)
         yield rivals.actions, rivals.owners
@@ -174,7 +178,9 @@ class FactoredActions(ActionSpace):
             luck = rng.uniform(offset - 1, offset + 1, (len(scores), 1)).astype(np.float32)
             yield self._build(limits, np.repeat(luck, len(every), axis=1), every), every
 
-    def _rivals(self, limits: _Limits, scores: np.ndarray, best: np.ndarray, count: int) -> Proposals:
+    def _rivals(
+        self, limits: _Limits, scores: np.ndarray, best: np.ndarray, count: int
+    ) -> Proposals:
         """`count` unchecked neighbours of each best action."""
         batch = best.shape[1]
         # A mixed space alternates: two nudges, which mirror each other, then a reversal.
@@ -182,7 +188,7 @@ class FactoredActions(ActionSpace):
         reverses &= np.cumsum(reverses) <= self._atoms
         forced = np.zeros((count, batch), np.int64)
         forced[reverses] = self._close_calls(limits, scores, best, int(reverses.sum()))
-        nudge = np.zeros((self._numerics, count, batch), np.float32)
+        nudge: np.ndarray = np.zeros((self._numerics, count, batch), np.float32)
         if self._numerics:
             keys = noise.derive(hashes(limits.states).astype(np.uint32), 0)
             nudge[:, ~reverses] = nudges(keys, self._numerics, int((~reverses).sum()))
@@ -194,7 +200,7 @@ class FactoredActions(ActionSpace):
     def _close_calls(
         self, limits: _Limits, scores: np.ndarray, best: np.ndarray, count: int
     ) -> np.ndarray:
-        """(count, batch) atoms whose reversal gives up least score, as `choose_atoms` takes them."""
+        """(count, batch) the reversals that give up least score, as `choose_atoms` takes them."""
         if not count:
             return np.zeros((0, best.shape[1]), np.int64)
         scores, on = scores[: self._atoms].T, self.coding.atoms_in(best).T

@@ -19,7 +19,9 @@ class Sparse(NamedTuple):
     @classmethod
     def of(cls, rows: np.ndarray, indices: np.ndarray, weights: np.ndarray, size: int) -> "Sparse":
         order = np.argsort(rows, kind="stable")
-        return cls(np.searchsorted(rows[order], np.arange(size + 1)), indices[order], weights[order])
+        return cls(
+            np.searchsorted(rows[order], np.arange(size + 1)), indices[order], weights[order]
+        )
 
 
 @njit(cache=True, nogil=True)
@@ -94,7 +96,9 @@ def _repair(
         for constraint in range(len(room)):
             while room[constraint] < 0:
                 best, best_merit = -1, -np.inf
-                for i in range(by_constraint.starts[constraint], by_constraint.starts[constraint + 1]):
+                for i in range(
+                    by_constraint.starts[constraint], by_constraint.starts[constraint + 1]
+                ):
                     atom = by_constraint.indices[i]
                     if not locked[atom] and on[atom] == (by_constraint.weights[i] > 0):
                         merit = -score[atom] if on[atom] else score[atom]

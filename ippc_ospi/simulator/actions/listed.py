@@ -56,7 +56,7 @@ class Specialiser:
     def __call__(self, joint: Joint) -> list[int]:
         atoms = [self.coding.atoms[atom] for atom in joint]
         values = {self._inputs[r]: self.graph.constant(v) for r, v in atoms if r in self._inputs}
-        affected, pending = set(), list(values)
+        affected, pending = set[int](), list(values)
         while pending:
             fresh = set(self._users[pending.pop()]) - affected
             affected |= fresh

@@ -32,7 +32,9 @@ def numeric_values(
     if (spare < len(values)).any():
         may_rest = (lower <= defaults) & (defaults <= upper)
         urgency = np.where(may_rest, np.abs(values - defaults), np.inf)
-        values = np.where(np.argsort(np.argsort(-urgency, axis=0), axis=0) < spare, values, defaults)
+        values = np.where(
+            np.argsort(np.argsort(-urgency, axis=0), axis=0) < spare, values, defaults
+        )
     return values
 
 

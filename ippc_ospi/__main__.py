@@ -1,0 +1,3 @@
+from ippc_ospi.cli import main
+
+main()

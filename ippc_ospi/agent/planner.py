@@ -1,0 +1,155 @@
+"""The planner for users' own scripts: no server and no clock."""
+
+import logging
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyRDDLGym.core.policy import BaseAgent
+
+from ippc_ospi.agent.config import Config
+from ippc_ospi.agent.custom import (
+    Action,
+    HandCodedLeaf,
+    HandCodedPolicy,
+    PathChooser,
+    State,
+    find_unsafe_path,
+)
+from ippc_ospi.agent.explanation import Explanation
+from ippc_ospi.agent.improver import Improver
+from ippc_ospi.choice import ChoiceFunction, NonStationary
+from ippc_ospi.errors import InputError, OspiError
+from ippc_ospi.learning.learner import learn
+from ippc_ospi.learning.models import TrainedPolicy
+from ippc_ospi.learning.policy_files import load_policy
+from ippc_ospi.learning.store import find_policy
+from ippc_ospi.problem import Problem
+from ippc_ospi.problem.layout import Value
+from ippc_ospi.search.decision import Decision
+from ippc_ospi.search.ingredients import LeafEvaluation, Policy
+from ippc_ospi.simulator import Simulator
+
+PolicyFile = str | os.PathLike[str]
+
+_LOG = logging.getLogger("ippc_ospi")
+_SAMPLES_IN_PYTHON = 200  # a search that calls the user's functions is far slower than our own
+
+
+def obtain_policy(
+    simulator: Simulator,
+    file: PolicyFile | None,
+    config: Config,
+    seconds: float,
+    seed: int | None,
+    notify: Callable[[str], None] = _LOG.warning,
+) -> TrainedPolicy:
+    """From `file`; else a shipped or cached policy; else one learned now."""
+    if file is not None:
+        return load_policy(Path(file), simulator)
+    if found := find_policy(simulator, config.learning.network, notify):
+        return found[0]
+    notify(f"there is no policy for {simulator.problem.name} yet; learning one for {seconds:g} s")
+    return learn(simulator, config.learning, seconds, seed)
+
+
+class Planner(BaseAgent):
+    """A base policy improved by search. It is a pyRDDLGym agent: `planner.evaluate(env)` works.
+
+    policy: a policy file, or a function from a `State` to a dictionary of action fluents.
+        By default a shipped or cached policy is used, or one is learned for `learning_seconds`.
+    choice: a function from a `Path` to some of `path.state.actions`, or a `NonStationary`
+        sequence of them. By default, the configured LDCF.
+    leaf: a function from a `State` to its value. By default, the configured leaf evaluation.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        config: Config | None = None,
+        *,
+        policy: PolicyFile | Callable[[State], Mapping[str, Any]] | None = None,
+        choice: ChoiceFunction | NonStationary | None = None,
+        leaf: Callable[[State], float] | None = None,
+        learning_seconds: float = 10.0,
+        seed: int | None = None,
+    ) -> None:
+        self.problem, config = problem, config or Config()
+        self._simulator = simulator = Simulator(problem)
+        self._steps_to_go, settings = problem.horizon, config.search
+        base: Policy
+        value: LeafEvaluation | None = None
+        errors = None
+        if callable(policy):
+            base = HandCodedPolicy(simulator, policy)
+        else:
+            trained = obtain_policy(simulator, policy, config, learning_seconds, seed)
+            base, value, errors = trained.policy, trained.value, trained.horizon_errors
+        if leaf:
+            value, errors = HandCodedLeaf(simulator, base, leaf), {1: (0.0, 0.0)}
+            settings = settings.model_copy(update={"leaf": "value"})
+        if (callable(policy) or choice or leaf) and not settings.samples:
+            settings = settings.model_copy(update={"samples": _SAMPLES_IN_PYTHON})
+
+        sequence = (
+            choice if isinstance(choice, NonStationary) else choice and NonStationary([choice])
+        )
+        if (
+            sequence
+            and not settings.allow_unsafe
+            and (fault := find_unsafe_path(simulator, base, sequence))
+        ):
+            raise InputError(f"the choice function is {fault}; set `allow_unsafe` to use it anyway")
+
+        def chooser_at(step: int) -> PathChooser:
+            assert sequence
+            return PathChooser(simulator, base, sequence.at(step))
+
+        rng = np.random.default_rng(seed)
+        self._improver = Improver(
+            simulator,
+            base,
+            value,
+            settings,
+            rng,
+            errors,
+            chooser_at=chooser_at if sequence else None,
+        )
+
+    def act(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> dict[str, Value]:
+        """The action fluents to set. A fluent that `state` leaves out takes its default."""
+        return dict(Action(self._simulator, self._decide(state, steps_to_go).action))
+
+    def explain(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> Explanation:
+        """Search from a state, and say what was considered and why one action won."""
+        return Explanation.of(self._decide(state, steps_to_go), self._simulator.coding)
+
+    def reset(self) -> None:
+        self._steps_to_go = self.problem.horizon
+
+    def sample_action(self, state: Mapping[str, Any]) -> dict[str, Any]:
+        """`act` for pyRDDLGym, counting the steps since `reset`."""
+        action = self.act(state, max(self._steps_to_go, 1))
+        self._steps_to_go -= 1
+        # pyRDDLGym takes an enum's index in every case, but its name only in some.
+        indices = self.problem.model.object_to_index
+        return {key: indices[v] if isinstance(v, str) else v for key, v in action.items()}
+
+    def _decide(self, state: Mapping[str, Any], steps_to_go: int | None) -> Decision:
+        problem, simulator = self.problem, self._simulator
+        steps_to_go = problem.horizon if steps_to_go is None else steps_to_go
+        if not 1 <= steps_to_go <= problem.horizon:
+            raise InputError(
+                f"the steps to go must be from 1 to {problem.horizon}, not {steps_to_go}"
+            )
+        vector = problem.states.from_dict(state)
+        batch = simulator.batch_of(vector)
+        if decision := self._improver.decide(batch, steps_to_go):
+            return decision
+        if (action := simulator.legal_actions.rescue(batch)) is not None:
+            return Decision.unsearched(action, "it is the only legal action that was found")
+        raise OspiError(
+            f"no legal action was found in the state {{{problem.states.describe(vector)}}}"
+        )

@@ -1,0 +1,148 @@
+"""A player for one session. Whatever fails inside it, it still answers with a legal action."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ippc_ospi.agent.clock import Clock
+from ippc_ospi.agent.improver import Improver
+from ippc_ospi.agent.listener import Listener
+from ippc_ospi.agent.schooling import Options, Schooling
+from ippc_ospi.problem import Problem
+from ippc_ospi.search.baselines import IdlePolicy, RandomPolicy
+from ippc_ospi.search.ingredients import Policy
+from ippc_ospi.simulator import Referee, Simulator
+
+_MIN_SEARCH_SECONDS = 5e-4
+
+
+class Player:
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        clock: Clock,
+        listener: Listener,
+        check: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.problem, self.options, self.clock, self.listener = problem, options, clock, listener
+        self.simulator = simulator = Simulator(problem)
+        if simulator.model.obstacle:
+            listener.notice(
+                f"planning with pyRDDLGym's slow simulator, because {simulator.model.obstacle}"
+            )
+        self.search_seconds, self.departures, self.dead_ends = 0.0, 0, 0
+        self._rng, self._told = np.random.default_rng(options.seed), set[str]()
+        self._idle = IdlePolicy(simulator.legal_actions)
+        self.policy: Policy = self._idle
+        self.schooling: Schooling | None = None
+        self._improver: Improver | None = None
+        self._decision_seconds = 0.0  # what searching is expected to take
+        if options.agent == "random":
+            self.policy = RandomPolicy(simulator.legal_actions, self._rng)
+        elif options.agent != "noop":
+            self.schooling = Schooling(simulator, options, clock, listener, check)
+            self._adopt_policy()
+
+    def prepare(self) -> None:
+        """Do any learning that is due."""
+        if self.schooling and self.schooling.advance():
+            self._adopt_policy()
+
+    def begin_round(self, rounds_left: int) -> None:
+        self.clock.begin_round(rounds_left)
+        if self._improver:
+            self._improver.begin_round(self.clock.seconds_a_step())
+
+    def act(self, state: np.ndarray, steps_to_go: int) -> np.ndarray:
+        """`state` and the action are vectors in the problem's own layouts."""
+        start = time.monotonic()
+        self.prepare()
+        learned, offered = time.monotonic(), self.clock.seconds_a_step()
+        batch = self.simulator.batch_of(state)
+        searched = self._search(batch, steps_to_go, offered)
+        searching = time.monotonic() - learned
+        self.search_seconds += searching
+        for action in self._candidates(searched, batch, steps_to_go):
+            if (
+                action is not None
+                and action.shape[1]
+                and not self.simulator.violations(batch, action)[0]
+            ):
+                vector = self.simulator.coding.to_vector(action[:, 0])
+                break
+        else:
+            vector = self._dead_end(state)
+        self.clock.end_step(offered, searching, learned - start)
+        return vector
+
+    def close(self) -> None:
+        if self.schooling:
+            self.schooling.close()
+
+    def _adopt_policy(self) -> None:
+        trained = self.schooling and self.schooling.trained
+        self.policy = trained.policy if trained else self._idle
+        if self.options.agent == "search":
+            self._improver = Improver(
+                self.simulator, self.policy, trained.value if trained else None,
+                self.options.config.search, self._rng, trained.horizon_errors if trained else None,
+                self.options.threads,
+            )  # fmt: skip
+            self._improver.begin_round(self.clock.seconds_a_step())
+            self._decision_seconds = self._improver.least_seconds()
+
+    def _search(self, state: np.ndarray, steps_to_go: int, seconds: float) -> np.ndarray | None:
+        if (improver := self._improver) is None:
+            return None
+        # A fixed amount of search is given up only to save the session, so that runs repeat.
+        is_fixed = bool(improver.settings.samples) or improver.settings.rule == "plain"
+        if max(self._decision_seconds, _MIN_SEARCH_SECONDS) > (
+            self.clock.spare / 2 if is_fixed else seconds
+        ):
+            self._tell_once("time is short, so some steps are played without search")
+            self._decision_seconds = max(0.9 * self._decision_seconds, improver.least_seconds())
+            return None
+        start = time.monotonic()
+        try:
+            decision = improver.decide(state, steps_to_go, seconds)
+        except Exception as error:
+            self._improver = None
+            self._tell_once(f"the search failed ({error!r}); playing on with the policy")
+            return None
+        took = time.monotonic() - start
+        self._decision_seconds = took if is_fixed else max(took - seconds, improver.least_seconds())
+        self.departures += bool(decision and decision.chosen)
+        return None if decision is None else decision.action[:, None]
+
+    def _candidates(
+        self, searched: np.ndarray | None, state: np.ndarray, steps_to_go: int
+    ) -> Iterator[np.ndarray | None]:
+        """From the best action to the last resort."""
+        yield searched
+        if self.policy is self._idle:
+            yield self.simulator.coding.noop()
+        if self.options.agent == "noop":
+            self._tell_once("the no-op is illegal in some states; the least action is played there")
+        for policy in (self.policy, self._idle):
+            try:
+                yield policy.propose(state, np.array([steps_to_go]), 1).actions
+            except Exception as error:
+                self._tell_once(f"the policy failed ({error!r}); playing any legal action")
+        yield self.simulator.legal_actions.rescue(state)
+
+    def _dead_end(self, state: np.ndarray) -> np.ndarray:
+        self.dead_ends += 1
+        noop, shown = self.problem.actions.defaults, self.problem.states.describe(state)[:300]
+        self._tell_once(
+            f"no legal action was found in the state {{{shown}}}. "
+            f"For the no-op, {Referee(self.problem).violation(state, noop)}. "
+            "It is sent anyway, and the server will end the round"
+        )
+        return noop
+
+    def _tell_once(self, text: str) -> None:
+        if text not in self._told and len(self._told) < 20:
+            self._told.add(text)
+            self.listener.notice(text)

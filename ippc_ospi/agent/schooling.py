@@ -1,0 +1,133 @@
+"""Where a session's policy comes from, and how much of the clock goes to learning it.
+
+What a step costs on this server is unknown until a few have been played, and it can be most
+of the clock. So a first instalment of learning comes before the first step, and the rest
+follows as soon as that cost is measured.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from ippc_ospi.agent.clock import Clock
+from ippc_ospi.agent.config import Config
+from ippc_ospi.agent.listener import Listener
+from ippc_ospi.errors import InputError
+from ippc_ospi.learning.learner import Learner, TooCostly
+from ippc_ospi.learning.models import TrainedPolicy
+from ippc_ospi.learning.policy_files import load_policy
+from ippc_ospi.learning.store import find_policy, remember
+from ippc_ospi.simulator import Simulator
+
+AgentKind = Literal["search", "policy", "random", "noop"]
+
+_FIRST_INSTALMENT = 0.12  # of the clock
+_STEPS_TO_MEASURE = 4
+_SHARE_WITHOUT_SEARCH = 0.8
+_WORTH_RESUMING = 4.0  # a cached policy is trained further if this clock affords so much more
+
+
+@dataclass(frozen=True)
+class Options:
+    agent: AgentKind = "search"
+    policy: Path | None = None
+    config: Config = field(default_factory=Config)
+    threads: int = 1
+    seed: int | None = None
+    fresh: bool = False
+
+
+class Schooling:
+    def __init__(
+        self, simulator: Simulator, options: Options, clock: Clock, listener: Listener,
+        check: Callable[[], None],
+    ) -> None:  # fmt: skip
+        """`check` is called often while learning, and raises if there is no point in going on."""
+        self.simulator, self.clock, self.listener, self.check = simulator, clock, listener, check
+        self.settings = options.config.learning
+        self.trained: TrainedPolicy | None = None
+        self.source, self.seconds = "learned", 0.0
+        self._share = self.settings.share if options.agent == "search" else _SHARE_WITHOUT_SEARCH
+        if options.policy:
+            self.trained, self.source = load_policy(options.policy, simulator), "file"
+        elif not options.fresh and (
+            found := find_policy(simulator, self.settings.network, listener.notice)
+        ):
+            self.trained, self.source = found
+            listener.notice(f"using the {self.source} policy; --fresh learns a new one")
+        may_learn = self.trained is None or (
+            self.source == "cached" and not self.settings.iterations
+        )
+        self._learner = (
+            Learner(simulator, self.settings, options.seed, self.trained) if may_learn else None
+        )
+
+    def advance(self) -> bool:
+        """Learn whatever is due now. Returns whether the policy changed."""
+        if (learner := self._learner) is None:
+            return False
+        budget = self._share * (max(self.clock.spare, 0) + learner.seconds)
+        if self.settings.iterations:
+            return self._learn(learner, budget, None)
+        if (
+            self.clock.steps_measured < _STEPS_TO_MEASURE
+            and self.clock.steps_left > _STEPS_TO_MEASURE
+        ):
+            is_due = self.trained is None and not learner.seconds
+            return is_due and self._learn(
+                learner, budget, _FIRST_INSTALMENT * self.clock.time_allowed
+            )
+        if self.source == "cached" and self.trained:
+            if budget < _WORTH_RESUMING * self.trained.seconds:
+                self._learner = None
+                return False
+            self.listener.notice("the cached policy had little time, so it is trained further")
+        return self._learn(learner, budget, None)
+
+    def close(self) -> None:
+        """Keep what was learned, even if the session ended in the middle of it."""
+        if self._learner and self._learner.updates:
+            self._keep(self._learner.result(calibrate=False))
+        self._learner = None
+
+    def _learn(self, learner: Learner, budget: float, pause_at: float | None) -> bool:
+        def tick() -> None:
+            self.listener.learning(learner.progress, learner.estimate)
+            try:
+                self.check()
+            except Exception as error:
+                raise _Stopped from error
+
+        start = time.monotonic()
+        try:
+            learner.run(budget, pause_at, tick)
+            self.trained = learner.result()
+        except _Stopped as stop:
+            raise stop.__cause__ or stop from None
+        except InputError:
+            raise
+        except Exception as error:
+            cause = error if isinstance(error, TooCostly) else f"learning failed ({error!r})"
+            self.trained, pause_at = learner.result(calibrate=False), None
+            remedy = "the best policy so far" if self.trained else "the least action"
+            self.listener.notice(f"{cause}; playing on with {remedy}")
+        finally:
+            self.seconds += time.monotonic() - start
+        self.source = "learned" if self.trained else "none"
+        if pause_at is None:
+            self.listener.learning(1.0, learner.estimate)
+            self.close()
+        return True
+
+    def _keep(self, trained: TrainedPolicy | None) -> None:
+        if trained and self.settings.network == "auto":
+            try:
+                remember(trained, self.simulator)
+            except InputError as error:
+                self.listener.notice(f"the policy was not cached: {error}")
+
+
+class _Stopped(BaseException):
+    """Carries the failure of `check` past the handler for failures of learning itself."""

@@ -1,0 +1,123 @@
+"""Progress on standard error, and tables. Nothing shown here is read as markup."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from ippc_ospi.agent.listener import Listener
+from ippc_ospi.estimates import Estimate
+from ippc_ospi.experiments.report.tables import Table
+from ippc_ospi.problem import Problem
+
+_LINE_SECONDS = 10.0  # between progress lines where there is no terminal to draw bars on
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+class Bars:
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._tasks, self._last_line = progress, dict[str, Any](), time.monotonic()
+
+    def show(self, name: str, share: float, detail: str = "") -> None:
+        if name not in self._tasks:
+            self._tasks[name] = self._progress.add_task(name, total=1, detail="")
+        self._progress.update(self._tasks[name], completed=share, detail=detail)
+        if self._progress.disable and time.monotonic() > self._last_line + _LINE_SECONDS:
+            self._last_line = time.monotonic()
+            say(f"{name}: {share:.0%} {detail}")
+
+
+@contextlib.contextmanager
+def progress_bars() -> Iterator[Bars]:
+    console = Console(stderr=True)
+    columns = (
+        TextColumn("{task.description:<9}"), BarColumn(), TimeElapsedColumn(),
+        TextColumn("{task.fields[detail]}", markup=False),
+    )  # fmt: skip
+    progress = Progress(
+        *columns,
+        console=console,
+        disable=not console.is_terminal,
+        refresh_per_second=4,
+        redirect_stdout=False,
+    )
+    with contextlib.nullcontext() if progress.disable else progress:
+        yield Bars(progress)
+
+
+class SessionDisplay(Listener):
+    """Shows a session, and remembers the states of its last finished round."""
+
+    def __init__(self, bars: Bars) -> None:
+        self._bars, self._rounds = bars, 1
+        self._states: list[np.ndarray] = []
+        self.last_round: list[np.ndarray] = []
+
+    def notice(self, text: str) -> None:
+        say(f"note: {text}")
+
+    def session_started(self, problem: Problem, rounds: int, time_allowed: float) -> None:
+        self._rounds = rounds
+        say(f"{problem.name}: {rounds} round(s) of {problem.horizon} steps in {time_allowed:g} s")
+
+    def learning(self, progress: float, estimate: float | None) -> None:
+        self._bars.show(
+            "learning", progress, "" if estimate is None else f"{estimate:.5g} in simulation"
+        )
+
+    def step(self, state: np.ndarray) -> None:
+        self._states.append(state)
+
+    def round_finished(self, rewards: list[float]) -> None:
+        self.last_round, self._states = self._states, []
+        detail = f"round {len(rewards)}/{self._rounds}, mean {Estimate.of(rewards)}"
+        self._bars.show("playing", len(rewards) / self._rounds, detail)
+
+
+def summary_text(summary: dict[str, Any]) -> str:
+    rewards, seconds, policy = summary["rewards"], summary["seconds"], summary["policy"]
+    lines = [f"{summary['instance']}, {summary['agent']} agent, {len(rewards)} round(s)"]
+    if rewards:
+        lines.append(
+            f"  mean reward   {Estimate.of(rewards)}" + " (95% interval)" * (len(rewards) > 1)
+        )
+    if policy and policy["rounds"] > 1:
+        alone = Estimate(policy["mean"], policy["standard_error"], policy["rounds"])
+        lines.append(
+            f"  policy alone  {alone} ({policy['source']}; {alone.count} other rounds on pyRDDLGym)"
+        )
+    if summary["agent"] == "search":
+        lines.append(
+            f"  search        left the policy on "
+            f"{summary['departures']} of {summary['steps']} steps"
+        )
+    lines.append(
+        f"  time          {seconds['total']:.1f} s: compiling {seconds['compiling']:.1f}, learning "
+        f"{seconds['learning']:.1f}, search {seconds['search']:.1f}, "
+        f"server and the rest {seconds['other']:.1f}"
+    )
+    return "\n".join(lines)
+
+
+def print_table(table: Table) -> None:
+    shown = RichTable(
+        title=Text(table.title, "bold"), caption=Text(table.note) or None, box=box.SIMPLE_HEAD
+    )
+    for index, name in enumerate(table.header):
+        shown.add_column(
+            Text(name), justify="left" if index < table.labels else "right", overflow="fold"
+        )
+    for row in table.rows:
+        shown.add_row(*map(Text, row))
+    Console(width=None if sys.stdout.isatty() else 200).print(shown)

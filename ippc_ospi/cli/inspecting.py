@@ -1,0 +1,120 @@
+"""`check`, `solve`, `explain` and `list`."""
+
+import json
+import re
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ippc_ospi.cli import options as o
+from ippc_ospi.errors import InputError, OspiError
+
+_EXPLAINING_POLICY_SECONDS = 10.0
+
+
+def check(
+    words: o.ProblemWords,
+    cross_check: Annotated[
+        bool, Option("--cross-check", help="Compare the compiled simulator with pyRDDLGym.")
+    ] = False,
+    as_json: o.Json = False,
+) -> None:
+    """Validate and describe a problem."""
+    from ippc_ospi.problem import load_problem
+
+    problem = load_problem(*words)
+    from ippc_ospi.simulator import Referee, Simulator
+    from ippc_ospi.simulator.description import describe
+
+    simulator, faults = Simulator(problem), []
+    facts = describe(simulator)
+    if cross_check:
+        from ippc_ospi.simulator import agreement
+
+        found = agreement.cross_check(simulator, Referee(problem))
+        faults = found.faults
+        verdict = "disagrees" if faults else "agrees"
+        facts["cross_check"] = (
+            f"{verdict} with pyRDDLGym ({found.exact} exact values, {found.sampled} random ones)"
+        )
+    print(
+        json.dumps(facts)
+        if as_json
+        else "\n".join(f"{k.replace('_', ' '):<16}{v}" for k, v in facts.items())
+    )
+    if faults:
+        raise OspiError("the compiled simulator disagrees with pyRDDLGym: " + "; ".join(faults[:5]))
+
+
+def solve(words: o.ProblemWords, as_json: o.Json = False) -> None:
+    """Compute the exact optimal value of a small instance."""
+    from ippc_ospi.problem import load_problem
+
+    problem = load_problem(*words)
+    from ippc_ospi.search import tabulation
+
+    value = tabulation.solve(problem)
+    print(
+        json.dumps({"value": value})
+        if as_json
+        else f"{problem.name}: the optimal value is {value:.9g}"
+    )
+
+
+def explain(
+    words: o.ProblemWords,
+    changes: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="FLUENT=VALUE",
+            help="Change the initial state, as in 'alive(x1, y2)=false'; repeatable.",
+        ),
+    ] = None,
+    steps_to_go: Annotated[
+        int | None, Option(min=1, metavar="N", help="By default, the horizon.")
+    ] = None,
+    policy: o.PolicyFile = None,
+    config: o.ConfigFile = None,
+    seed: o.Seed = None,
+) -> None:
+    """Show one decision: the actions considered, their values, and why one was chosen."""
+    from ippc_ospi.problem import load_problem
+    from ippc_ospi.problem.layout import fluent_key
+
+    problem = load_problem(*words)
+    state = problem.states.to_dict(problem.initial_state)
+    for change in changes or ():
+        if not (parts := re.fullmatch(r"([\w-]+)(?:\((.*)\))?(?:=(.+))?", change.replace(" ", ""))):
+            raise InputError(f"cannot read --set {change}; write it like 'alive(x1, y2)=false'")
+        state[fluent_key(parts[1], tuple((parts[2] or "").split(",")))] = parts[3] or "true"
+    print(f"state: {{{problem.states.describe(problem.states.from_dict(state))}}}")
+    from ippc_ospi.agent import runtime
+    from ippc_ospi.agent.planner import Planner
+
+    runtime.configure()
+    runtime.warm_up()
+    planner = Planner(
+        problem,
+        o.read_config(config),
+        policy=policy,
+        learning_seconds=_EXPLAINING_POLICY_SECONDS,
+        seed=seed,
+    )
+    print(planner.explain(state, steps_to_go))
+
+
+def list_domains(
+    text: Annotated[str, Argument(help="Show only the names that contain this.")] = "",
+) -> None:
+    """List the installed domains and their instances."""
+    from ippc_ospi.problem.catalog import catalog
+
+    entries = [entry for name, entry in catalog().items() if text.lower() in name.lower()]
+    if not entries:
+        raise InputError(f"no installed domain has `{text}` in its name")
+    width = max(len(entry.name) for entry in entries)
+    for entry in entries:
+        first, *others = entry.instances
+        numbers = f"{first}-{others[-1]}" if others else first
+        print(f"{entry.name:<{width}}  {numbers:<5} {' '.join(entry.description.split())[:100]}")

@@ -1,0 +1,62 @@
+"""Arguments and options that several commands share."""
+
+import math
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from ippc_ospi.agent.config import Config
+
+
+class AgentName(StrEnum):
+    search = "search"
+    policy = "policy"
+    random = "random"
+    noop = "noop"
+
+
+def positive(seconds: float | None) -> float | None:
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise typer.BadParameter("it must be a positive number of seconds")
+    return seconds
+
+
+ProblemWords = Annotated[
+    list[str],
+    Argument(
+        metavar="DOMAIN [INSTANCE]",
+        help="An installed domain and an instance number; or files or a folder, then the "
+        "instance's name if they hold several.",
+    ),
+]
+Agent = Annotated[AgentName, Option(help="Who plays.")]
+PolicyFile = Annotated[Path | None, Option("--policy", metavar="FILE", help="A file from `train`.")]
+ConfigFile = Annotated[
+    Path | None, Option("--config", metavar="FILE.toml", help="Search and learning settings.")
+]
+Threads = Annotated[int, Option(min=1, max=256, metavar="N", help="Threads for the search.")]
+Seed = Annotated[int | None, Option(min=0, metavar="N", help="Seed the random numbers.")]
+Fresh = Annotated[bool, Option("--fresh", help="Ignore shipped and cached policies.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
+Record = Annotated[
+    Path | None, Option(metavar="FILE.gif", help="Save an animation of the last round.")
+]
+Rounds = Annotated[int | None, Option(min=1, metavar="N", help="Rounds in a session.")]
+TimeAllowed = Annotated[
+    float | None,
+    Option(callback=positive, metavar="SECONDS", help="The clock for a whole session."),
+]
+Port = Annotated[int, Option(min=0, max=65535, metavar="N")]
+Workers = Annotated[
+    int | None, Option(min=1, metavar="N", help="Jobs at a time; by default, one a core.")
+]
+
+
+def read_config(path: Path | None) -> "Config":
+    from ippc_ospi.agent.config import Config
+
+    return Config.load(path) if path else Config()

@@ -1,0 +1,134 @@
+"""`train` and `tune`."""
+
+import dataclasses
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ippc_ospi.cli import options as o
+from ippc_ospi.errors import OspiError
+from ippc_ospi.files import check_writable, write_atomically
+
+_TUNING_POLICY_SECONDS = 30.0
+
+
+class NetworkName(StrEnum):
+    auto = "auto"
+    linear = "linear"
+    deep = "deep"
+    structured = "structured"
+
+
+def train(
+    words: o.ProblemWords,
+    seconds: Annotated[float, Option(callback=o.positive, metavar="S", help="How long to learn.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The policy file to write.")],
+    network: Annotated[NetworkName | None, Option(help="The kind of policy.")] = None,
+    config: o.ConfigFile = None,
+    seed: o.Seed = None,
+) -> None:
+    """Learn a policy and leaf values offline. Ctrl-C saves the best so far."""
+    from ippc_ospi.problem import load_problem
+
+    check_writable(out)
+    problem, settings = load_problem(*words), o.read_config(config).learning
+    from ippc_ospi.agent import runtime
+    from ippc_ospi.cli.display import SessionDisplay, progress_bars, say
+    from ippc_ospi.learning.learner import Learner
+    from ippc_ospi.learning.policy_files import save_policy
+    from ippc_ospi.simulator import Simulator
+
+    runtime.configure()
+    runtime.warm_up(say)
+    simulator = Simulator(problem)
+    learner = Learner(
+        simulator, settings.model_copy(update={"network": network.value} if network else {}), seed
+    )
+    was_interrupted = False
+    with progress_bars() as bars:
+        display = SessionDisplay(bars)
+        try:
+            learner.run(
+                seconds,
+                tick=lambda: display.learning(learner.progress, learner.estimate),
+            )
+        except KeyboardInterrupt:
+            was_interrupted = True
+    if trained := learner.result(calibrate=not was_interrupted):
+        save_policy(trained, simulator, out)
+        kind = trained.policy.architecture.kind
+        print(
+            f"saved a {kind} policy for {problem.name} to {out}; "
+            f"it earns about {trained.estimate:.5g} in simulation"
+        )
+    if was_interrupted:
+        raise OspiError("interrupted")
+
+
+def tune(
+    words: o.ProblemWords,
+    step_time: Annotated[
+        float,
+        Option(callback=o.positive, metavar="SECONDS", help="The most that a decision may take."),
+    ] = 0.01,
+    out: Annotated[
+        Path,
+        Option(metavar="FILE.toml", help="The configuration to write; the plot goes beside it."),
+    ] = Path("tuned.toml"),
+    rounds: Annotated[int, Option(min=2, metavar="N", help="Rounds for each configuration.")] = 30,
+    trials: Annotated[
+        int, Option(min=0, metavar="N", help="Let Optuna try so many more, in a wider space.")
+    ] = 0,
+    policy: o.PolicyFile = None,
+    seed: Annotated[int, Option(min=0, metavar="N")] = 0,
+) -> None:
+    """Pick the best LDCF under a time a step, and write it as a file for --config."""
+    from ippc_ospi.problem import load_problem
+
+    check_writable(out)
+    problem = load_problem(*words)
+    from ippc_ospi.agent import runtime
+    from ippc_ospi.agent.config import Config
+    from ippc_ospi.agent.planner import obtain_policy
+    from ippc_ospi.cli.display import say
+    from ippc_ospi.experiments.report.plots import trade_off_plot
+    from ippc_ospi.experiments.trials import Trial
+    from ippc_ospi.experiments.tuning import Tuner
+    from ippc_ospi.simulator import Simulator
+
+    def show(trial: Trial) -> None:
+        outcome = trial.reward if trial.rewards else "too slow"
+        say(f"{trial.label:<34} leaf {trial.leaf:<6} {1000 * trial.seconds:8.2f} ms  {outcome}")
+
+    runtime.configure()
+    runtime.warm_up(say)
+    simulator = Simulator(problem)
+    trained = obtain_policy(simulator, policy, Config(), _TUNING_POLICY_SECONDS, seed, say)
+    tuner = Tuner(simulator, trained, step_time, rounds, seed, show)
+    if trials:
+        tuner.search_widely(trials)
+    tuner.search_grid()
+    result = tuner.confirm()
+    Config(search=result.settings).save(out)
+    series = [
+        dataclasses.replace(trial, leaf=f"{trial.leaf}, {settings.rule} rule")
+        for settings, trial in tuner.trials.items()
+    ]
+    plot = out.with_name(out.stem + ".png")
+    write_atomically(
+        plot, trade_off_plot({problem.name: (series, result.policy.mean)}, as_ratio=False)
+    )
+    verdict = ("no significant difference", "significantly better", "significantly WORSE")[
+        result.gain.sign
+    ]
+    print(
+        f"best: {result.winner.label}, leaf {result.winner.leaf}, "
+        f"{1000 * result.winner.seconds:.2f} ms a step"
+    )
+    print(
+        f"on {result.gain.count} fresh rounds: {result.winner.reward}; "
+        f"the policy alone: {result.policy} ({verdict})"
+    )
+    print(f"wrote {out} and {plot}")

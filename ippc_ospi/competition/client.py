@@ -1,0 +1,185 @@
+"""Play one session against a server."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ippc_ospi.agent.clock import Clock
+from ippc_ospi.agent.listener import Listener
+from ippc_ospi.agent.player import Player
+from ippc_ospi.agent.schooling import Options
+from ippc_ospi.competition.channel import Channel, ConnectionClosed, connect
+from ippc_ospi.competition.refereeing import without_at_signs
+from ippc_ospi.errors import InputError, OspiError
+from ippc_ospi.files import decode
+from ippc_ospi.problem import Problem, Source, read_problem
+from ippc_ospi.problem.loading import instance_names
+from ippc_ospi.protocol import Dialect, ProtocolError, Wire
+from ippc_ospi.protocol import messages as m
+
+CLIENT_NAME = "ippc-ospi"
+PATIENCE_SECONDS = (5.0, 30.0)  # with a silent server: what is left of the clock, within these
+
+
+@dataclass(frozen=True)
+class Venue:
+    instance: str
+    host: str = "localhost"
+    port: int = 2323
+    wait: float = 10.0  # for a server that is still starting
+    dialect: Dialect | None = None  # detected if not given
+    local_rddl: Sequence[Source] = ()  # for a server that sends no task, or part of one
+    time_allowed: float | None = None  # in place of what the server announces
+
+
+@dataclass
+class SessionResult:
+    instance: str
+    rounds: int = 0  # that the server announced
+    time_allowed: float = 0.0
+    rewards: list[float] = field(default_factory=list)
+    steps: int = 0
+    seconds: float = 0.0
+    compile_seconds: float = 0.0
+    fault: OspiError | None = None  # why the session is not complete
+    player: Player | None = None
+
+
+def compete(venue: Venue, options: Options, listener: Listener | None = None) -> SessionResult:
+    """Raises if no session starts. A later fault is in the result, with the rounds played."""
+    listener = listener or Listener()
+    with connect(venue.host, venue.port, venue.wait, listener.notice) as connection:
+        session = _Session(
+            Channel(connection, Wire(False, venue.dialect)), venue, options, listener
+        )
+        try:
+            session.play()
+        except ProtocolError as error:
+            session.result.fault = error
+        except KeyboardInterrupt:
+            session.result.fault = OspiError("interrupted")
+        finally:
+            session.result.seconds = time.monotonic() - session.started
+            session.player.close()
+        return session.result
+
+
+class _Session:
+    def __init__(
+        self, channel: Channel, venue: Venue, options: Options, listener: Listener
+    ) -> None:
+        self.channel, self.listener, self.started = channel, listener, time.monotonic()
+        channel.send(m.SessionRequest(venue.instance, CLIENT_NAME))
+        try:
+            init = channel.receive(PATIENCE_SECONDS[1], m.SessionInit)
+        except ConnectionClosed as error:
+            raise ProtocolError(
+                f"{error} without an answer: does it have `{venue.instance}`?"
+            ) from None
+        if init.num_rounds < 1:
+            raise ProtocolError(f"the server announced {init.num_rounds} rounds")
+        received, self._has_own_clock = time.monotonic(), venue.time_allowed is not None
+        self.problem = problem = _problem(init.task, venue)
+        time_allowed = venue.time_allowed or init.time_allowed / 1000
+        listener.session_started(problem, init.num_rounds, time_allowed)
+        self.clock = Clock(self.started, time_allowed, init.num_rounds, problem.horizon)
+        self.player = Player(problem, options, self.clock, listener, channel.check_open)
+        self.result = SessionResult(
+            problem.name, init.num_rounds, time_allowed,
+            compile_seconds=time.monotonic() - received, player=self.player,
+        )  # fmt: skip
+
+    def play(self) -> None:
+        result = self.result
+        self.player.prepare()
+        while len(result.rewards) < result.rounds:
+            self.channel.send(m.RoundRequest())
+            try:
+                answer: m.Message = self.channel.receive(
+                    self._patience(), m.RoundInit, m.SessionEnd
+                )
+            except ConnectionClosed:
+                if not result.rewards or self.clock.time_left > 0:
+                    raise
+                answer = m.SessionEnd(total_reward=0)  # it has gone before we could read that
+            if isinstance(answer, m.SessionEnd):
+                cause = (
+                    "the clock ran out"
+                    if self.clock.time_left <= 0
+                    else "the server ended the session"
+                )
+                raise ProtocolError(
+                    f"{cause} after {len(result.rewards)} of {result.rounds} rounds"
+                )
+            was_cut_short = self._play_round()
+        self.channel.receive(self._patience(), m.SessionEnd)
+        if was_cut_short:
+            raise ProtocolError("the clock ran out in the last round")
+        if self.player.dead_ends:
+            raise ProtocolError(
+                f"{self.player.dead_ends} round(s) ended in a state with no legal action"
+            )
+
+    def _play_round(self) -> bool:
+        """Whether the clock cut it short."""
+        result, layout = self.result, self.problem.actions
+        is_gym = self.channel.wire.dialect == Dialect.PYRDDLGYM
+        self.player.begin_round(result.rounds - len(result.rewards))
+        steps_to_go = self.problem.horizon
+        while True:
+            message: m.Message = self.channel.receive(self._patience(), m.Turn, m.RoundEnd)
+            assert isinstance(message, m.Turn | m.RoundEnd)
+            if is_gym and message.time_left == 1000 and steps_to_go == self.problem.horizon:
+                steps_to_go -= 1  # pyRDDLGym's server plays one step fewer, and has no clock
+            if message.time_left is not None and not is_gym and not self._has_own_clock:
+                self.clock.synchronise(message.time_left / 1000)
+            if isinstance(message, m.RoundEnd):
+                break
+            state = self._state(message)
+            self.listener.step(state)
+            action = self.player.act(state, max(steps_to_go, 1))
+            assignments = layout.to_assignments(action, layout.changed_rows(action))
+            self.channel.send(
+                m.Actions(without_at_signs(assignments) if is_gym else tuple(assignments))
+            )
+            steps_to_go, result.steps = steps_to_go - 1, result.steps + 1
+        result.rewards.append(message.round_reward)
+        self.listener.round_finished(result.rewards)
+        return steps_to_go > 0 and message.time_left is not None and message.time_left <= 0
+
+    def _state(self, turn: m.Turn) -> np.ndarray:
+        roles = self.problem.model.variable_types
+        observed = [
+            a for a in turn.observed_fluent if roles.get(a[0], "state-fluent") == "state-fluent"
+        ]
+        try:
+            return self.problem.states.from_assignments(observed)
+        except InputError as error:
+            raise ProtocolError(
+                f"the server sent a state that does not fit the RDDL: {error}"
+            ) from None
+
+    def _patience(self) -> float:
+        return float(np.clip(self.clock.time_left, *PATIENCE_SECONDS))
+
+
+def _problem(task: bytes | None, venue: Venue) -> Problem:
+    sources = list(venue.local_rddl)
+    if task and task.strip():
+        sources.insert(0, Source("the server's task", decode(task)))
+    elif not sources:
+        raise InputError("the server sent no RDDL; give the problem's files with --rddl")
+    names = instance_names(sources)
+    try:
+        # pyRDDLGym's server has one problem, whatever it is asked for.
+        return read_problem(
+            sources, None if venue.instance not in names and len(names) == 1 else venue.instance
+        )
+    except InputError as error:
+        if venue.local_rddl:
+            raise
+        raise InputError(
+            f"{error}\nIf the server's task is incomplete, add files with --rddl."
+        ) from None

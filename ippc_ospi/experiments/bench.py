@@ -1,0 +1,100 @@
+"""Run the jobs of a suite that a results folder does not have yet."""
+
+import datetime
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import psutil
+
+from ippc_ospi.errors import InputError
+from ippc_ospi.experiments.executors import run_locally, run_on_dask
+from ippc_ospi.experiments.isolation import Task
+from ippc_ospi.experiments.ledger import Ledger, Record, digest
+from ippc_ospi.experiments.suite import Job
+
+JOB_OVERHEAD_SECONDS = 8.0  # typical: starting a process, and measuring the baselines
+_JOB_GRACE_SECONDS = 300.0  # the first job on a machine also compiles the kernels
+
+
+def available_cores() -> int:
+    cores = psutil.cpu_count(logical=False) or 1
+    return min(cores, len(os.sched_getaffinity(0))) if hasattr(os, "sched_getaffinity") else cores
+
+
+def default_workers(jobs: Sequence[Job]) -> int:
+    """As many as can run without two timed jobs sharing a core."""
+    return max(available_cores() // max(job.agent.threads for job in jobs), 1)
+
+
+def remaining_jobs(jobs: Sequence[Job], ledger: Ledger, retry_failed: bool) -> list[Job]:
+    """Refuses a folder whose results came from other settings."""
+    agents = {job.agent.name: _described(job)["configuration"] for job in jobs}
+    for record in ledger.records.values():
+        if record["conditions"] != (wanted := jobs[0].conditions.model_dump()):
+            raise InputError(
+                f"{ledger.path} holds results under {record['conditions']}, not {wanted}; "
+                "use another --out folder"
+            )
+        if _differ(record["configuration"], agents.get(record["agent"], {})):
+            raise InputError(
+                f"{ledger.path} holds results of `{record['agent']}` with another configuration; "
+                "rename the agent, or use another --out folder"
+            )
+    ledger.check({job.key: _digest(job) for job in jobs})
+    done = {
+        key for key, record in ledger.records.items() if not (retry_failed and record["failure"])
+    }
+    return [job for job in jobs if job.key not in done]
+
+
+def run_jobs(
+    jobs: Sequence[Job],
+    ledger: Ledger,
+    memory_gb: float,
+    workers: int,
+    scheduler: str | None = None,
+) -> Iterator[Record]:
+    """Each record is on the disk before it is yielded."""
+    by_key = {job.key: job for job in jobs}
+    tasks = {
+        key: Task(
+            "ippc_ospi.experiments.job:run_job",
+            job.model_dump(mode="json"),
+            job.conditions.time_allowed + _JOB_GRACE_SECONDS,
+            memory_gb,
+        )
+        for key, job in by_key.items()
+    }
+    for key, result in run_on_dask(tasks, scheduler) if scheduler else run_locally(tasks, workers):
+        finished = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+        fields: Record = _described(by_key[key]) | {
+            "finished": finished,
+            "rewards": [],
+            "failure": None,
+        }
+        yield ledger.append(key, _digest(by_key[key]), fields | result)
+
+
+def _described(job: Job) -> dict[str, Any]:
+    configuration = job.agent.model_dump(mode="json", exclude={"name"})
+    configuration["policy"] = job.agent.policy and digest(job.agent.policy)
+    return {
+        "domain": job.domain,
+        "instance": job.instance,
+        "agent": job.agent.name,
+        "seed": job.seed,
+        "conditions": job.conditions.model_dump(),
+        "configuration": configuration,
+    }
+
+
+def _digest(job: Job) -> str:
+    return digest([job.instance_name, [text for _, text in job.rddl]])
+
+
+def _differ(recorded: Any, current: Any) -> bool:
+    """A setting that only one side has is no difference: a later release may add some."""
+    if isinstance(recorded, dict) and isinstance(current, dict):
+        return any(_differ(recorded[key], current[key]) for key in recorded.keys() & current.keys())
+    return bool(recorded != current)

@@ -1,0 +1,112 @@
+"""CSV, LaTeX, Markdown and HTML. Whatever a name contains, it stays text in each."""
+
+import base64
+import csv
+import io
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import jinja2
+
+from ippc_ospi.experiments.report.plots import reward_plot, score_plot
+from ippc_ospi.experiments.report.scores import Results
+from ippc_ospi.experiments.report.tables import Table
+from ippc_ospi.files import write_atomically
+
+_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$",
+    "[": "{[}", "*": "{*}", "\n": " ",  # after a row's `\\`, these two would be read as options
+}  # fmt: skip
+
+
+def write_report(results: Results, tables: Sequence[Table], folder: Path) -> list[Path]:
+    texts = {
+        folder / "report.html": to_html(results, tables),
+        folder / "report.csv": to_csv(results),
+        folder / "report.tex": "\n".join(map(to_latex, tables)),
+    }
+    for path, text in texts.items():
+        write_atomically(path, text.encode(errors="replace"))
+    return list(texts)
+
+
+def to_csv(results: Results) -> str:
+    def cell_text(value: str | float | None) -> str | float:
+        if isinstance(value, str):  # a spreadsheet would run this as a formula
+            return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
+        return "" if value is None or math.isnan(value) else value
+
+    output = io.StringIO()
+    writer = csv.writer(output)
+    writer.writerow(
+        ["domain", "instance", "planner", "mean", "ci95", "standard_error", "rounds", "base",
+         "ippc_score", "policy_mean", "seconds_a_step", "failures", "method"]
+    )  # fmt: skip
+    for problem in results.problems:
+        for planner, cell in results.cells[problem].items():
+            reward = cell.reward
+            figures = (
+                (reward.mean, reward.ci95, reward.error, reward.count) if reward else (None,) * 4
+            )
+            row = [
+                *problem,
+                planner,
+                *figures,
+                results.bases.get(problem),
+                results.score(problem, planner),
+                cell.policy.mean if cell.policy else None,
+                cell.step_seconds,
+                "; ".join(cell.failures),
+                results.methods[planner],
+            ]
+            writer.writerow(map(cell_text, row))
+    return output.getvalue()
+
+
+def to_latex(table: Table) -> str:
+    """Needs the booktabs package."""
+
+    def escaped(text: str) -> str:
+        return "".join(_LATEX.get(char, char) for char in text)
+
+    def line(cells: list[str]) -> str:
+        return " & ".join(map(escaped, cells)) + r" \\"
+
+    def column(index: int) -> str:
+        is_prose = max(len(row[index]) for row in table.rows) > 50
+        return "p{0.5\\linewidth}" if is_prose else "l" if index < table.labels else "r"
+
+    caption = escaped(f"{table.title}. {table.note}".strip())
+    columns = "".join(map(column, range(len(table.header))))
+    body = "\n".join(map(line, table.rows))
+    return rf"""\begin{{table}}
+\centering
+\caption{{{caption}}}
+\begin{{tabular}}{{{columns}}}
+\toprule
+{line(table.header)}
+\midrule
+{body}
+\bottomrule
+\end{{tabular}}
+\end{{table}}
+"""
+
+
+def to_markdown(table: Table) -> str:
+    rule = ["---" if index < table.labels else "---:" for index in range(len(table.header))]
+    rows = [
+        [re.sub(r"([|<&\\*])", r"\\\1", cell) for cell in row]
+        for row in (table.header, *table.rows)
+    ]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
+
+
+def to_html(results: Results, tables: Sequence[Table]) -> str:
+    loader = jinja2.PackageLoader(__package__, ".")
+    template = jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
+    plots = [base64.b64encode(draw(results)).decode() for draw in (score_plot, reward_plot)]
+    return template.render(tables=tables, plots=plots, results=results)

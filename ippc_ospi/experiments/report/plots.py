@@ -1,0 +1,107 @@
+"""The plots, as PNG bytes."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from ippc_ospi.experiments.report.scores import Results
+from ippc_ospi.experiments.report.tables import by_domain, mean_score
+from ippc_ospi.experiments.trials import Trial
+
+# Names are the user's text, never mathematics.
+_STYLE: Any = {
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "font.size": 9,
+}
+
+
+@matplotlib.rc_context(_STYLE)
+def score_plot(results: Results) -> bytes:
+    groups = by_domain(results) | {"Overall": results.problems}
+    planners, positions = list(results.methods), np.arange(len(groups))
+    figure = Figure(
+        figsize=(8, 1.1 + 0.17 * len(groups) * (len(planners) + 0.4)), layout="constrained"
+    )
+    axes, height = figure.subplots(), 0.8 / len(planners)
+    bars = [
+        axes.barh(
+            positions + (i + 0.5) * height - 0.4,
+            [mean_score(results, planner, problems) or 0 for problems in groups.values()],
+            height,
+        )
+        for i, planner in enumerate(planners)
+    ]
+    axes.set(xlim=(0, 1), ylim=(len(groups) - 0.5, -0.5), xlabel="IPPC score")
+    axes.set_yticks(positions, list(groups))
+    legend = figure.legend(
+        bars, ["x"] * len(bars), loc="outside upper center", ncols=4, frameon=False
+    )
+    for text, planner in zip(legend.get_texts(), planners, strict=True):
+        text.set_text(planner)  # given as a label, a name that starts with `_` would be hidden
+    return _png(figure)
+
+
+@matplotlib.rc_context(_STYLE)
+def reward_plot(results: Results) -> bytes:
+    """Each planner's reward and interval on each instance, on the scale of the IPPC score."""
+    problems = [
+        p for p in results.problems if any(results.score(p, name) for name in results.methods)
+    ]
+    figure = Figure(figsize=(8, 1 + 0.22 * len(problems)), layout="constrained")
+    axes = figure.subplots()
+    for row, problem in enumerate(problems):
+        rewards = {
+            name: cell.reward for name, cell in results.cells[problem].items() if cell.reward
+        }
+        base = results.bases[problem]
+        span = max(reward.mean for reward in rewards.values()) - base
+        for i, planner in enumerate(results.methods):
+            if reward := rewards.get(planner):
+                position = row + 0.6 * ((i + 0.5) / len(results.methods) - 0.5)
+                share = max((reward.mean - base) / span, -0.25)
+                axes.errorbar(
+                    share, position, xerr=reward.ci95 / span, fmt="o", ms=3, color=f"C{i}"
+                )
+    axes.set(
+        xlim=(-0.3, 1.5),
+        ylim=(max(len(problems), 1) - 0.5, -0.5),
+        xlabel="reward, from the base (0) to the best (1)",
+    )
+    axes.set_yticks(range(len(problems)), [" ".join(problem) for problem in problems])
+    axes.grid(axis="x", alpha=0.3)
+    return _png(figure)
+
+
+@matplotlib.rc_context(_STYLE | {"text.parse_math": True})
+def trade_off_plot(panels: Mapping[str, tuple[Sequence[Trial], float]], as_ratio: bool) -> bytes:
+    """Reward against time a step. Each panel is its trials and the policy's mean."""
+    figure = Figure(figsize=(0.5 + 4.5 * len(panels), 3.6), layout="constrained")
+    for axes, (title, (trials, policy)) in zip(
+        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
+    ):
+        unit = policy if as_ratio else 1
+        for leaf in dict.fromkeys(trial.leaf for trial in trials):
+            played = [trial for trial in trials if trial.leaf == leaf and trial.rewards]
+            axes.scatter(
+                [1000 * t.seconds for t in played],
+                [t.reward.mean / unit for t in played],
+                s=16,
+                label=leaf,
+            )
+        axes.axhline(policy / unit, color="grey", linestyle="--", linewidth=1, label="policy alone")
+        axes.set(xscale="log", title=title, xlabel="milliseconds a step")
+        axes.set_ylabel("reward over the policy's" if as_ratio else "mean reward of a round")
+        axes.legend(title="leaf evaluation", fontsize=7, title_fontsize=7)
+    return _png(figure)
+
+
+def _png(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130)
+    return image.getvalue()

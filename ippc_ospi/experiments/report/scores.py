@@ -1,0 +1,158 @@
+"""Gather results into one cell for each problem and planner, and score them as the IPPC does."""
+
+import csv
+import io
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import fmean
+
+from ippc_ospi.errors import InputError
+from ippc_ospi.estimates import Estimate
+from ippc_ospi.experiments.ledger import FILE_NAME, Record, read_records
+from ippc_ospi.files import read_text
+
+ProblemKey = tuple[str, str]  # domain, instance
+
+
+@dataclass(frozen=True)
+class Cell:
+    reward: Estimate | None  # over the rounds of the jobs that succeeded
+    failures: tuple[str, ...] = ()
+    success_share: float = 1.0
+    policy: Estimate | None = None  # the base policy alone, for an agent that searches
+    step_seconds: float | None = None  # the whole session's time over its steps
+
+
+@dataclass
+class Results:
+    cells: dict[ProblemKey, dict[str, Cell]] = field(default_factory=lambda: defaultdict(dict))
+    bases: dict[ProblemKey, float] = field(default_factory=dict)  # the better of no-op and random
+    methods: dict[str, str] = field(default_factory=dict)  # how each planner was measured
+
+    @property
+    def problems(self) -> list[ProblemKey]:
+        return sorted(self.cells, key=lambda key: (key[0], len(key[1]), key[1]))
+
+    def score(self, problem: ProblemKey, planner: str) -> float | None:
+        """From 0 at the base to 1 for the best planner. None if it did not run, or has no base."""
+        cells = self.cells[problem]
+        if (cell := cells.get(planner)) is None:
+            return None
+        if cell.reward is None:
+            return 0.0
+        if (base := self.bases.get(problem)) is None:
+            return None
+        best = max(other.reward.mean for other in cells.values() if other.reward)
+        return (
+            cell.success_share * max(cell.reward.mean - base, 0) / (best - base)
+            if best > base
+            else 0.0
+        )
+
+    def comparison(self, problem: ProblemKey, planner: str, rival: str) -> int | None:
+        """+1 for a significant win, -1 for a loss, 0 for neither. A failure loses to a result."""
+        ours, theirs = (self.cells[problem].get(name) for name in (planner, rival))
+        if ours is None or theirs is None:
+            return None
+        if ours.reward is None or theirs.reward is None:
+            return (ours.reward is not None) - (theirs.reward is not None)
+        return (ours.reward - theirs.reward).sign
+
+
+def gather(folders: Sequence[Path]) -> Results:
+    records: list[Record] = []
+    for folder in dict.fromkeys(folders):
+        records += read_records(folder / FILE_NAME if folder.is_dir() else folder)
+    if not records:
+        raise InputError(f"there are no results in {', '.join(map(str, folders))}")
+    try:
+        return _gathered(records)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"a result is incomplete or not from `bench`: {error!r}") from None
+
+
+def _gathered(records: list[Record]) -> Results:
+    results, variants = Results(), defaultdict[str, list[object]](list)
+    groups: dict[tuple[ProblemKey, str], dict[int, Record]] = defaultdict(dict)
+    bases: dict[ProblemKey, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for record in records:
+        # One name with two settings is two planners.
+        known, variant = variants[record["agent"]], (record["conditions"], record["configuration"])
+        known += [variant] * (variant not in known)
+        name = record["agent"] + f" ({known.index(variant) + 1})" * (known[0] != variant)
+        problem = (record["domain"], record["instance"])
+        groups[problem, name][record["seed"]] = record
+        if name not in results.methods or "environment" in record:
+            results.methods[name] = _method(record)
+        for kind, mean in record.get("baselines", {}).items():
+            bases[problem][kind] += [mean] * (mean is not None)
+    for (problem, name), jobs in groups.items():
+        results.cells[problem][name] = _cell(list(jobs.values()))
+    for problem, kinds in bases.items():
+        if means := [fmean(values) for values in kinds.values() if values]:
+            results.bases[problem] = max(means)
+    return results
+
+
+def _cell(jobs: list[Record]) -> Cell:
+    good = [job for job in jobs if not job["failure"]]
+    failures = tuple(job["failure"] for job in jobs if job["failure"])
+    if not good:
+        return Cell(None, failures, 0.0)
+    searched = good[0]["configuration"]["agent"] == "search"
+    alone = [p for job in good if (p := job.get("policy")) and p["standard_error"] is not None]
+    policy = None
+    if searched and alone:
+        error = math.hypot(*(p["standard_error"] for p in alone)) / len(alone)
+        policy = Estimate(fmean(p["mean"] for p in alone), error, sum(p["rounds"] for p in alone))
+    seconds = sum(job["seconds"]["total"] for job in good) / max(
+        sum(job["steps"] for job in good), 1
+    )
+    reward = Estimate.of([reward for job in good for reward in job["rewards"]])
+    return Cell(reward, failures, len(good) / len(jobs), policy, seconds)
+
+
+def _method(record: Record) -> str:
+    conditions, setup = record["conditions"], record["configuration"]
+    referee = {"local": "the local server (pyRDDLGym)"}.get(
+        conditions["referee"], conditions["referee"]
+    )
+    start = (
+        "from a cold start" if setup["fresh"] and not setup["policy"] else "with a policy at hand"
+    )
+    who = (
+        f"`{' '.join(setup['command'])}`"
+        if setup["command"]
+        else f"the {setup['agent']} agent {start}, {setup['threads']} thread(s)"
+    )
+    where = ""
+    if machine := record.get("environment"):
+        where = f"; ippc-ospi {machine['packages']['ippc-ospi']} on {machine['processor']}"
+    return (
+        f"{who}; {conditions['rounds']} rounds in {conditions['time_allowed']:g} s "
+        f"against {referee}{where}"
+    )
+
+
+def add_reference(results: Results, path: Path) -> None:
+    """Lay published scores beside the results, for the problems that both have."""
+    text = read_text(path)
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    reader = csv.DictReader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    for row in reader:
+        try:
+            problem = (row["domain"], row["instance"])
+            if problem not in results.cells:
+                continue
+            name = f"{row['planner']} (reference)"
+            reward = Estimate(float(row["mean"]), float(row["standard_error"]), int(row["rounds"]))
+            results.cells[problem][name], results.methods[name] = Cell(reward), row["method"]
+            if bases := [float(row[kind]) for kind in ("noop", "random") if row.get(kind)]:
+                results.bases[problem] = max(bases)
+        except KeyError as error:
+            raise InputError(f"{path} has no column {error}") from None
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{path}:{reader.line_num}: {error}") from None

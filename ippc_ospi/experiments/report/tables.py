@@ -1,0 +1,119 @@
+"""The report's tables, as plain text that each output format then escapes in its own way."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from statistics import fmean
+
+from ippc_ospi.experiments.report.scores import Cell, ProblemKey, Results
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    labels: int = 1  # how many columns, from the left, are text rather than figures
+    note: str = ""
+
+
+def build_tables(results: Results) -> list[Table]:
+    makers = (_scores, _rewards, _wins, _search_gains, _failures, _methods)
+    return [table for make in makers if (table := make(results)).rows]
+
+
+def mean_score(results: Results, planner: str, problems: list[ProblemKey]) -> float | None:
+    scores = [
+        score for problem in problems if (score := results.score(problem, planner)) is not None
+    ]
+    return fmean(scores) if scores else None
+
+
+def by_domain(results: Results) -> dict[str, list[ProblemKey]]:
+    domains = dict.fromkeys(domain for domain, _ in results.problems)
+    return {domain: [p for p in results.problems if p[0] == domain] for domain in domains}
+
+
+def _scores(results: Results) -> Table:
+    def text(planner: str, problems: list[ProblemKey]) -> str:
+        count = sum(results.score(problem, planner) is not None for problem in problems)
+        score = mean_score(results, planner, problems)
+        return "-" if score is None else f"{score:.3f}" + f" (on {count})" * (count < len(problems))
+
+    groups = [*by_domain(results).items(), ("Overall", results.problems)]
+    return Table(
+        "IPPC score",
+        ["Domain", "Instances", *results.methods],
+        [
+            [name, str(len(ps)), *(text(planner, ps) for planner in results.methods)]
+            for name, ps in groups
+        ],
+        note="(reward - base) / (best - base), at least 0. The base is the better of the no-op and "
+        "the random agent. A failed job scores 0.",
+    )
+
+
+def _rewards(results: Results) -> Table:
+    def text(cell: Cell | None) -> str:
+        if cell is None or cell.reward is None:
+            return "failed" if cell else "-"
+        return str(cell.reward) + f" ({len(cell.failures)} failed)" * bool(cell.failures)
+
+    rows = [
+        [
+            *problem,
+            f"{results.bases[problem]:.5g}" if problem in results.bases else "-",
+            *(text(results.cells[problem].get(planner)) for planner in results.methods),
+        ]
+        for problem in results.problems
+    ]
+    header = ["Domain", "Instance", "Base", *results.methods]
+    return Table("Mean reward of a round", header, rows, 2, "With the 95% interval.")
+
+
+def _wins(results: Results) -> Table:
+    rows = []
+    for planner, rival in combinations(results.methods, 2):
+        outcomes = [results.comparison(problem, planner, rival) for problem in results.problems]
+        rows.append([planner, rival, *(str(outcomes.count(sign)) for sign in (1, 0, -1))])
+    note = "A difference is significant when it exceeds twice its standard error."
+    return Table(
+        "Significant wins and losses",
+        ["Planner", "Against", "Wins", "Neither", "Losses"],
+        rows,
+        2,
+        note,
+    )
+
+
+def _search_gains(results: Results) -> Table:
+    rows = []
+    for problem in results.problems:
+        for planner, cell in results.cells[problem].items():
+            if cell.reward and cell.policy:
+                verdict = ("level", "better", "worse")[(gain := cell.reward - cell.policy).sign]
+                rows.append(
+                    [*problem, planner, str(cell.policy), str(cell.reward), str(gain), verdict]
+                )
+    header = ["Domain", "Instance", "Planner", "Policy alone", "With search", "Gain", "Search is"]
+    note = "The policy alone is scored on pyRDDLGym after the session."
+    return Table("Search against its base policy", header, rows, 3, note)
+
+
+def _failures(results: Results) -> Table:
+    rows = [
+        [*problem, planner, failure]
+        for problem in results.problems
+        for planner, cell in results.cells[problem].items()
+        for failure in cell.failures
+    ]
+    return Table("Failed jobs", ["Domain", "Instance", "Planner", "Cause"], rows, 4)
+
+
+def _methods(results: Results) -> Table:
+    rows = []
+    for planner, method in results.methods.items():
+        cells = [cells[planner] for cells in results.cells.values() if planner in cells]
+        times = [cell.step_seconds for cell in cells if cell.step_seconds is not None]
+        rows.append([planner, method, f"{1000 * fmean(times):.1f}" if times else "-"])
+    note = "The time a step is the whole session over its steps, learning and the server included."
+    return Table("How each planner was measured", ["Planner", "Method", "ms a step"], rows, 2, note)

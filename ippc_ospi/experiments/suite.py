@@ -1,0 +1,153 @@
+"""Suite files, and the self-contained jobs that they expand to."""
+
+import base64
+import shlex
+from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeInt, model_validator
+
+from ippc_ospi.agent.config import Config
+from ippc_ospi.errors import InputError, suggestion
+from ippc_ospi.files import read_toml, shipped
+from ippc_ospi.problem import Source
+from ippc_ospi.problem.catalog import catalog_entry
+from ippc_ospi.problem.loading import instance_names, read_sources, relevant_sources
+from ippc_ospi.settings import Settings
+
+
+class ProblemSet(Settings):
+    domain: str  # an installed domain or, with `files`, a label
+    files: tuple[str, ...] = ()
+    instances: tuple[int | str, ...] = ()  # numbers, or names in `files`; all if empty
+
+
+class Agent(Settings):
+    name: str = Field(min_length=1)
+    agent: Literal["search", "policy", "random", "noop"] = "search"
+    command: tuple[str, ...] | str | None = None  # another planner, in place of ours
+    config: Config | str = Config()
+    policy: str | None = None
+    threads: int = Field(default=1, ge=1)
+    fresh: bool = True
+
+
+class Conditions(Settings):
+    """What must be equal for two results to be compared."""
+
+    rounds: int = Field(default=30, ge=1)
+    time_allowed: float = Field(default=120.0, gt=0)
+    referee: Literal["local", "rddlsim"] = "local"
+
+
+class Suite(Conditions):
+    version: Literal[1] = 1
+    seeds: tuple[NonNegativeInt, ...] = Field(default=(1,), min_length=1)
+    memory_gb: float = Field(default=8.0, gt=0)
+    problems: tuple[ProblemSet, ...] = Field(min_length=1)
+    agents: tuple[Agent, ...] = Field(default=(Agent(name="ippc-ospi"),), min_length=1)
+
+    @model_validator(mode="after")
+    def _names_differ(self) -> Self:
+        if len({agent.name for agent in self.agents}) < len(self.agents):
+            raise ValueError("two agents have the same name")
+        return self
+
+
+class Job(Settings):
+    """One session. It names no file, so it can run on another machine."""
+
+    domain: str
+    instance: str
+    instance_name: str  # in the RDDL
+    rddl: tuple[tuple[str, str], ...]  # each file's name and text
+    agent: Agent  # with `config` read, and `policy` holding the file itself in base64
+    conditions: Conditions
+    seed: int
+
+    @property
+    def key(self) -> str:
+        return f"{self.domain}/{self.instance}/{self.agent.name}/{self.seed}"
+
+
+def find_suite(name: str) -> Path:
+    built_in = {path.stem: path for path in sorted((shipped("rddl") / "suites").glob("*.toml"))}
+    if name in built_in and not Path(name).is_file():
+        return built_in[name]
+    if not Path(name).exists():
+        hint = suggestion(name, built_in) or f"; the built-in ones are {', '.join(built_in)}"
+        raise InputError(f"no suite file or built-in suite is called `{name}`{hint}")
+    return Path(name)
+
+
+def load_suite(path: Path, **overrides: float | str | None) -> Suite:
+    given = {key: value for key, value in overrides.items() if value is not None}
+    return Suite.checked(read_toml(path) | given, str(path))
+
+
+def expand(
+    suite: Suite, folder: Path, domains: Sequence[str] = (), instances: Sequence[str] = ()
+) -> list[Job]:
+    """`folder` is where the suite's relative paths start. A filter is a name, a part of a
+    domain's name, or a pattern with `*`."""
+    agents = [_resolved(agent, folder) for agent in suite.agents]
+    conditions = Conditions(
+        rounds=suite.rounds, time_allowed=suite.time_allowed, referee=suite.referee
+    )
+    jobs = [
+        Job(
+            domain=group.domain, instance=label, instance_name=name, agent=agent,
+            rddl=tuple((Path(source.name).name, source.text) for source in sources),
+            conditions=conditions, seed=seed,
+        )
+        for group in suite.problems
+        if not domains or any(fnmatchcase(group.domain.lower(), f"*{d.lower()}*") for d in domains)
+        for label, name, sources in _instances(group, folder)
+        if not instances or any(fnmatchcase(label, i) or name == i for i in instances)
+        for seed in suite.seeds
+        for agent in agents
+    ]  # fmt: skip
+    if not jobs:
+        raise InputError("no job of the suite matches --domain and --instance")
+    return list({job.key: job for job in jobs}.values())
+
+
+def _instances(group: ProblemSet, folder: Path) -> Iterator[tuple[str, str, Sequence[Source]]]:
+    wanted = [str(instance) for instance in group.instances]
+    if group.files:
+        sources = read_sources([folder / file for file in group.files])
+        names = instance_names(sources)
+        if not names:
+            raise InputError(f"there is no `instance` block in {', '.join(group.files)}")
+        for name in wanted or names:
+            if name not in names:
+                raise InputError(
+                    f"`{group.domain}` has no instance `{name}`{suggestion(name, names)}"
+                )
+            yield name, name, relevant_sources(sources, name)
+    else:
+        entry = catalog_entry(group.domain)
+        for number in wanted or entry.instances:
+            sources = read_sources(entry.files(number))
+            yield number, instance_names(sources)[0], sources
+
+
+def _resolved(agent: Agent, folder: Path) -> Agent:
+    changes: dict[str, object] = {}
+    if isinstance(agent.config, str):
+        changes["config"] = Config.load(folder / agent.config)
+    try:
+        if agent.policy:
+            changes["policy"] = base64.b64encode((folder / agent.policy).read_bytes()).decode()
+        if agent.command is not None:
+            words = shlex.split(agent.command) if isinstance(agent.command, str) else agent.command
+            changes["command"] = tuple(
+                word.replace("{suite}", str(folder.absolute())) for word in words
+            )
+    except (OSError, ValueError) as error:
+        raise InputError(f"agent `{agent.name}`: {error}") from None
+    if changes.get("command") == ():
+        raise InputError(f"agent `{agent.name}` has an empty command")
+    return agent.model_copy(update=changes)

@@ -1,0 +1,48 @@
+"""What a finished session came to, as plain data."""
+
+import math
+from typing import Any
+
+from ippc_ospi.competition.client import SessionResult
+from ippc_ospi.estimates import Estimate
+from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
+
+_POLICY_SEED = 3003
+
+
+def summarise(result: SessionResult) -> dict[str, Any]:
+    """The object that `--json` prints."""
+    player, estimate = result.player, Estimate.of(result.rewards)
+    assert player is not None
+    learning = player.schooling.seconds if player.schooling else 0.0
+    thinking = result.compile_seconds + learning + player.search_seconds
+    # The base policy alone, off the clock. After a fault the user should not be kept waiting.
+    is_wanted, act = player.schooling and not result.fault, policy_actor(player.policy)
+    alone = Estimate.of(quick_rewards(player.simulator, act, _POLICY_SEED) if is_wanted else [])
+    return {
+        "instance": result.instance,
+        "agent": player.options.agent,
+        "rewards": result.rewards,
+        "mean": _or_none(estimate.mean),
+        "ci95": _or_none(estimate.ci95),
+        "error": result.fault and str(result.fault),
+        "steps": result.steps,
+        "departures": player.departures,
+        "policy": player.schooling and {
+            "source": player.schooling.source,
+            "mean": _or_none(alone.mean),
+            "standard_error": _or_none(alone.error),
+            "rounds": alone.count,
+        },
+        "seconds": {
+            "total": result.seconds,
+            "compiling": result.compile_seconds,
+            "learning": learning,
+            "search": player.search_seconds,
+            "other": result.seconds - thinking,
+        },
+    }  # fmt: skip
+
+
+def _or_none(number: float) -> float | None:
+    return number if math.isfinite(number) else None
