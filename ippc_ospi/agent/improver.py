@@ -69,7 +69,7 @@ class Improver:
             deepest = max(seconds_a_step / (_FEWEST_PASSES * _WAVE_SECONDS), 1)
         horizon = problem.horizon  # leaf values that were never measured are not trusted
         if self._errors and settings.leaf == "value":
-            horizon = best_horizon({h: e for h, e in self._errors.items() if h <= deepest}, steps)
+            horizon = best_horizon(self._errors, steps, deepest)
         if self.settings.choice == "ldcf" and not self.settings.max_discrepancy_depth:
             self.limits = self.settings.limits(horizon)
         else:  # a tree that branches below its root grows too fast to be deep

@@ -15,7 +15,7 @@ from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Config
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.errors import InputError
-from ippc_ospi.learning.learner import Learner, TooCostly
+from ippc_ospi.learning.learner import CannotLearn, Learner
 from ippc_ospi.learning.models import TrainedPolicy
 from ippc_ospi.learning.policy_files import load_policy
 from ippc_ospi.learning.store import find_policy, remember
@@ -109,7 +109,7 @@ class Schooling:
         except InputError:
             raise
         except Exception as error:
-            cause = error if isinstance(error, TooCostly) else f"learning failed ({error!r})"
+            cause = error if isinstance(error, CannotLearn) else f"learning failed ({error!r})"
             self.trained, pause_at = learner.result(calibrate=False), None
             remedy = "the best policy so far" if self.trained else "the least action"
             self.listener.notice(f"{cause}; playing on with {remedy}")

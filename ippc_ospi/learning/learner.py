@@ -30,8 +30,8 @@ _CALIBRATION_SHARE = 0.06
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
 
 
-class TooCostly(OspiError):
-    """Nothing could be learned about this problem in the time."""
+class CannotLearn(OspiError):
+    """No policy can be learned for this problem, or not in the time."""
 
 
 class Learner:
@@ -112,7 +112,7 @@ class Learner:
         # Small enough batches that a round of each takes a small part of the time.
         rounds = int(min(256, 4e-4 / cost, stop / (20 * horizon * cost)))
         if (rounds := max(rounds, 4)) * horizon * cost > stop / 2 and not self.settings.iterations:
-            raise TooCostly(f"{stop:.1f} s is too short to learn a policy for this problem")
+            raise CannotLearn(f"{stop:.1f} s is too short to learn a policy for this problem")
         landmarks = explore(simulator, max(rounds // 2, 4), rng, is_late)
         if self.best:
             encoder = self.best.policy.encoder
@@ -145,9 +145,11 @@ class Learner:
     ) -> list[tuple[Architecture, Architecture]]:
         """The policy's and the value's, for each network that is to be tried."""
         kind, scores = self.settings.network, self.simulator.coding.score_count
+        if not scores:
+            raise CannotLearn("no action can change anything, so there is nothing to learn")
         widest = _MAX_EDGE_WEIGHTS // (encoder.size + scores)
         if widest < 8 or (kind == "linear" and encoder.size * scores > _MAX_EDGE_WEIGHTS):
-            raise TooCostly(f"{scores:,} action fluents are too many for a network")
+            raise CannotLearn(f"{scores:,} action fluents are too many for a network")
         hidden = (
             () if kind == "linear" else tuple(min(size, widest) for size in self.settings.hidden)
         )

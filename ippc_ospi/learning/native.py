@@ -65,7 +65,7 @@ def _forward(
                 target[i] = source[i]
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
 def _dense(
     weight: np.ndarray,
     bias: np.ndarray,
@@ -78,7 +78,7 @@ def _dense(
     floor = np.float32(0 if rectify else -np.inf)
     for column in range(0, _COLUMNS, _VECTOR):
         for row in range(0, rows, _TILE):
-            _tile(
+            _tile(  # type: ignore[call-arg]  # Numba supplies the context
                 weight[row * width :],
                 bias[row:],
                 width,

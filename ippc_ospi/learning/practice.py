@@ -10,6 +10,7 @@ from ippc_ospi.learning.teachers import Teacher
 from ippc_ospi.simulator import Proposals, Simulator, noise
 from ippc_ospi.simulator.batches import columns
 
+_BOREDOM = (0.1, 0.5)  # the chance of giving up after standing still: by choice, and for lack of it
 _STRAY_SHARE = 0.05  # of steps take any candidate, however poorly scored
 
 
@@ -109,6 +110,11 @@ class Practice:
         # The teacher's first sample has these keys, so its luck cancels in the λ-return.
         step = self.simulator.step(states, columns(actions, chosen), noise.derive(keys, 0))
         is_sound = exists[:, 0] & ~step.terminal & np.isfinite(step.states).all(axis=0)
+        # A round that is stuck has little more to teach, and is soon given up.
+        is_still = (step.states == states).all(axis=0)
+        has_choice = exists[:, 1:].any(axis=1)
+        boredom = is_still * np.where(has_choice, _BOREDOM[0], _BOREDOM[1])
+        is_sound &= rng.random(len(rounds)) >= boredom
         self._states, self._steps_to_go = step.states, (steps_to_go - 1) * is_sound
         return Lessons(
             features.T, action_values[rounds, favourite], exists, action_values, atoms,
@@ -132,4 +138,6 @@ class Practice:
         starts = self.rng.integers(len(self._foresight), size=len(rounds)) * elsewhere
         self._states[:, rounds] = self._landmarks[:, starts]  # the first is the initial state
         longest = self._foresight[starts]
-        self._steps_to_go[rounds] = np.where(elsewhere, self.rng.integers(1, longest + 1), longest)
+        # More often many steps than few: a goal shows in the values only if there is time to reach it.
+        shares = np.sqrt(1 - self.rng.random(len(rounds)))
+        self._steps_to_go[rounds] = np.where(elsewhere, np.ceil(longest * shares), longest)

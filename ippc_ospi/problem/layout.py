@@ -59,7 +59,7 @@ class Fluent:
         return str(self.to_python(number)).lower()
 
     def from_text(self, text: str) -> float:
-        number = self._named_values.get(text.lstrip("@$"))
+        number: float | None = self._named_values.get(text.lstrip("@$"))
         if number is None and self.kind in ("int", "real"):
             try:
                 number = float(text)

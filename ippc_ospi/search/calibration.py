@@ -2,7 +2,8 @@
 
 A short tree trusts the leaf values, which are somewhat wrong. A long one replaces them with
 rollouts, which are noisy and slow. Both errors are measured for the quantity that a decision
-rests on: the difference in value between the policy's action and its nearest rival.
+rests on: the difference in value between the policy's action and its most tempting rival.
+A horizon whose advice would lose reward is struck off altogether.
 """
 
 from collections.abc import Mapping
@@ -11,7 +12,8 @@ from itertools import pairwise
 import numpy as np
 
 from ippc_ospi.choice import LimitedDiscrepancy
-from ippc_ospi.search.fsss import FSSS, Sampling
+from ippc_ospi.estimates import Estimate
+from ippc_ospi.search.fsss import FSSS, RootValues, Sampling
 from ippc_ospi.search.ingredients import Choices, DiscrepancyChooser, LeafEvaluation, Policy
 from ippc_ospi.search.rollouts import visited_states
 from ippc_ospi.simulator import Simulator
@@ -22,6 +24,7 @@ from ippc_ospi.simulator.noise import random_keys
 HorizonErrors = Mapping[int, tuple[float, float]]
 
 _TREES = 16
+_RIVALS = 8
 _STATES_A_BATCH = 64
 _TESTED_SHARE = 0.2  # of a decision's steps go to the challenger in its final test
 
@@ -35,9 +38,30 @@ def measure_horizons(
     count = steps // (2 * _TREES * sum(horizons))
     if count < 8:
         return {}
+
+    def search(
+        horizon: int,
+        states: np.ndarray,
+        times: np.ndarray,
+        keys: np.ndarray,
+        actions: np.ndarray,
+        trees: np.ndarray,
+    ) -> RootValues:
+        chooser = DiscrepancyChooser(policy, LimitedDiscrepancy.policy_rollout(horizon))
+        roots = Choices(actions, trees, np.zeros_like(trees))
+        return FSSS.on(simulator, chooser, leaf, Sampling((1,)))(states, times, keys, roots, True)
+
     states, steps_to_go = visited_states(simulator, policy, 4 * count, rng)
-    found = policy.propose(states, steps_to_go, 2)
-    rivals = np.flatnonzero(found.ranks == 1)[:count]
+    found = policy.propose(states, steps_to_go, _RIVALS + 1)
+    glance = sum(
+        search(
+            1, states, steps_to_go, random_keys(rng, len(steps_to_go)), found.actions, found.owners
+        ).lower
+        for _ in range(4)
+    )
+    rivals = np.flatnonzero(found.ranks > 0)
+    rivals = rivals[np.argsort(-np.asarray(glance)[rivals], kind="stable")]
+    rivals = rivals[np.unique(found.owners[rivals], return_index=True)[1]][:count]
     if len(rivals) < 2:
         return {}
     own = np.searchsorted(found.owners[found.ranks == 0], found.owners[rivals])
@@ -45,32 +69,45 @@ def measure_horizons(
     gaps: dict[int, list[np.ndarray]] = {horizon: [] for horizon in horizons}
     costs = dict.fromkeys(horizons, 0.0)
     for batch in np.array_split(np.arange(len(rivals)), -(-len(rivals) // _STATES_A_BATCH)):
-        trees = np.repeat(batch, _TREES)
-        origins, keys = found.owners[rivals[trees]], random_keys(rng, len(trees))
-        actions = columns(found.actions, np.concatenate([own[trees], rivals[trees]]))
-        roots = Choices(actions, np.tile(np.arange(len(trees)), 2), np.zeros(2 * len(trees), int))
+        pairs = np.repeat(batch, _TREES)
+        origins, keys = found.owners[rivals[pairs]], random_keys(rng, len(pairs))
+        actions = columns(found.actions, np.concatenate([own[pairs], rivals[pairs]]))
+        trees = np.tile(np.arange(len(pairs)), 2)
         for horizon in horizons:
-            chooser = DiscrepancyChooser(policy, LimitedDiscrepancy.policy_rollout(horizon))
-            search = FSSS.on(simulator, chooser, leaf, Sampling((1,)))
-            values = search(columns(states, origins), steps_to_go[origins], keys, roots, True)
+            values = search(
+                horizon, columns(states, origins), steps_to_go[origins], keys, actions, trees
+            )
             gaps[horizon].append(np.diff(values.lower.reshape(2, -1, _TREES), axis=0)[0])
             costs[horizon] += values.transitions / (2 * _TREES * len(rivals))
+    return _errors({h: np.nan_to_num(np.vstack(parts)) for h, parts in gaps.items()}, costs)
 
-    samples = {horizon: np.nan_to_num(np.vstack(parts)) for horizon, parts in gaps.items()}
+
+def _errors(gaps: dict[int, np.ndarray], costs: dict[int, float]) -> HorizonErrors:
+    """`gaps[horizon]` is (states, trees): the rival's value less that of the policy's action."""
+    longest = max(gaps)
     # The whole round has no bias. Each halving adds what the deeper tree would have corrected.
     biases = {longest: 0.0}
-    for deep, shallow in pairwise(reversed(horizons)):
-        change = samples[deep] - samples[shallow]
-        squares = change.mean(axis=1) ** 2 - change.var(axis=1, ddof=1) / _TREES
-        doubt = squares.std() / np.sqrt(len(squares))
-        biases[shallow] = biases[deep] + max(float(squares.mean()), float(doubt) / 2)
+    for deep, shallow in pairwise(sorted(gaps, reverse=True)):
+        change = gaps[deep] - gaps[shallow]
+        squares = Estimate.of(change.mean(axis=1) ** 2 - change.var(axis=1, ddof=1) / _TREES)
+        biases[shallow] = biases[deep] + max(squares.mean, squares.error / 2)
+
+    def misleads(horizon: int) -> bool:
+        """Take its clear advice from half of the trees, and judge it by rollouts in the others."""
+        advice, truth = gaps[horizon][:, 0::2], gaps[longest][:, 1::2]
+        departs = advice.mean(axis=1) > 2 * advice.std(axis=1, ddof=1) / np.sqrt(advice.shape[1])
+        gain = Estimate.of(departs * truth.mean(axis=1))
+        return horizon < longest and gain.mean < -gain.error
+
     return {
-        h: (biases[h], float(samples[h].var(axis=1, ddof=1).mean()) * costs[h]) for h in horizons
+        horizon: (biases[horizon], float(samples.var(axis=1, ddof=1).mean()) * costs[horizon])
+        for horizon, samples in gaps.items()
+        if not misleads(horizon)
     }
 
 
-def best_horizon(errors: HorizonErrors, steps_a_decision: float) -> int:
+def best_horizon(errors: HorizonErrors, steps_a_decision: float, deepest: float = np.inf) -> int:
     """The horizon with the least squared error when a decision can simulate so many steps."""
     steps = max(_TESTED_SHARE * steps_a_decision, 1)
-    affordable = [h for h in errors if h == 1 or h * 2 * _TREES <= steps] or [min(errors)]
+    affordable = [h for h in errors if h <= min(deepest, steps / (2 * _TREES))] or [min(errors)]
     return min(affordable, key=lambda horizon: errors[horizon][0] + errors[horizon][1] / steps)

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import stats
 
 from ippc_ospi.simulator.noise import random_keys
 from ippc_ospi.simulator.referee import Referee
 from ippc_ospi.simulator.simulator import Simulator
 
-_SIGNIFICANCE = 1e-5  # for all the comparisons of one check together
+_SIGNIFICANCE = 1e-4  # for all the comparisons of one check together
 _TOLERANCE = 1e-9  # sums of reals may be rounded in another order
 
 
@@ -23,15 +22,13 @@ class Agreement:
 def cross_check(
     simulator: Simulator, referee: Referee, visits: int = 40, samples: int = 25, seed: int = 0
 ) -> Agreement:
-    """Compare legality, rewards and successors at `visits` (state, action) pairs.
-
-    Each of the referee's samples is ranked among many compiled ones. If the two agree, those
-    ranks are uniform, so they can be pooled over visits and over a fluent's groundings.
-    """
+    """Compare legality, rewards and successors at `visits` (state, action) pairs."""
     rng, problem, result = np.random.default_rng(seed), simulator.problem, Agreement()
     referee.seed(seed)
     names = [*map(problem.states.label, range(problem.states.size)), "reward", "termination"]
-    ranks: list[np.ndarray] = []  # (samples, values) for each visit; NaN where certain
+    groups = {name: slice(row, row + 1) for row, name in enumerate(names)}
+    groups |= {fluent.name: fluent.rows for fluent in problem.states.fluents}
+    test = _RankTest(list(groups.values()))
     state, steps = simulator.initial_state, 0
     for _ in range(visits):
         action = simulator.legal_actions.sample(state, rng).actions
@@ -42,8 +39,8 @@ def cross_check(
         vector = simulator.coding.to_vector(action[:, 0])
         theirs = np.array([np.hstack(referee.step(state[:, 0], vector)) for _ in range(samples)])
         ours = _sample(simulator, state, action, random_keys(rng, 80 * samples))
-        ranks.append(_ranks(theirs, ours, rng))
-        certain = np.isnan(ranks[-1][0])
+        certain = _close(ours, ours[0]).all(axis=0)
+        test.add(theirs, ours, ~certain)
         result.exact += int(certain.sum())
         result.sampled += int((~certain).sum())
         # One odd sample may be a rare event that the compiled samples missed; three are not.
@@ -53,10 +50,8 @@ def cross_check(
         state, steps = simulator.batch_of(theirs[0, :-2]), steps + 1
         if theirs[0, -1] or steps == problem.horizon:
             state, steps = simulator.initial_state, 0
-    if ranks:
-        groups = {name: slice(row, row + 1) for row, name in enumerate(names)}
-        groups |= {fluent.name: fluent.rows for fluent in problem.states.fluents}
-        result.faults += _distribution_faults(np.array(ranks), groups)
+    wrong = [list(groups)[index] for index in test.failures()]
+    result.faults += [f"{name} has another distribution than in pyRDDLGym" for name in wrong]
     return result
 
 
@@ -71,28 +66,38 @@ def _close(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.isclose(a, b, rtol=_TOLERANCE, atol=_TOLERANCE, equal_nan=True)
 
 
-def _ranks(theirs: np.ndarray, ours: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Where each of their samples falls among ours, from -0.5 to 0.5, with ties broken by luck."""
-    ranks = np.full(theirs.shape, np.nan)
-    for value in np.flatnonzero(~_close(ours, ours[0]).all(axis=0)):
-        ordered, slack = np.sort(ours[:, value]), _TOLERANCE * (1 + np.abs(theirs[:, value]))
-        below = np.searchsorted(ordered, theirs[:, value] - slack)
-        tied = np.searchsorted(ordered, theirs[:, value] + slack) - below
-        ranks[:, value] = (below + rng.random(len(below)) * (tied + 1)) / (len(ordered) + 1) - 0.5
-    return ranks
+class _RankTest:
+    """Whether their samples rank among ours as our own do, in mean and in spread.
 
+    Ranks make every kind of value comparable, so evidence can be pooled over visits, and over
+    the groundings of a fluent.
+    """
 
-def _distribution_faults(ranks: np.ndarray, groups: dict[str, slice]) -> list[str]:
-    """Test the mean and the spread of each group's ranks, allowing for dependence in a sample."""
-    limit = stats.norm.isf(_SIGNIFICANCE / (4 * len(groups)))
-    faults = []
-    for name, rows in groups.items():
-        for moment in (ranks[:, :, rows], np.abs(ranks[:, :, rows]) - 0.25):
-            totals = np.nansum(moment, axis=2).ravel()
-            if abs(totals.sum()) > limit * np.sqrt((totals**2).sum()):
-                faults.append(f"{name} has another distribution than in pyRDDLGym")
-                break
-    return faults
+    def __init__(self, groups: list[slice]) -> None:
+        self._starts = np.array([group.start for group in groups])
+        self._stops = np.array([group.stop for group in groups])
+        self._totals, self._variances, self._largest = np.zeros((3, 2, len(groups)))
+
+    def add(self, theirs: np.ndarray, ours: np.ndarray, random: np.ndarray) -> None:
+        """Both are (samples, values); `random` says which values vary."""
+        both = np.vstack([theirs, ours])
+        ranks = np.zeros(both.shape)
+        for value in np.flatnonzero(random):
+            ordered, slack = np.sort(both[:, value]), _TOLERANCE * (1 + np.abs(both[:, value]))
+            ends = (np.searchsorted(ordered, both[:, value] + sign * slack) for sign in (-1, 1))
+            ranks[:, value] = sum(ends) / (2 * len(both)) - 0.5
+        for moment, scores in enumerate((ranks, np.abs(ranks))):
+            running = np.pad(np.cumsum(scores - scores.mean(axis=0), axis=1), ((0, 0), (1, 0)))
+            by_group = running[:, self._stops] - running[:, self._starts]
+            self._totals[moment] += by_group[: len(theirs)].sum(axis=0)
+            self._variances[moment] += len(theirs) * by_group.var(axis=0)
+            self._largest[moment] = np.maximum(self._largest[moment], np.abs(by_group).max(axis=0))
+
+    def failures(self) -> np.ndarray:
+        """By Bernstein's inequality, which holds for rare events too."""
+        surprise = np.log(2 * self._totals.size / _SIGNIFICANCE)
+        limits = np.sqrt(2 * surprise * self._variances) + 2 * surprise * self._largest / 3
+        return np.flatnonzero((np.abs(self._totals) > limits + _TOLERANCE).any(axis=0))
 
 
 def _legality_faults(

@@ -134,7 +134,7 @@ class Grounder:
                 nodes = [_aggregate(self.graph, name, row) for row in rows]
                 return np.reshape(nodes, terms.shape[:-1])
             case "control" if name == "if":
-                return self._if(*arguments, scope)
+                return self._if(arguments[0], arguments[1], arguments[2], scope)
             case "control":
                 return self._switch(arguments[0], arguments[1:], scope)
             case "randomvar":

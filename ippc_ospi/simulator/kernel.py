@@ -101,7 +101,7 @@ def _aligned_zeros(rows: int, dtype: type) -> np.ndarray:
 
 
 # Without `_nrt=False`, counting references to the arrays costs five times what an instruction does.
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
 def run(
     code: np.ndarray,  # (instructions, 6) uint32
     constants: np.ndarray,

@@ -39,9 +39,8 @@ def score_plot(results: Results) -> bytes:
     ]
     axes.set(xlim=(0, 1), ylim=(len(groups) - 0.5, -0.5), xlabel="IPPC score")
     axes.set_yticks(positions, list(groups))
-    legend = figure.legend(
-        bars, ["x"] * len(bars), loc="outside upper center", ncols=4, frameon=False
-    )
+    place: Any = "outside upper center"
+    legend = figure.legend(bars, ["x"] * len(bars), loc=place, ncols=4, frameon=False)
     for text, planner in zip(legend.get_texts(), planners, strict=True):
         text.set_text(planner)  # given as a label, a name that starts with `_` would be hidden
     return _png(figure)

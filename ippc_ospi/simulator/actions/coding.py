@@ -28,9 +28,9 @@ class ActionCoding:
         self.layout, self.atoms, self.dtype = layout, atoms, dtype
         self.layout_rows = np.array(sorted({row for row, _ in atoms} | set(numerics)), np.int64)
         self.batch_row = {row: index for index, row in enumerate(self.layout_rows.tolist())}
-        self.defaults = layout.defaults[self.layout_rows].astype(dtype)
+        self.defaults: np.ndarray = layout.defaults[self.layout_rows].astype(dtype)
         self.atom_rows = np.array([self.batch_row[row] for row, _ in atoms], np.int64)
-        self.atom_values = np.array([value for _, value in atoms]).astype(dtype)
+        self.atom_values: np.ndarray = np.array([value for _, value in atoms]).astype(dtype)
         self.numeric_rows = np.array([self.batch_row[row] for row in numerics], np.int64)
         self.is_integer = np.array([layout.fluent_at(row).kind == "int" for row in numerics], bool)
         self.score_count = len(atoms) + len(numerics)

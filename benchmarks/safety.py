@@ -1,0 +1,54 @@
+"""The default search against its base policy, on instance 5 of the 11 other classic domains.
+
+python benchmarks/safety.py [DOMAIN...]
+"""
+
+import sys
+
+import numpy as np
+from domains import CLASSIC, LIFE
+
+from ippc_ospi import load_problem
+from ippc_ospi.agent import runtime
+from ippc_ospi.agent.improver import Improver
+from ippc_ospi.estimates import Estimate
+from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
+from ippc_ospi.learning.learner import learn
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.simulator import Simulator
+
+ITERATIONS, SAMPLES, ROUNDS, SEED = 250, 600, 300, 2002
+
+
+def main() -> None:
+    runtime.configure()
+    print("| Domain, instance 5 | H | Policy alone | With search | Gain | Verdict |")
+    print("| --- | ---: | ---: | ---: | ---: | --- |")
+    for domain in sys.argv[1:] or [name for name in CLASSIC if name != LIFE]:
+        simulator = Simulator(load_problem(domain, 5))
+        trained = learn(simulator, LearningSettings(iterations=ITERATIONS), 0, seed=1)
+        improver = Improver(
+            simulator,
+            trained.policy,
+            trained.value,
+            SearchSettings(samples=SAMPLES),
+            np.random.default_rng(1),
+            trained.horizon_errors,
+        )
+        alone = refereed_rewards(simulator, policy_actor(trained.policy), ROUNDS, SEED)
+        searched = refereed_rewards(simulator, improver.decide_all, ROUNDS, SEED)
+        gain = Estimate.of(searched - alone)
+        cells = (
+            domain.partition("_")[0],
+            improver.limits.horizon,
+            Estimate.of(alone),
+            Estimate.of(searched),
+            gain,
+            ("level", "above", "below")[gain.sign],
+        )
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

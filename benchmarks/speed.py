@@ -1,0 +1,158 @@
+"""Speed and memory of the simulator and the search, in one run.
+
+    python benchmarks/speed.py
+
+Everything but the two-thread figure runs on one core. With pyRDDLGym-jax installed, its
+batched simulator is timed too.
+"""
+
+import dataclasses
+import importlib.util
+import os
+import resource
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from domains import CLASSIC, LIFE
+
+from ippc_ospi import load_problem
+from ippc_ospi.agent import runtime
+from ippc_ospi.agent.improver import Improver
+from ippc_ospi.learning.learner import learn
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.store import find_policy
+from ippc_ospi.problem.catalog import catalog_entry
+from ippc_ospi.search.baselines import RandomPolicy
+from ippc_ospi.search.rollouts import visited_states
+from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.batches import columns
+from ippc_ospi.simulator.noise import random_keys
+
+BATCH = 4096
+
+
+def rate(work: Callable[[], float], seconds: float = 0.5) -> float:
+    """Units of work a second; `work` returns how many it did."""
+    work()
+    start, done = time.perf_counter(), 0.0
+    while (elapsed := time.perf_counter() - start) < seconds:
+        done += work()
+    return done / elapsed
+
+
+def compiled_rate(simulator: Simulator) -> float:
+    rng = np.random.default_rng(0)
+    states, _ = visited_states(simulator, RandomPolicy(simulator.legal_actions, rng), BATCH, rng)
+    moves = simulator.legal_actions.sample(states, rng)
+    batch = columns(states, moves.owners), moves.actions, random_keys(rng, len(moves.owners))
+    return rate(lambda: len(simulator.step(*batch).rewards))
+
+
+def pyrddlgym_rate(simulator: Simulator) -> float:
+    """Its bare simulator on tensors, which is faster than its Gym environment."""
+    problem, rng = simulator.problem, np.random.default_rng(0)
+    moves = simulator.legal_actions.sample(simulator.starts(problem.horizon), rng).actions
+    actions = [problem.actions.to_tensors(simulator.coding.to_vector(move)) for move in moves.T]
+
+    def play_round() -> int:
+        problem.rddl_simulator.reset()
+        return len([problem.rddl_simulator.step(action) for action in actions])
+
+    return rate(play_round)
+
+
+def jax_rate(domain: str) -> float:
+    import jax
+    import pyRDDLGym
+    from pyRDDLGym_jax.core.compiler import JaxRDDLCompiler
+
+    model = pyRDDLGym.make(*map(str, catalog_entry(domain).files("10"))).model
+    compiler = JaxRDDLCompiler(model)
+    compiler.compile()
+    fluents, constants = compiler.split_fluent_nonfluent(compiler.init_values)
+    transition, parameters = compiler.compile_transition(), compiler.model_aux["params"]
+
+    def step(key: jax.Array, values: dict[str, jax.Array]) -> tuple[object, jax.Array]:
+        successors, log, _ = transition(key, {}, values, constants, parameters)
+        return {name: successors[name] for name in model.state_fluents}, log["reward"]
+
+    batched, keys = jax.jit(jax.vmap(step)), jax.random.split(jax.random.key(0), BATCH)
+    batch = {name: jax.numpy.repeat(value[None], BATCH, axis=0) for name, value in fluents.items()}
+    return rate(lambda: len(jax.block_until_ready(batched(keys, batch))[1]))
+
+
+def search_figures(all_cores: set[int]) -> None:
+    simulator = Simulator(load_problem(LIFE, 10))
+    found = find_policy(simulator, "deep", print)
+    assert found
+    trained, rng = found[0], np.random.default_rng(0)
+    states, _ = visited_states(simulator, trained.policy, 64, rng)
+
+    def decisions(improver: Improver, count: Callable[[int], float] = lambda _: 1) -> float:
+        def decide() -> float:
+            decision = improver.decide(states[:, [rng.integers(64)]], 20)
+            return count(decision.transitions) if decision else 0
+
+        return rate(decide, seconds=4)
+
+    paper = Improver(simulator, trained.policy, trained.value, SearchSettings(preset="paper"), rng)
+    fast = decisions(paper)
+    paper.search = dataclasses.replace(paper.search, step=simulator.step_with_referee)
+    slow = decisions(paper)
+    print(f"A decision (H=4, K=2, D=1, C=3) on Game of Life 10: {1000 / fast:.2f} ms, against")
+    print(f"{1000 / slow:.0f} ms stepping pyRDDLGym: {fast / slow:.0f} times faster.")
+
+    os.sched_setaffinity(0, all_cores)
+    settings = SearchSettings(horizon=4, samples=30_000)
+    one, two = (
+        decisions(
+            Improver(simulator, trained.policy, trained.value, settings, rng, threads=n), float
+        )
+        for n in (1, 2)
+    )
+    print(
+        f"Default search: {one:,.0f} steps a second on one thread, {two / one:.2f} times that on two."
+    )
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    all_cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(all_cores)})
+    runtime.configure()
+    runtime.warm_up()
+    simulators = {domain: Simulator(load_problem(domain, 10)) for domain in CLASSIC}
+    for simulator in simulators.values():
+        trained = learn(simulator, LearningSettings(iterations=5), 1)
+        improver = Improver(
+            simulator, trained.policy, trained.value, SearchSettings(), np.random.default_rng(0)
+        )
+        improver.decide(simulator.initial_state, simulator.problem.horizon)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    print(f"Peak memory after compiling, learning and searching all 12: {peak:.0f} MB.\n")
+
+    has_jax = importlib.util.find_spec("pyRDDLGym_jax") is not None
+    print("| Domain, instance 10 | Million steps a second | Over pyRDDLGym | Over pyRDDLGym-jax |")
+    print("| --- | ---: | ---: | ---: |")
+    rows = {}
+    for domain, simulator in simulators.items():
+        ours = compiled_rate(simulator)
+        theirs = jax_rate(domain) if has_jax else np.nan
+        rows[domain.partition("_")[0]] = (
+            ours / 1e6,
+            ours / pyrddlgym_rate(simulator),
+            ours / theirs,
+        )
+    rows["Geometric mean"] = tuple(map(statistics.geometric_mean, zip(*rows.values(), strict=True)))
+    for name, (millions, over_gym, over_jax) in rows.items():
+        print(f"| {name} | {millions:.1f} | {over_gym:,.0f} | {over_jax:,.0f} |")
+    print()
+    search_figures(all_cores)
+
+
+if __name__ == "__main__":
+    main()

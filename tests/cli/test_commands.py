@@ -1,0 +1,181 @@
+import json
+import socket
+import subprocess
+import sys
+
+import pytest
+from PIL import Image
+
+from ippc_ospi import Config
+from ippc_ospi.cli import main
+from tests.helpers import CASES, LIFE, fixed_work
+
+PUMPS = CASES / "old_constraints"
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    fixed_work().save(tmp_path / "quick.toml")
+
+    def call(*words, status=0):
+        monkeypatch.setattr(sys, "argv", ["ippc-ospi", *map(str, words)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        output = capsys.readouterr()
+        assert (stop.value.code or 0) == status, output.err
+        return output.err if status else output.out
+
+    return call
+
+
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_help_and_version_import_nothing_heavy(flag):
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "ippc_ospi", flag],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "ospi" in done.stdout
+    assert not any(name in done.stderr for name in ("torch", "numba", "pyRDDLGym"))
+
+
+def test_run_prints_one_json_object(cli):
+    result = json.loads(cli("run", PUMPS, "--rounds", 3, "--config", "quick.toml", "--json"))
+    assert [result[key] for key in ("instance", "rewards", "mean", "ci95")] == [
+        "old_constraints_inst",
+        [30] * 3,
+        30,
+        0,
+    ]
+    assert result["policy"]["mean"] == 30
+
+
+def test_a_trained_policy_is_used_and_refused_elsewhere(cli):
+    cli("train", PUMPS, "--seconds", 5, "--config", "quick.toml", "--out", "new/pumps.safetensors")
+    summary = cli(
+        "run", PUMPS, "--rounds", 2, "--agent", "policy", "--policy", "new/pumps.safetensors"
+    )
+    assert "mean reward   30.00" in summary
+    assert "(file;" in summary
+    error = cli("run", "greenhouse", "--policy", "new/pumps.safetensors", status=2)
+    assert "a policy for old_constraints_inst" in error
+
+
+def test_compete_plays_against_serve(cli):
+    command = [
+        sys.executable,
+        "-m",
+        "ippc_ospi",
+        "serve",
+        PUMPS,
+        "greenhouse",
+        "--port",
+        "0",
+        "--rounds",
+        "2",
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            port = server.stderr.readline().partition(";")[0].rpartition(":")[2]
+            result = cli(
+                "compete",
+                "old_constraints_inst",
+                "--port",
+                port,
+                "--config",
+                "quick.toml",
+                "--json",
+            )
+            assert json.loads(result)["rewards"] == [30, 30]
+            assert "round 2/2: reward 30" in [server.stderr.readline() for _ in range(3)][-1]
+        finally:
+            server.kill()
+
+
+def test_tune_writes_a_configuration_and_a_plot(cli, tmp_path):
+    cli("train", PUMPS, "--seconds", 5, "--config", "quick.toml", "--out", "policy")
+    assert "on 8 fresh rounds: 30.00" in cli(
+        "tune", PUMPS, "--policy", "policy", "--rounds", 2, "--trials", 3, "--step-time", 5
+    )
+    assert Config.load(tmp_path / "tuned.toml") != Config()
+    assert Image.open(tmp_path / "tuned.png").format == "PNG"
+    assert "no search fits" in cli(
+        "tune", PUMPS, "--policy", "policy", "--step-time", 1e-9, status=2
+    )
+
+
+def test_explain_shows_a_decision_for_the_state_given(cli):
+    text = cli(
+        "explain",
+        CASES / "forced_choice",
+        "--set",
+        "current=@high",
+        "--steps-to-go",
+        1,
+        "--config",
+        "quick.toml",
+    )
+    assert "state: {current=@high}" in text
+    assert "chosen: shift(@low)" in text
+
+
+def test_check_describes_and_cross_checks(cli):
+    facts = json.loads(cli("check", LIFE, 1, "--cross-check", "--json"))
+    assert (facts["horizon"], facts["action_space"]) == (40, "10 joint actions")
+    assert facts["cross_check"].startswith("agrees")
+
+
+def test_solve_prints_the_value(cli):
+    assert json.loads(cli("solve", CASES / "guarded_division", "--json")) == {"value": 7}
+
+
+def test_list_shows_instances(cli):
+    assert cli("list", "wildlife").split()[:2] == ["WildlifePreserve_ippc2018", "1-20"]
+
+
+def test_a_round_is_saved_as_an_animation(cli, tmp_path):
+    cli(
+        "run",
+        "TowerOfHanoi_arcade",
+        0,
+        "--agent",
+        "random",
+        "--seed",
+        0,
+        "--rounds",
+        1,
+        "--record",
+        "round.gif",
+    )
+    assert Image.open(tmp_path / "round.gif").n_frames > 1
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["run", "missing.rddl"], "cannot read missing.rddl: No such file"),
+        (["run", LIFE, 11], "has no instance `11`"),
+        (["run", LIFE], "needs an instance"),
+        (["run", PUMPS / "domain.rddl"], "has no `instance` block"),
+        (["run", PUMPS, "--policy", "nothing"], "cannot read the policy file nothing"),
+        (["run", PUMPS, "--time-allowed", "nan"], "positive number"),
+        (["check", "quick.toml"], "quick.toml:1: syntax error"),
+        (["train", PUMPS, "--seconds", 1, "--out", "quick.toml/policy"], "cannot write"),
+        (["bench", "smoek", "--out", "results"], "did you mean `smoke`"),
+        (["report", "."], "cannot read results.jsonl"),
+        (["serve", PUMPS, "--preset", "ippc1999"], "no preset `ippc1999`"),
+    ],
+)
+def test_bad_input_gets_a_short_message_and_status_2(cli, words, cause):
+    assert cause in cli(*words, status=2)
+
+
+def test_no_server_at_the_address_is_named(cli):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        port = unused.getsockname()[1]
+        assert f"no server at localhost:{port}" in cli(
+            "compete", "x", "--port", port, "--wait", 0, status=1
+        )

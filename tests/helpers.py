@@ -1,0 +1,84 @@
+import functools
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ippc_ospi.agent.config import Config
+from ippc_ospi.agent.listener import Listener
+from ippc_ospi.learning.learner import learn
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.problem import Source, load_problem, read_problem
+from ippc_ospi.simulator import Simulator
+
+DATA = Path(__file__).parent / "data"
+CASES = DATA / "cases"
+LIFE = "GameOfLife_MDP_ippc2011"
+CLASSIC_DOMAINS = [
+    *(f"{name}_MDP_ippc2011" for name in ("CooperativeRecon", "CrossingTraffic", "Elevators")),
+    *(f"{name}_MDP_ippc2011" for name in ("GameOfLife", "Navigation", "SkillTeaching")),
+    *(f"{name}_MDP_ippc2011" for name in ("SysAdmin", "Traffic_CTM")),
+    *(f"{name}_MDP_ippc2014" for name in ("AcademicAdvising", "Tamarisk", "TriangleTireworld")),
+    "Wildfire_MDP_ippc2014",
+]
+
+needs_rddlsim = pytest.mark.skipif("RDDLSIM_ROOT" not in os.environ, reason="no RDDLSIM_ROOT")
+needs_prost = pytest.mark.skipif("PROST_ROOT" not in os.environ, reason="no PROST_ROOT")
+
+
+def rddl(pvariables, cpfs, reward="0", domain="", instance="", types="", horizon=5):
+    return f"""
+    domain made_up {{
+        types {{ thing : object; colour : {{ @red, @green, @blue }}; {types} }};
+        pvariables {{ {pvariables} }};
+        cpfs {{ {cpfs} }};
+        reward = {reward};
+        {domain}
+    }}
+    instance made_up_1 {{
+        domain = made_up;
+        objects {{ thing : {{ a, b, c }}; }};
+        {instance}
+        horizon = {horizon};
+        discount = 1.0;
+    }}"""
+
+
+def parse(text, instance=None):
+    return read_problem([Source("test.rddl", text)], instance)
+
+
+def made_up(*parts, **named):
+    return parse(rddl(*parts, **named))
+
+
+@functools.cache
+def simulator_for(*words):
+    return Simulator(load_problem(*words))
+
+
+@functools.cache
+def trained_for(*words, iterations=8, **settings):
+    return learn(simulator_for(*words), LearningSettings(iterations=iterations, **settings), 1, 0)
+
+
+def fixed_work(iterations=10, samples=200, **search):
+    """A configuration whose results do not depend on the machine's speed."""
+    values = {"learning": {"iterations": iterations}, "search": {"samples": samples, **search}}
+    return Config.checked(values, "a test")
+
+
+def rng(seed=0):
+    return np.random.default_rng(seed)
+
+
+class Notices(Listener):
+    def __init__(self):
+        self.texts = []
+
+    def notice(self, text):
+        self.texts.append(text)
+
+    def __contains__(self, part):
+        return any(part in text for text in self.texts)

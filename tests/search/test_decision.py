@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+
+from ippc_ospi import InputError
+from ippc_ospi.agent.improver import Improver
+from ippc_ospi.estimates import Estimate
+from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
+from ippc_ospi.search.baselines import IdlePolicy
+from ippc_ospi.search.calibration import best_horizon, measure_horizons
+from ippc_ospi.search.ingredients import ZeroLeaf
+from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.simulator import Simulator
+from tests.helpers import LIFE, made_up, rng, simulator_for, trained_for
+
+BETS = "won : { state-fluent, bool, default = false }; bet(thing) : { action-fluent, bool, default = false };"
+
+
+def departures(edge, threads=1, **settings):
+    """How often search leaves the no-op for one of three noisy bets that each gain `edge`."""
+    reward = f"sum_{{?t : thing}} [bet(?t) * Normal({edge}, 1)]"
+    simulator = Simulator(
+        made_up(BETS, "won' = won;", reward, instance="max-nondef-actions = 1;", horizon=1)
+    )
+    improver = Improver(
+        simulator,
+        IdlePolicy(simulator.legal_actions),
+        None,
+        SearchSettings(horizon=1, **settings),
+        rng(),
+        threads=threads,
+    )
+    return np.mean([improver.decide(simulator.initial_state, 1).chosen > 0 for _ in range(100)])
+
+
+def test_the_plain_rule_falls_for_noise_and_the_paired_rule_does_not():
+    assert departures(-0.2, preset="paper", max_discrepancies=1, max_discrepancy_depth=0) > 0.6
+    assert departures(-0.2, samples=600) < 0.03
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_paired_rule_takes_a_real_gain(threads):
+    assert departures(0.4, threads, samples=600) > 0.95
+
+
+def test_search_improves_a_poor_policy_on_the_referee():
+    simulator = simulator_for(LIFE, 1)
+    policy = IdlePolicy(simulator.useful_actions)
+    improver = Improver(
+        simulator, policy, None, SearchSettings(horizon=3, leaf="zero", samples=200), rng()
+    )
+    searched, alone = (
+        refereed_rewards(simulator, act, 6, 0)
+        for act in (improver.decide_all, policy_actor(policy))
+    )
+    assert Estimate.of(searched - alone).sign == 1
+
+
+def test_calibration_asks_for_a_tree_that_reaches_a_delayed_reward():
+    fluents = (
+        "age : { state-fluent, int, default = 0 }; sow : { action-fluent, bool, default = false };"
+    )
+    simulator = Simulator(
+        made_up(
+            fluents, "age' = if (age > 0) then age + 1 else sow;", "10 * (age == 5)", horizon=32
+        )
+    )
+    errors = measure_horizons(
+        simulator, IdlePolicy(simulator.legal_actions), ZeroLeaf(), 200_000, rng()
+    )
+    assert errors[4][0] > 50
+    assert best_horizon(errors, 100_000) == 8
+
+
+def test_search_does_not_trust_leaf_values_that_would_mislead_it():
+    simulator, policy = simulator_for("greenhouse"), trained_for("greenhouse", iterations=30).policy
+    errors = measure_horizons(simulator, policy, ZeroLeaf(), 200_000, rng())
+    rewards = [
+        refereed_rewards(
+            simulator,
+            Improver(
+                simulator, policy, ZeroLeaf(), SearchSettings(samples=100), rng(), e
+            ).decide_all,
+            8,
+            0,
+        )
+        for e in (errors, {1: (0, 0)})
+    ]
+    assert rewards[1].mean() < 5  # one step ahead, watering only costs
+    assert rewards[0].mean() > 25
+
+
+def test_an_unsafe_configuration_is_refused_unless_the_user_opts_in():
+    unsafe = {"horizon": 3, "max_discrepancy_depth": 1, "proposals": [1, 4]}
+    with pytest.raises(InputError, match=r"not monotonic.*allow_unsafe"):
+        SearchSettings.checked(unsafe, "a test")
+    assert SearchSettings.checked(unsafe | {"allow_unsafe": True}, "a test").proposals == (1, 4)

@@ -1,0 +1,163 @@
+"""The compiled simulator against pyRDDLGym."""
+
+import numpy as np
+import pytest
+
+from ippc_ospi import InputError, load_problem
+from ippc_ospi.problem.catalog import catalog
+from ippc_ospi.simulator import Referee, Simulator
+from ippc_ospi.simulator.agreement import cross_check
+from ippc_ospi.simulator.noise import random_keys
+from tests.helpers import CASES, CLASSIC_DOMAINS, LIFE, made_up, parse, rng, simulator_for
+
+FULLY_OBSERVED = [
+    name
+    for name, entry in catalog().items()
+    if b"observ-fluent" not in entry.files(next(iter(entry.instances)))[0].read_bytes()
+]
+NUMBERS = """
+    x(thing) : { state-fluent, real, default = 0.5 }; n(thing) : { state-fluent, int, default = 2 };
+    hue(thing) : { state-fluent, colour, default = @green }; out(thing) : { state-fluent, real, default = 0.0 };
+    WORTH(colour) : { non-fluent, real, default = 1.5 }; go(thing) : { action-fluent, bool, default = false };
+"""
+STIRRED = """
+    x'(?t) = Uniform(0.1, 0.9); n'(?t) = round[Uniform(-6, 6)];
+    hue'(?t) = Discrete(colour, @red : 0.2, @green : 0.3, @blue : 0.5);
+"""
+
+
+def faults(problem, **amount):
+    return cross_check(Simulator(problem), Referee(problem), **amount).faults
+
+
+def with_output(expression):
+    values = "non-fluents { WORTH(@red) = -2.0; WORTH(@blue) = 7.0; };"
+    return made_up(NUMBERS, f"{STIRRED} out'(?t) = {expression};", instance=values, horizon=50)
+
+
+@pytest.mark.parametrize("domain", CLASSIC_DOMAINS)
+def test_the_2011_and_2014_domains_agree_on_a_large_instance(domain):
+    simulator = simulator_for(domain, 10)
+    result = cross_check(simulator, Referee(simulator.problem), visits=40, samples=20)
+    assert simulator.program is not None
+    assert result.faults == []
+    assert result.exact > 0
+
+
+@pytest.mark.parametrize("domain", FULLY_OBSERVED)
+def test_every_fully_observed_domain_agrees(domain):
+    problem = load_problem(domain, next(iter(catalog()[domain].instances)))
+    assert faults(problem, visits=12, samples=6) == []
+
+
+@pytest.mark.parametrize(
+    ("domain", "old", "new"),
+    [
+        (LIFE, "Bernoulli(1.0 - NOISE-PROB(?x,?y))", "Bernoulli(0.9 - NOISE-PROB(?x,?y))"),
+        ("SysAdmin_MDP_ippc2011", "Bernoulli(.45", "Bernoulli(.40"),
+        (LIFE, "- set(?x,?y)", "- 1.001 * set(?x,?y)"),
+    ],
+)
+def test_a_deliberate_mistake_is_caught(domain, old, new):
+    problem = load_problem(domain, 10)
+    assert old in problem.text
+    wrong = Simulator(parse(problem.text.replace(old, new)))
+    assert cross_check(wrong, Referee(problem), visits=40, samples=20).faults
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        *(
+            f"{f}[x(?t)]"
+            for f in [
+                "cos",
+                "sin",
+                "tan",
+                "acos",
+                "asin",
+                "atan",
+                "cosh",
+                "sinh",
+                "tanh",
+                "exp",
+                "ln",
+                "sqrt",
+            ]
+        ),
+        *(f"{f}[n(?t) * x(?t)]" for f in ["abs", "sgn", "round", "floor", "ceil"]),
+        *(f"{f}[x(?t) + 1, 2.5]" for f in ["min", "max", "pow", "log", "hypot", "fmod"]),
+        *(f"{f}_{{?u : thing}} [x(?u) + (?u == ?t)]" for f in ["sum", "prod", "avg", "min", "max"]),
+        "lngamma[x(?t)] + gamma[x(?t) + 2]",
+        "div[n(?t), 4] + 10 * mod[n(?t), 4]",
+        "WORTH(hue(?t))",
+        "x(argmax_{?u : thing} x(?u)) + 10 * x(argmin_{?u : thing} n(?u))",
+        "switch (hue(?t)) { case @red : x(?t), case @blue : 3, default : n(?t) }",
+        "(go(?t) <=> n(?t) > 0) + 2 * (go(?t) => hue(?t) ~= @red) + 4 * (n(?t) <= -1)",
+        "300 * (sum_{?u : thing} go(?u)) - (sum_{?u : thing} (go(?u) - (hue(?u) == hue(?t))))",
+        "x'(?t) - x(?t)",
+    ],
+)
+def test_an_expression_agrees(expression):
+    assert faults(with_output(expression), visits=12, samples=6) == []
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        *(
+            f"{d}(x(?t), 2.0)"
+            for d in ["Uniform", "Normal", "Weibull", "Gamma", "Beta", "Pareto", "Gumbel"]
+        ),
+        *(f"{d}(x(?t), 2.0)" for d in ["Laplace", "Cauchy", "Gompertz", "Kumaraswamy"]),
+        *(f"{d}(x(?t))" for d in ["Exponential", "Poisson", "Geometric", "Student", "ChiSquare"]),
+        "Poisson(200 * x(?t))",
+        "Binomial(5, x(?t))",
+        "Binomial(500, x(?t))",
+        "NegativeBinomial(3, x(?t))",
+        "WORTH(UnnormDiscrete_{?c : colour} (abs[WORTH(?c)] + x(?t)))",
+    ],
+)
+def test_a_distribution_agrees(draw):
+    assert faults(with_output(draw), visits=10, samples=50) == []
+
+
+def test_one_draw_used_twice_differs_from_two_draws_with_the_same_text():
+    simulator = simulator_for(CASES / "shared_draws")
+    step = simulator.step(
+        simulator.starts(4000), simulator.coding.noop(4000), random_keys(rng(), 4000)
+    )
+    stranger_a, stranger_b, twin_a, twin_b = step.states
+    assert (twin_a == twin_b).all()
+    assert (stranger_a == stranger_b).mean() == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_column_depends_only_on_its_own_key():
+    simulator, keys = simulator_for(LIFE, 10), random_keys(rng(), 700)
+
+    def successors(keys):
+        return simulator.step(
+            simulator.starts(len(keys)), simulator.coding.noop(len(keys)), keys
+        ).states
+
+    assert (successors(keys)[:, 699:300:-1] == successors(keys[699:300:-1])).all()
+    assert len(np.unique(successors(keys), axis=1).T) > 50
+
+
+def test_integers_stay_exact_beyond_float32():
+    simulator = Simulator(
+        made_up("n : { state-fluent, int, default = 1099511627776 };", "n' = n + 1;", "n")
+    )
+    step = simulator.step(simulator.initial_state, simulator.coding.noop(), np.zeros(1, np.uint32))
+    assert int(step.states[0, 0]) == 2**40 + 1
+
+
+def test_a_construct_that_is_not_compiled_falls_back_to_pyrddlgym():
+    simulator = simulator_for("Option_or", 0)
+    assert simulator.program is None
+    assert "cholesky" in simulator.model.obstacle
+
+
+def test_a_cpf_of_the_wrong_type_is_refused():
+    with pytest.raises(InputError, match="`on'` is of type bool"):
+        Simulator(made_up("on : { state-fluent, bool, default = false };", "on' = on + 0.5;"))
