@@ -1,24 +1,27 @@
 """The default search against its base policy, on instance 5 of the 11 other classic domains.
 
 python benchmarks/safety.py [DOMAIN...]
+
+It uses the policies that `ippc-ospi bench prost-reference` leaves in the cache.
 """
 
 import sys
 
 import numpy as np
-from domains import CLASSIC, LIFE
 
 from ippc_ospi import load_problem
 from ippc_ospi.agent import runtime
 from ippc_ospi.agent.improver import Improver
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
-from ippc_ospi.learning.learner import learn
-from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.policy_files import load_policy
+from ippc_ospi.learning.store import cache_path
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Simulator
 
-ITERATIONS, SAMPLES, ROUNDS, SEED = 250, 600, 300, 2002
+from domains import CLASSIC, LIFE
+
+SAMPLES, ROUNDS, SEED = 600, 300, 2002
 
 
 def main() -> None:
@@ -27,7 +30,7 @@ def main() -> None:
     print("| --- | ---: | ---: | ---: | ---: | --- |")
     for domain in sys.argv[1:] or [name for name in CLASSIC if name != LIFE]:
         simulator = Simulator(load_problem(domain, 5))
-        trained = learn(simulator, LearningSettings(iterations=ITERATIONS), 0, seed=1)
+        trained = load_policy(cache_path(simulator.problem), simulator)
         improver = Improver(
             simulator,
             trained.policy,

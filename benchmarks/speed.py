@@ -16,7 +16,6 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from domains import CLASSIC, LIFE
 
 from ippc_ospi import load_problem
 from ippc_ospi.agent import runtime
@@ -31,6 +30,8 @@ from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
+
+from domains import CLASSIC, LIFE
 
 BATCH = 4096
 
@@ -81,7 +82,7 @@ def jax_rate(domain: str) -> float:
         return {name: successors[name] for name in model.state_fluents}, log["reward"]
 
     batched, keys = jax.jit(jax.vmap(step)), jax.random.split(jax.random.key(0), BATCH)
-    batch = {name: jax.numpy.repeat(value[None], BATCH, axis=0) for name, value in fluents.items()}
+    batch = {name: jax.numpy.asarray(np.stack([value] * BATCH)) for name, value in fluents.items()}
     return rate(lambda: len(jax.block_until_ready(batched(keys, batch))[1]))
 
 
@@ -115,7 +116,8 @@ def search_figures(all_cores: set[int]) -> None:
         for n in (1, 2)
     )
     print(
-        f"Default search: {one:,.0f} steps a second on one thread, {two / one:.2f} times that on two."
+        f"Default search: {one:,.0f} steps a second on one thread, "
+        f"{two / one:.2f} times that on two."
     )
 
 

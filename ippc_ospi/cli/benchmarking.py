@@ -28,6 +28,9 @@ def bench(
     instance: Annotated[
         list[str] | None, Option(metavar="NAME", help="Only this instance; repeatable.")
     ] = None,
+    referee: Annotated[
+        str | None, Option(metavar="local|rddlsim", help="In place of the suite's.")
+    ] = None,
     workers: o.Workers = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run the jobs on this Dask scheduler.")
@@ -43,7 +46,7 @@ def bench(
     from ippc_ospi.experiments.suite import expand, find_suite, load_suite
 
     path = find_suite(name)
-    suite = load_suite(path, rounds=rounds, time_allowed=time_allowed)
+    suite = load_suite(path, rounds=rounds, time_allowed=time_allowed, referee=referee)
     jobs = expand(suite, path.parent, domain or (), instance or ())
     if suite.referee == "rddlsim" and not scheduler:
         rddlsim_root()

@@ -113,11 +113,12 @@ def serve(
 ) -> None:
     """Run the local server, for any client, until Ctrl-C."""
     from ippc_ospi.cli.display import say
-    from ippc_ospi.competition.presets import load_preset
+    from ippc_ospi.competition.presets import Terms, load_preset
     from ippc_ospi.competition.server import Server
     from ippc_ospi.problem.collection import collect_problems
 
-    terms, problems = load_preset(preset).changed(rounds, time_allowed), collect_problems(words)
+    usual, problems = load_preset(preset), collect_problems(words)
+    terms = Terms(rounds=rounds or usual.rounds, time_allowed=time_allowed or usual.time_allowed)
     next(iter(problems.values()))()  # a fault in the domain shows now, not at the first client
     with Server(problems, terms, host, port, seed, say) as server:
         say(f"listening on {host}:{server.port}; {terms.rounds} round(s) of: {', '.join(problems)}")

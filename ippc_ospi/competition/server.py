@@ -104,7 +104,7 @@ class Server(socketserver.ThreadingTCPServer):
         say(f"{log.client or 'a client'} plays {name}")
         loading = time.monotonic()
         problem = self.problems[name]()
-        time_allowed = self.terms.clock(problem)
+        time_allowed = self.terms.time_allowed
         deadline = start + time_allowed + time.monotonic() - loading  # our time, not theirs
         # The stream is the referee's own: a planner given the same seed cannot foresee it.
         luck = np.random.SeedSequence(self.seed, spawn_key=(1, log.number))

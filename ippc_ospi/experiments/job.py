@@ -102,7 +102,6 @@ def _referee(job: Job, problem: Problem) -> Iterator[tuple[int, Callable[[], Ses
 
 def _play_ours(job: Job, port: int, folder: Path) -> dict[str, Any]:
     agent, policy = job.agent, None
-    os.environ["IPPC_OSPI_CACHE"] = str(folder)  # no job may profit from another
     if agent.policy:
         policy = folder / "policy.safetensors"
         policy.write_bytes(base64.b64decode(agent.policy))

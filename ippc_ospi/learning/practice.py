@@ -138,6 +138,6 @@ class Practice:
         starts = self.rng.integers(len(self._foresight), size=len(rounds)) * elsewhere
         self._states[:, rounds] = self._landmarks[:, starts]  # the first is the initial state
         longest = self._foresight[starts]
-        # More often many steps than few: a goal shows in the values only if there is time to reach it.
+        # More often many steps than few: a goal shows in the values only given time to reach it.
         shares = np.sqrt(1 - self.rng.random(len(rounds)))
         self._steps_to_go[rounds] = np.where(elsewhere, np.ceil(longest * shares), longest)

@@ -146,7 +146,9 @@ def test_twelve_clients_finish_with_correct_totals_while_four_misbehave():
         assert len(list(bad)) == 4
 
 
-def test_a_preset_gives_the_competitions_clock_unless_overridden():
-    problem, terms = PROBLEMS[PUMPS](), load_preset("ippc2014")
-    assert (terms.rounds, terms.clock(problem)) == (30, 1080)
-    assert terms.changed(5, 60).clock(problem) == 60
+@pytest.mark.parametrize(
+    ("name", "rounds", "minutes"),
+    [("ippc2011", 30, 18), ("ippc2014", 30, 18), ("ippc2023", 50, 260)],
+)
+def test_a_preset_gives_the_competitions_rounds_and_clock(name, rounds, minutes):
+    assert load_preset(name) == Terms(rounds=rounds, time_allowed=60 * minutes)

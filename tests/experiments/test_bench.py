@@ -136,7 +136,8 @@ def test_another_planner_joins_as_a_command_and_a_failure_is_only_its_own(tmp_pa
     command = ["{sys.executable}", "-c", "raise SystemExit('no luck')"]
     [[agents]]
     name = "guest"
-    command = "{sys.executable} -m ippc_ospi compete {{instance}} --host {{host}} --port {{port}} --agent noop"
+    command = '''{sys.executable} -m ippc_ospi compete {{instance}}
+        --host {{host}} --port {{port}} --agent noop'''
     """
     jobs = jobs_of(tmp_path, suite)
     records = {record["agent"]: record for record in bench(tmp_path, jobs)}

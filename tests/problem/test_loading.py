@@ -12,7 +12,8 @@ from tests.helpers import CASES, LIFE, made_up, parse, rddl
 PUMPS = "\n".join(
     (CASES / "old_constraints" / f"{n}.rddl").read_text() for n in ("domain", "instance")
 )
-LAMP = "on(thing) : { state-fluent, bool, default = false }; flip : { action-fluent, bool, default = false };"
+LAMP = """on(thing) : { state-fluent, bool, default = false };
+    flip : { action-fluent, bool, default = false };"""
 
 
 def test_the_catalog_has_the_instances_with_a_domain_file_each():
@@ -161,7 +162,8 @@ def test_nesting_within_the_limit_works():
 
 def test_subtypes_restrict_sums_and_actions_but_share_their_ancestors_fluents():
     text = rddl(
-        "WEIGHT(animal) : { non-fluent, real, default = 1.0 }; fed(animal) : { state-fluent, bool, default = false };"
+        "WEIGHT(animal) : { non-fluent, real, default = 1.0 };"
+        "fed(animal) : { state-fluent, bool, default = false };"
         "walk(dog) : { action-fluent, bool, default = false };",
         "fed'(?a) = exists_{?d : dog} [?d == ?a ^ walk(?d)];",
         "(sum_{?a : animal} fed(?a) * WEIGHT(?a)) + 100 * (sum_{?c : cat} WEIGHT(?c))",

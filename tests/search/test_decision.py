@@ -12,7 +12,8 @@ from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Simulator
 from tests.helpers import LIFE, made_up, rng, simulator_for, trained_for
 
-BETS = "won : { state-fluent, bool, default = false }; bet(thing) : { action-fluent, bool, default = false };"
+BETS = """won : { state-fluent, bool, default = false };
+    bet(thing) : { action-fluent, bool, default = false };"""
 
 
 def departures(edge, threads=1, **settings):

@@ -29,7 +29,8 @@ def test_a_continuous_draw_is_refused():
 
 def test_dependent_draws_and_termination_match_a_hand_calculation():
     problem = made_up(
-        "hue : { state-fluent, colour, default = @green }; paid : { state-fluent, bool, default = false };",
+        "hue : { state-fluent, colour, default = @green };"
+        "paid : { state-fluent, bool, default = false };",
         "hue' = Discrete(colour, @red : 0.2, @green : 0.3, @blue : 0.5);"
         "paid' = Bernoulli(if (hue' == @blue) then 0.8 else 0.1);",
         "paid'",

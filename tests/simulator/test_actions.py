@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from ippc_ospi.problem.catalog import catalog
 from ippc_ospi.search.baselines import RandomPolicy
 from ippc_ospi.search.rollouts import visited_states
 from ippc_ospi.simulator import Referee, Simulator
@@ -9,7 +10,7 @@ from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
 from tests.helpers import CLASSIC_DOMAINS, made_up, rng, simulator_for
 
-DOMAINS_2018 = "AcademicAdvising ChromaticDice CooperativeRecon EarthObservation Manufacturer PushYourLuck RedFinnedBlueEye WildlifePreserve"
+DOMAINS_2018 = [name for name in catalog() if name.endswith("ippc2018")]
 ACTIONS = """
     n : { state-fluent, int, default = 1 };
     pick(thing, thing, thing) : { action-fluent, bool, default = false };
@@ -47,9 +48,9 @@ def assert_every_state_gets_legal_proposals(simulator, count=5):
     ) == len(found.owners)
 
 
-@pytest.mark.parametrize("domain", DOMAINS_2018.split())
+@pytest.mark.parametrize("domain", DOMAINS_2018)
 def test_proposals_are_legal_and_distinct_in_large_spaces(domain):
-    assert_every_state_gets_legal_proposals(simulator_for(f"{domain}_ippc2018", 14))
+    assert_every_state_gets_legal_proposals(simulator_for(domain, 14))
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,10 @@ FULLY_OBSERVED = [
 ]
 NUMBERS = """
     x(thing) : { state-fluent, real, default = 0.5 }; n(thing) : { state-fluent, int, default = 2 };
-    hue(thing) : { state-fluent, colour, default = @green }; out(thing) : { state-fluent, real, default = 0.0 };
-    WORTH(colour) : { non-fluent, real, default = 1.5 }; go(thing) : { action-fluent, bool, default = false };
+    hue(thing) : { state-fluent, colour, default = @green };
+    out(thing) : { state-fluent, real, default = 0.0 };
+    WORTH(colour) : { non-fluent, real, default = 1.5 };
+    go(thing) : { action-fluent, bool, default = false };
 """
 STIRRED = """
     x'(?t) = Uniform(0.1, 0.9); n'(?t) = round[Uniform(-6, 6)];

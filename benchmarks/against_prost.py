@@ -1,0 +1,64 @@
+"""Our sessions beside PROST's, with an ablation on the policies that those sessions learned.
+
+ippc-ospi bench prost-reference --out DIR
+python benchmarks/against_prost.py DIR
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from ippc_ospi import load_problem
+from ippc_ospi.agent import runtime
+from ippc_ospi.agent.improver import Improver
+from ippc_ospi.estimates import Estimate
+from ippc_ospi.experiments.evaluation import refereed_rewards
+from ippc_ospi.experiments.report.formats import to_markdown
+from ippc_ospi.experiments.report.scores import ProblemKey, add_reference, gather
+from ippc_ospi.experiments.report.tables import Table
+from ippc_ospi.files import shipped
+from ippc_ospi.learning.policy_files import load_policy
+from ippc_ospi.learning.store import cache_path
+from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.simulator import Simulator
+
+OURS, PROST = "ippc-ospi", "PROST (reference)"
+ROUNDS, SEED = 48, 2002
+
+
+def plain_search_reward(problem: ProblemKey) -> Estimate:
+    simulator = Simulator(load_problem(*problem))
+    trained = load_policy(cache_path(simulator.problem), simulator)
+    settings, rng = SearchSettings(preset="paper"), np.random.default_rng(1)
+    improver = Improver(simulator, trained.policy, trained.value, settings, rng)
+    return Estimate.of(refereed_rewards(simulator, improver.decide_all, ROUNDS, SEED))
+
+
+def main() -> None:
+    runtime.configure()
+    results = gather([Path(sys.argv[1])])
+    add_reference(results, shipped("rddl") / "reference" / "prost.csv")
+    rows = []
+    for problem in results.problems:
+        ours, prost = (results.cells[problem][name] for name in (OURS, PROST))
+        verdict = ("level", "better", "WORSE")[results.comparison(problem, OURS, PROST) or 0]
+        scores = " / ".join(f"{results.score(problem, name):.2f}" for name in (OURS, PROST))
+        rewards = (ours.policy, plain_search_reward(problem), ours.reward, prost.reward)
+        rows.append(
+            [f"{problem[0].partition('_')[0]} {problem[1]}", *map(str, rewards), scores, verdict]
+        )
+    header = [
+        "Instance",
+        "Policy alone",
+        "Paper's search",
+        "Default search",
+        "PROST",
+        "Scores",
+        "We are",
+    ]
+    print(to_markdown(Table("", header, rows)))
+
+
+if __name__ == "__main__":
+    main()
