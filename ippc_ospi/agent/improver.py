@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ippc_ospi.search.calibration import HorizonErrors, best_horizon
-from ippc_ospi.search.decision import Decision, PairedRace, best_choices, decide_plainly
+from ippc_ospi.search.decision import Decision, PairedRace, decide_plainly
 from ippc_ospi.search.fsss import FSSS
 from ippc_ospi.search.ingredients import (
     Chooser,
@@ -19,6 +19,7 @@ from ippc_ospi.search.ingredients import (
 from ippc_ospi.search.rollouts import RolloutLeaf
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.batches import best_of_each
 from ippc_ospi.simulator.graph import CHANCE
 from ippc_ospi.simulator.noise import random_keys
 
@@ -108,5 +109,7 @@ class Improver:
         times = np.full(count, steps_to_go)
         roots = self.search.choose(states, times, 0, np.zeros(count, int))
         values = self.search(states, times, random_keys(self.rng, count), roots)
-        actions = {roots.owners[i]: roots.actions[:, i] for i in best_choices(roots, values)}
+        actions = {
+            roots.owners[i]: roots.actions[:, i] for i in best_of_each(roots.owners, values.lower)
+        }
         return [actions.get(i) for i in range(count)]

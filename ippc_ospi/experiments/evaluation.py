@@ -69,11 +69,11 @@ def quick_rewards(simulator: Simulator, act: Actor, seed: int) -> list[float]:
 
 
 def seconds_a_decision(improver: Improver, count: int = 20, give_up: float = np.inf) -> float:
-    """The mean over states that the policy visits, one at a time, as in a session."""
+    """The mean processor time over states that the policy visits, taken one at a time."""
     states, times = visited_states(improver.simulator, improver.policy, count, improver.rng)
-    start = time.perf_counter()
+    start = time.process_time()
     for done, steps_to_go in enumerate(times.tolist(), start=1):
         improver.decide(states[:, [done - 1]], steps_to_go)
-        if time.perf_counter() - start > give_up * len(times):
+        if time.process_time() - start > give_up * len(times):
             break
-    return (time.perf_counter() - start) / done
+    return (time.process_time() - start) / done

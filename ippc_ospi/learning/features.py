@@ -10,7 +10,8 @@ import numpy as np
 from numba import njit
 
 from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.forecast import forecast_program
+from ippc_ospi.simulator.forecast import forecast_nodes
+from ippc_ospi.simulator.program import Program
 
 TIME_FEATURES = 4  # they come last, and the first is the share of the round still to go
 _CLIP = 8.0
@@ -41,10 +42,8 @@ def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) ->
         return np.where(values[:, None] < 0, batch[rows], batch[rows] == values[:, None])
 
     levels, kept = [raw(states)], [np.ones(len(rows), bool)]
-    program = forecast_program(simulator) if forecasts else None
-    while program and len(levels) <= forecasts:
-        states = program(states)[0]
-        level = raw(states)
+    for nodes in forecast_nodes(simulator, forecasts):
+        level = raw(Program(simulator.model.graph, simulator.dtype, nodes)(states)[0])
         is_news = [
             (level != earlier).mean(axis=1) > _MIN_FORECAST_NEWS for earlier in (*levels, 0, 1)
         ]
@@ -61,41 +60,42 @@ def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) ->
 class Encoder:
     def __init__(self, simulator: Simulator, features: Features) -> None:
         self.features, self.size = features, len(features.rows) + TIME_FEATURES
-        self._leads = int(features.leads.max(initial=0))
-        self._forecast = forecast_program(simulator) if self._leads else None
+        self._present = present = int((features.leads == 0).sum())  # these come first
+        ahead = forecast_nodes(simulator, int(features.leads.max(initial=0)))
+        wanted = zip(features.leads[present:], features.rows[present:], strict=True)
+        nodes = [ahead[lead - 1][row] for lead, row in wanted]
+        self._forecast = Program(simulator.model.graph, simulator.dtype, nodes) if nodes else None
+        # The forecasts come out in the order of their features.
+        self._rows = np.append(features.rows[:present], np.arange(len(nodes)))
         t = np.arange(simulator.problem.horizon + 1)
         self._times = np.array([t / t[-1], t == 1, np.exp(-t / 3), np.exp(-t / 10)], np.float32)
 
     def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         """(features, batch) float32."""
-        f, result = self.features, np.empty((self.size, len(steps_to_go)), np.float32)
-        states = np.ascontiguousarray(states)
-        for lead in range(self._leads + 1):
-            if lead and self._forecast:
-                states = self._forecast(states)[0]
-            _encode(states, lead, f.leads, f.rows, f.values, f.centres, f.spreads, result)
+        result = np.empty((self.size, len(steps_to_go)), np.float32)
+        recipe = (self._rows, self.features.values, self.features.centres, self.features.spreads)
+        _encode(np.ascontiguousarray(states), 0, self._present, recipe, result)
+        if self._forecast:
+            _encode(self._forecast(states)[0], self._present, len(self._rows), recipe, result)
         self._times.take(steps_to_go, axis=1, out=result[-TIME_FEATURES:], mode="clip")
         return result
 
 
 @njit(cache=True, nogil=True)
 def _encode(
-    states: np.ndarray, lead: int, leads: np.ndarray, rows: np.ndarray, values: np.ndarray,
-    centres: np.ndarray, spreads: np.ndarray, result: np.ndarray,
-) -> None:  # fmt: skip
-    for feature in np.flatnonzero(leads == lead):
-        row, value, centre, scale = (
-            rows[feature],
-            values[feature],
-            centres[feature],
-            1 / spreads[feature],
-        )
-        if value < 0:
-            for i in range(states.shape[1]):
-                standard = np.float32((states[row, i] - centre) * scale)
+    source: np.ndarray, start: int, stop: int, recipe: tuple[np.ndarray, ...], result: np.ndarray
+) -> None:
+    rows, values, centres, spreads = recipe
+    for feature in range(start, stop):
+        row, value = rows[feature], values[feature]
+        centre, scale = centres[feature], 1 / spreads[feature]
+        no, yes = np.float32(-centre * scale), np.float32((1 - centre) * scale)
+        if value < 0 and source.itemsize > 1:
+            for i in range(source.shape[1]):
+                standard = np.float32((source[row, i] - centre) * scale)
                 standard = standard if standard > -_CLIP else np.float32(-_CLIP)  # NaN too
                 result[feature, i] = standard if standard < _CLIP else np.float32(_CLIP)
         else:
-            no, yes = np.float32(-centre * scale), np.float32((1 - centre) * scale)
-            for i in range(states.shape[1]):
-                result[feature, i] = yes if states[row, i] == value else no
+            true = source.dtype.type(1 if value < 0 else value)
+            for i in range(source.shape[1]):
+                result[feature, i] = yes if source[row, i] == true else no

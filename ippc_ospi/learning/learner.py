@@ -26,7 +26,7 @@ RACE_SECONDS = 200.0  # with less, trying a second kind of network costs more th
 _RACE_SHARE = 0.2
 _MAX_EDGE_WEIGHTS = 2_000_000  # in a network's first and last layers together
 _EXAMS = 25
-_CALIBRATION_SHARE = 0.06
+CALIBRATION_SHARE = 0.06
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
 
 
@@ -90,7 +90,7 @@ class Learner:
         if calibrate and not errors:
             iterations = self.settings.iterations
             seconds = iterations * _SECONDS_AN_ITERATION if iterations else self.seconds
-            steps = int(min(_CALIBRATION_SHARE * seconds, 10) / self.simulator.step_cost)
+            steps = int(min(CALIBRATION_SHARE * seconds, 10) / self.simulator.step_cost)
             errors = measure_horizons(
                 self.simulator, self.best.policy, self.best.value, steps, self._rng
             )
@@ -170,11 +170,10 @@ def learn(
     settings: LearningSettings,
     seconds: float,
     seed: int | None = None,
-    watch: Callable[[Learner], None] = lambda learner: None,
 ) -> TrainedPolicy:
     """Learn in one go. `settings.iterations`, if given, takes the place of `seconds`."""
     learner = Learner(simulator, settings, seed)
-    learner.run(seconds / (1 + _CALIBRATION_SHARE), tick=lambda: watch(learner))
+    learner.run(seconds / (1 + CALIBRATION_SHARE))
     trained = learner.result()
     assert trained is not None
     return trained

@@ -108,7 +108,7 @@ class Practice:
         actions = np.hstack([self.simulator.coding.noop(), proposals.actions])
         chosen = tabled(np.arange(1, actions.shape[1]))[rounds, taken]
         # The teacher's first sample has these keys, so its luck cancels in the λ-return.
-        step = self.simulator.step(states, columns(actions, chosen), noise.derive(keys, 0))
+        step = self.simulator.step(states, columns(actions, chosen), noise.derive(keys, 0, 1))
         is_sound = exists[:, 0] & ~step.terminal & np.isfinite(step.states).all(axis=0)
         # A round that is stuck has little more to teach, and is soon given up.
         is_still = (step.states == states).all(axis=0)

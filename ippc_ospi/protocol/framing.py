@@ -50,6 +50,7 @@ class Wire:
         return _DECLARATION * declares + encode(message) + _TERMINATORS[self.dialect]
 
     def feed(self, data: bytes) -> None:
+        self._check_size(len(self._buffer))
         self._buffer += data
         self._skip_gap()
 
@@ -68,8 +69,7 @@ class Wire:
             closing = re.compile(rb"</" + re.escape(bytes(opening[3])) + rb"\s{0,16}>|\0")
             found = closing.search(buffer, max(end, self._searched - len(opening[3]) - 20))
             self._searched = end = found.end() if found else len(buffer)
-            if end > self._limit:
-                raise ProtocolError(f"a message is over the limit of {self._limit // 2**20} MiB")
+            self._check_size(end)
             if found is None:
                 return None
         is_declared, element = bool(opening[1]), bytes(buffer[start:end])
@@ -81,6 +81,10 @@ class Wire:
             self.dialect = Dialect.RDDLSIM if message.rounds_left is None else Dialect.PYRDDLGYM
         self._skip_gap()
         return message
+
+    def _check_size(self, size: int) -> None:
+        if size > self._limit:
+            raise ProtocolError(f"a message is over the limit of {self._limit // 2**20} MiB")
 
     def _skip_gap(self) -> None:
         gap = _GAP.match(self._buffer)

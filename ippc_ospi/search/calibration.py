@@ -17,7 +17,7 @@ from ippc_ospi.search.fsss import FSSS, RootValues, Sampling
 from ippc_ospi.search.ingredients import Choices, DiscrepancyChooser, LeafEvaluation, Policy
 from ippc_ospi.search.rollouts import visited_states
 from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.batches import columns
+from ippc_ospi.simulator.batches import best_of_each, columns
 from ippc_ospi.simulator.noise import random_keys
 
 # By horizon: the squared bias, and a sample's variance times the steps that it takes.
@@ -60,8 +60,7 @@ def measure_horizons(
         for _ in range(4)
     )
     rivals = np.flatnonzero(found.ranks > 0)
-    rivals = rivals[np.argsort(-np.asarray(glance)[rivals], kind="stable")]
-    rivals = rivals[np.unique(found.owners[rivals], return_index=True)[1]][:count]
+    rivals = rivals[best_of_each(found.owners[rivals], np.asarray(glance)[rivals])][:count]
     if len(rivals) < 2:
         return {}
     own = np.searchsorted(found.owners[found.ranks == 0], found.owners[rivals])

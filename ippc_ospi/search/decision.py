@@ -9,7 +9,7 @@ import numpy as np
 
 from ippc_ospi.search.fsss import FSSS, RootValues
 from ippc_ospi.search.ingredients import Choices
-from ippc_ospi.simulator.batches import columns
+from ippc_ospi.simulator.batches import best_of_each, columns
 from ippc_ospi.simulator.noise import random_keys
 
 _SCREENING_SHARE = 0.55  # of the budget goes to finding a challenger, the rest to testing it
@@ -42,12 +42,6 @@ class Decision:
         return cls(actions, 0, reason, unknown, unknown, unknown, np.zeros(len(unknown), int), 0)
 
 
-def best_choices(roots: Choices, values: RootValues) -> np.ndarray:
-    """For each tree that has a choice, the one with the highest value; the first wins a tie."""
-    order = np.argsort(-values.lower, kind="stable")
-    return order[np.unique(roots.owners[order], return_index=True)[1]]
-
-
 def decide_plainly(
     search: FSSS, state: np.ndarray, steps_to_go: int, roots: Choices, rng: np.random.Generator
 ) -> Decision:
@@ -55,9 +49,15 @@ def decide_plainly(
     values = search(state, np.array([steps_to_go]), random_keys(rng, 1), roots)
     count = len(roots.owners)
     return Decision(
-        roots.actions, int(best_choices(roots, values)[0]), "it has the highest value in the tree",
-        values.lower, values.upper, np.full(count, np.nan), np.ones(count, int), values.transitions,
-    )  # fmt: skip
+        roots.actions,
+        chosen=int(best_of_each(roots.owners, values.lower)[0]),
+        reason="it has the highest value in the tree",
+        lower=values.lower,
+        upper=values.upper,
+        errors=np.full(count, np.nan),
+        trees=np.ones(count, int),
+        transitions=values.transitions,
+    )
 
 
 class PairedRace:

@@ -9,6 +9,7 @@ A sample's luck depends on where it is in the tree and not on when it is drawn, 
 the order of the trials cannot change the result.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ import numpy as np
 from ippc_ospi.search.ingredients import Choices, Chooser, LeafEvaluation
 from ippc_ospi.search.layer import Layer
 from ippc_ospi.simulator import Simulator, Transitions, noise
-from ippc_ospi.simulator.batches import columns, hashes
+from ippc_ospi.simulator.batches import best_of_each, columns, hashes
 
 Step = Callable[[np.ndarray, np.ndarray, np.ndarray], Transitions]  # states, actions, keys
 
@@ -78,19 +79,21 @@ class FSSS:
         forest = _Forest(self, states, steps_to_go, keys, roots)
         while forest.trial(settle_all):
             pass
-        top = forest.layers[0]
-        return RootValues(top.edge_lower, top.edge_upper, forest.transitions)
+        top = forest.layers[0].edges
+        return RootValues(top.lower, top.upper, forest.transitions)
 
-    def prior_bounds(self, steps: int) -> np.ndarray:
-        """(2, steps + 1) bounds on a node that is `steps` above the leaves, by its steps to go."""
-        limits = [
-            (min(low, 0.0), max(high, 0.0)) for low, high in (self.reward_range, self.leaf.bounds)
-        ]
-        reward, leaf = np.clip(limits, -1e100, 1e100)[:, :, None]  # finite, so that 0 * it is 0
-        weights = self.discount ** np.arange(steps + 1)
-        bounds = reward * (np.cumsum(weights) - weights) + leaf * weights.max()
-        # With no step to go the value is 0. With any, even a leaf's value is still unknown.
-        return np.hstack([np.zeros((2, 1)), bounds[:, min(steps, 1) :]])
+
+@functools.lru_cache(maxsize=1024)
+def _prior_bounds(
+    rewards: tuple[float, float], leaves: tuple[float, float], discount: float, steps: int
+) -> np.ndarray:
+    """(2, steps + 1) bounds on a node that is `steps` above the leaves, by its steps to go."""
+    limits = [(min(low, 0.0), max(high, 0.0)) for low, high in (rewards, leaves)]  # a round may end
+    reward, leaf = np.clip(limits, -1e100, 1e100)[:, :, None]  # finite, so that 0 times it is 0
+    weights = discount ** np.arange(steps + 1)
+    bounds = reward * (np.cumsum(weights) - weights) + leaf * weights.max()
+    # With no step to go the value is 0. With any, even a leaf's value is still unknown.
+    return np.hstack([np.zeros((2, 1)), bounds[:, min(steps, 1) :]])
 
 
 class _Forest:
@@ -104,80 +107,81 @@ class _Forest:
     ) -> None:
         self.search, self.keys, self.transitions = search, keys, 0
         self.horizon = min(search.choose.horizon, int(steps_to_go.max()))
-        self.layers = [Layer(states, search.sampling.width_at(d)) for d in range(self.horizon + 1)]
+        self.layers = [Layer() for _ in range(self.horizon + 1)]
         trees = np.arange(len(keys))
-        bounds = search.prior_bounds(self.horizon)
-        self.layers[0].add_nodes(states, trees, np.zeros_like(trees), steps_to_go, bounds)
+        self.layers[0].add_nodes(states, trees, np.zeros_like(trees), steps_to_go, self._bounds(0))
         self._sample(0, trees, roots)
 
     def trial(self, settle_all: bool) -> bool:
         """Whether there was anything left to do."""
-        edges = self._edges_to_follow(0, self._open_root_edges(settle_all))
-        if not len(edges):
-            return False
-        for depth in range(1, self.horizon + 1):
-            layer = self.layers[depth]
-            is_open = np.zeros(len(layer.trees), bool)
-            is_open[self.layers[depth - 1].children[:, edges]] = True
-            is_open &= layer.lower < layer.upper
-            if len(fresh := np.flatnonzero(is_open & ~layer.expanded)):
+        depth, edges = 0, self._followed(0, self._open_root_edges(settle_all))
+        while len(edges):
+            depth += 1
+            is_open, fresh = self.layers[depth].open_nodes(self.layers[depth - 1], edges)
+            if len(fresh):
                 self._expand(depth, fresh)
-            undominated = layer.edge_upper >= layer.lower[layer.owners]
-            if not len(edges := self._edges_to_follow(depth, is_open[layer.owners] & undominated)):
-                break
-        for depth in reversed(range(self.horizon)):
-            self.layers[depth].back_up(self.layers[depth + 1], self.search.discount)
-        return True
+            edges = self._followed(depth, self.layers[depth].open_edges(is_open))
+        for level in reversed(range(depth)):
+            self.layers[level].back_up(self.layers[level + 1], self.search.discount)
+        return depth > 0
 
     def _open_root_edges(self, settle_all: bool) -> np.ndarray:
-        top = self.layers[0]
+        nodes, edges = self.layers[0].nodes, self.layers[0].edges
         if settle_all:
-            return np.ones(len(top.owners), bool)
-        contends = top.edge_upper >= top.lower[top.owners]
-        return contends & (np.bincount(top.owners, contends)[top.owners] > 1)
+            return np.flatnonzero(edges.lower < edges.upper)
+        contenders = edges.owners[edges.upper >= nodes.lower[edges.owners]]
+        return self.layers[0].open_edges(np.bincount(contenders, minlength=len(self.keys)) > 1)
 
-    def _edges_to_follow(self, depth: int, candidates: np.ndarray) -> np.ndarray:
-        layer = self.layers[depth]
-        edges = np.flatnonzero(candidates & (layer.edge_lower < layer.edge_upper))
-        if self.search.sampling.optimistic:
-            edges = edges[np.argsort(-layer.edge_upper[edges], kind="stable")]
-            edges = edges[np.unique(layer.owners[edges], return_index=True)[1]]
-        return edges
+    def _followed(self, depth: int, candidates: np.ndarray) -> np.ndarray:
+        if not self.search.sampling.optimistic:
+            return candidates
+        edges = self.layers[depth].edges
+        return candidates[best_of_each(edges.owners[candidates], edges.upper[candidates])]
 
-    def _expand(self, depth: int, nodes: np.ndarray) -> None:
-        layer, leaves = self.layers[depth], nodes
+    def _expand(self, depth: int, numbers: np.ndarray) -> None:
+        layer, leaves = self.layers[depth], numbers
+        nodes = layer.nodes
         if depth < self.horizon:
             choices = self.search.choose(
-                layer.states_of(nodes), layer.steps_to_go[nodes], depth, layer.histories[nodes]
+                layer.states_of(numbers),
+                nodes.steps_to_go[numbers],
+                depth,
+                nodes.histories[numbers],
             )
-            self._sample(depth, nodes, choices)
-            leaves = nodes[np.bincount(choices.owners, minlength=len(nodes)) == 0]
+            self._sample(depth, numbers, choices)
+            leaves = numbers[np.bincount(choices.owners, minlength=len(numbers)) == 0]
         if len(leaves):
-            values = self.search.leaf(layer.states_of(leaves), layer.steps_to_go[leaves])
-            layer.lower[leaves] = layer.upper[leaves] = values
+            values = self.search.leaf(layer.states_of(leaves), nodes.steps_to_go[leaves])
+            nodes.lower[leaves] = nodes.upper[leaves] = values
 
-    def _sample(self, depth: int, nodes: np.ndarray, choices: Choices) -> None:
+    def _sample(self, depth: int, numbers: np.ndarray, choices: Choices) -> None:
         """Draw C successors for each choice and add them to the next layer."""
         layer, below, sampling = self.layers[depth], self.layers[depth + 1], self.search.sampling
-        width, owners = sampling.width_at(depth), nodes[choices.owners]
-        keys = self.keys[layer.trees[owners]]
+        nodes, width, owners = layer.nodes, sampling.width_at(depth), numbers[choices.owners]
+        keys = self.keys[nodes.trees[owners]]
         if not sampling.shared_luck:
-            keys = keys ^ (hashes(choices.actions, layer.hashes[owners]) >> 32).astype(np.uint32)
-        keys = np.concatenate([noise.derive(keys, depth << 16 | c) for c in range(width)])
-        repeated = np.arange(len(keys)) % max(len(owners), 1) if width > 1 else slice(None)
-        parents = owners[repeated]
-        actions = choices.actions if width == 1 else np.tile(choices.actions, width)
+            keys ^= (hashes(choices.actions, nodes.identities[owners]) >> 32).astype(np.uint32)
+        actions, histories, parents = choices.actions, choices.histories, owners
+        if width > 1:
+            actions, histories, parents = (
+                np.concatenate([a] * width, -1) for a in (actions, histories, parents)
+            )
 
-        step = self.search.step(columns(layer.states, parents), actions, keys)
+        step = self.search.step(
+            columns(nodes.states, parents), actions, noise.derive(keys, depth << 16, width)
+        )
+        steps_to_go = (nodes.steps_to_go[parents] - 1) * ~step.terminal
         children = below.add_nodes(
-            step.states,
-            layer.trees[parents],
-            choices.histories[repeated],
-            (layer.steps_to_go[parents] - 1) * ~step.terminal,
-            self.search.prior_bounds(self.horizon - depth - 1),
+            step.states, nodes.trees[parents], histories, steps_to_go, self._bounds(depth + 1)
         )
         rewards = step.rewards.reshape(width, -1).sum(axis=0) / width
         layer.add_edges(owners, rewards, children.reshape(width, -1))
-        layer.expanded[nodes] = True
+        nodes.expanded[numbers] = True
         layer.back_up(below, self.search.discount)
-        self.transitions += len(keys)
+        self.transitions += len(parents)
+
+    def _bounds(self, depth: int) -> np.ndarray:
+        search = self.search
+        return _prior_bounds(
+            search.reward_range, search.leaf.bounds, search.discount, self.horizon - depth
+        )

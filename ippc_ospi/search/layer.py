@@ -1,27 +1,48 @@
-"""One depth of a search DAG, held as arrays."""
+"""One depth of a search DAG, held as arrays, and the loops over it in native code."""
+
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numba import njit
 
 from ippc_ospi.simulator.batches import columns, distinct, hashes
 
-_NO_INTEGERS, _NO_REALS = np.empty(0, np.int64), np.empty(0)
+
+class Nodes(NamedTuple):
+    """State nodes. Each array has one entry, or column, a node."""
+
+    states: np.ndarray
+    trees: np.ndarray
+    histories: np.ndarray
+    steps_to_go: np.ndarray
+    identities: np.ndarray  # a hash of all the above
+    lower: np.ndarray
+    upper: np.ndarray
+    expanded: np.ndarray
+
+
+class Edges(NamedTuple):
+    """Action nodes, which lead to the next layer."""
+
+    owners: np.ndarray
+    rewards: np.ndarray  # the mean over the samples
+    children: np.ndarray  # (samples, edges) nodes of the next layer
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+Arrays = TypeVar("Arrays", Nodes, Edges)
+
+_NO_IDENTITIES, _NO_REALS = np.empty(0, np.uint64), np.empty(0)
+_NO_EDGES = Edges(
+    np.empty(0, np.int64), _NO_REALS, np.empty((1, 0), np.int64), _NO_REALS, _NO_REALS
+)
 
 
 class Layer:
-    """State nodes, and the action nodes (edges) that lead from them to the next layer."""
-
-    def __init__(self, like: np.ndarray, width: int) -> None:
-        # For each node:
-        self.states = like[:, :0]  # (state rows, nodes)
-        self.trees = self.histories = self.steps_to_go = _NO_INTEGERS
-        self.hashes = np.empty(0, np.uint64)
-        self.lower = self.upper = _NO_REALS
-        self.expanded = np.empty(0, bool)
-        # For each edge:
-        self.owners = _NO_INTEGERS
-        self.rewards = _NO_REALS  # the mean over its samples
-        self.children = np.empty((width, 0), np.int64)  # (samples, edges) nodes of the next layer
-        self.edge_lower = self.edge_upper = _NO_REALS
+    def __init__(self) -> None:
+        self.nodes: Nodes
+        self.edges, self.is_empty = _NO_EDGES, True
 
     def add_nodes(
         self,
@@ -35,37 +56,110 @@ class Layer:
 
         `bounds` is (2, n): the lower and upper bound of a new node, by steps to go up to n - 1.
         """
-        identities = hashes(states, (trees << 36) ^ (histories << 1) ^ (steps_to_go > 0))
-        nodes, new = distinct(self.hashes, identities)
-        lower, upper = bounds.take(steps_to_go[new], axis=1, mode="clip")
-        self.states = _joined(
-            self.states, states if len(new) == len(nodes) else columns(states, new)
+        identities = hashes(states, trees << 36 ^ histories << 1 ^ (steps_to_go > 0))
+        numbers, new = distinct(
+            _NO_IDENTITIES if self.is_empty else self.nodes.identities, identities
         )
-        self.trees = _joined(self.trees, trees[new])
-        self.histories = _joined(self.histories, histories[new])
-        self.steps_to_go = _joined(self.steps_to_go, steps_to_go[new])
-        self.hashes = _joined(self.hashes, identities[new])
-        self.lower, self.upper = _joined(self.lower, lower), _joined(self.upper, upper)
-        self.expanded = _joined(self.expanded, np.zeros(len(new), bool))
-        return nodes
+        added = Nodes(
+            states if len(new) == len(numbers) else columns(states, new),
+            *_new_nodes(new, trees, histories, steps_to_go, identities, bounds),
+        )
+        self.nodes, self.is_empty = added if self.is_empty else _joined(self.nodes, added), False
+        return numbers
 
     def add_edges(self, owners: np.ndarray, rewards: np.ndarray, children: np.ndarray) -> None:
-        self.owners, self.rewards = _joined(self.owners, owners), _joined(self.rewards, rewards)
-        self.children = _joined(self.children, children)
+        added = Edges(owners, rewards, children, np.empty(len(owners)), np.empty(len(owners)))
+        self.edges = _joined(self.edges, added) if len(self.edges.owners) else added
 
     def states_of(self, nodes: np.ndarray) -> np.ndarray:
         """`nodes` must be distinct and ascending."""
-        return self.states if len(nodes) == len(self.trees) else columns(self.states, nodes)
+        states = self.nodes.states
+        return states if len(nodes) == states.shape[1] else columns(states, nodes)
 
     def back_up(self, below: "Layer", discount: float) -> None:
         """The Bellman backup of both bounds."""
-        weight = discount / len(self.children)
-        self.edge_lower = self.rewards + weight * below.lower[self.children].sum(axis=0)
-        self.edge_upper = self.rewards + weight * below.upper[self.children].sum(axis=0)
-        for nodes, edges in ((self.lower, self.edge_lower), (self.upper, self.edge_upper)):
-            nodes[self.owners] = -np.inf
-            np.maximum.at(nodes, self.owners, edges)
+        if len(self.edges.owners):
+            ours, theirs = self.nodes, below.nodes
+            _back_up(*self.edges, ours.lower, ours.upper, theirs.lower, theirs.upper, discount)
+
+    def open_nodes(self, above: "Layer", edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Flags for the nodes below `edges` whose bounds differ; and which of those are new."""
+        nodes = self.nodes
+        return _open_nodes(above.edges.children, edges, nodes.lower, nodes.upper, nodes.expanded)
+
+    def open_edges(self, is_open: np.ndarray) -> np.ndarray:
+        """The actions of open nodes that could still be the best, and whose value is not known."""
+        edges = self.edges
+        return _open_edges(edges.owners, edges.lower, edges.upper, self.nodes.lower, is_open)
 
 
-def _joined(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    return np.concatenate([old, new], axis=-1) if old.shape[-1] else new
+def _joined(old: Arrays, new: Arrays) -> Arrays:
+    return type(old)(*(np.concatenate(pair, axis=-1) for pair in zip(old, new, strict=True)))
+
+
+@njit(cache=True, nogil=True)
+def _new_nodes(
+    new: np.ndarray,
+    trees: np.ndarray,
+    histories: np.ndarray,
+    steps_to_go: np.ndarray,
+    identities: np.ndarray,
+    bounds: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    entries = np.minimum(steps_to_go[new], bounds.shape[1] - 1)
+    lower, upper, expanded = bounds[0][entries], bounds[1][entries], np.zeros(len(new), np.bool_)
+    return trees[new], histories[new], steps_to_go[new], identities[new], lower, upper, expanded
+
+
+@njit(cache=True, nogil=True)
+def _back_up(
+    owners: np.ndarray,
+    rewards: np.ndarray,
+    children: np.ndarray,
+    edge_lower: np.ndarray,
+    edge_upper: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    lower_below: np.ndarray,
+    upper_below: np.ndarray,
+    discount: float,
+) -> None:
+    for owner in owners:
+        lower[owner] = upper[owner] = -np.inf
+    for edge, owner in enumerate(owners):
+        low = high = 0.0
+        for sample in range(len(children)):
+            low += lower_below[children[sample, edge]]
+            high += upper_below[children[sample, edge]]
+        edge_lower[edge] = rewards[edge] + discount * low / len(children)
+        edge_upper[edge] = rewards[edge] + discount * high / len(children)
+        lower[owner] = max(lower[owner], edge_lower[edge])
+        upper[owner] = max(upper[owner], edge_upper[edge])
+
+
+@njit(cache=True, nogil=True)
+def _open_nodes(
+    children: np.ndarray,
+    edges: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    expanded: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    is_open = np.zeros(len(lower), np.bool_)
+    for samples in children:
+        for edge in edges:
+            is_open[samples[edge]] = lower[samples[edge]] < upper[samples[edge]]
+    return is_open, np.flatnonzero(is_open & ~expanded)
+
+
+@njit(cache=True, nogil=True)
+def _open_edges(
+    owners: np.ndarray,
+    edge_lower: np.ndarray,
+    edge_upper: np.ndarray,
+    lower: np.ndarray,
+    is_open: np.ndarray,
+) -> np.ndarray:
+    return np.flatnonzero(
+        is_open[owners] & (edge_upper >= lower[owners]) & (edge_lower < edge_upper)
+    )

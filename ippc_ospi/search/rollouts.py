@@ -27,7 +27,7 @@ def play(
         choice = policy.propose(states, steps_to_go[playing] - step, 1)
         if len(choice.owners) < len(playing):  # with no legal action, a round ends
             playing, states = playing[choice.owners], columns(states, choice.owners)
-        outcome = simulator.step(states, choice.actions, noise.derive(keys[playing], step))
+        outcome = simulator.step(states, choice.actions, noise.derive(keys[playing], step, 1))
         yield playing, states, outcome.rewards
         step, states = step + 1, outcome.states
         goes_on = np.flatnonzero(~outcome.terminal & (steps_to_go[playing] > step))

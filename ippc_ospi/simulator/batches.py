@@ -60,3 +60,13 @@ def distinct(known: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray
             count += 1
         numbers[i] = slots[slot]
     return numbers[len(known) :], firsts[len(known) : count] - len(known)
+
+
+@njit(cache=True, nogil=True)
+def best_of_each(owners: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each owner in turn, the position of its highest value. The first wins a tie."""
+    best = np.full(owners.max() + 1 if len(owners) else 0, -1)
+    for i, owner in enumerate(owners):
+        if best[owner] < 0 or values[i] > values[best[owner]]:
+            best[owner] = i
+    return best[best >= 0]

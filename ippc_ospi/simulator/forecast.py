@@ -1,29 +1,35 @@
-"""The likeliest next state if nothing is done.
+"""The likeliest states ahead if nothing is done.
 
 Policy files hold networks that read these forecasts, so their meaning cannot change: the
 action is the no-op, and each coin lands true if its chance is over one half.
 """
 
 from ippc_ospi.simulator.actions.listed import Specialiser
+from ippc_ospi.simulator.graph import MAX_NODES
 from ippc_ospi.simulator.operations import DRAWS
-from ippc_ospi.simulator.program import Program
 from ippc_ospi.simulator.simulator import Simulator
 
 
-def forecast_program(simulator: Simulator) -> Program | None:
-    """A program whose byte outputs are the forecast; None unless the state is all discrete."""
+def forecast_nodes(simulator: Simulator, steps: int) -> list[list[int]]:
+    """A node for each row of the state, for each step ahead. Empty unless all is discrete."""
     g, dynamics = simulator.model.graph, simulator.model.dynamics
     counts = simulator.problem.states.value_counts
-    if dynamics is None or not ((counts > 0) & (counts <= 256)).all():
-        return None
+    if dynamics is None or not steps or not ((counts > 0) & (counts <= 256)).all():
+        return []
     successor = Specialiser(g, simulator.coding, dynamics.successor)(())
-    likeliest: dict[int, int] = {}
-    for node in g.cone(successor):
-        operands = [likeliest.get(operand, operand) for operand in g[node].operands]
-        if g[node].operation == "bernoulli":
-            likeliest[node] = g.apply("lt", g.constant(0.5), operands[0])
-        elif g[node].operation in DRAWS:
-            return None
-        elif operands:
-            likeliest[node] = g.rebuilt(node, operands)
-    return Program(g, simulator.dtype, [likeliest.get(node, node) for node in successor])
+    cone, forecasts = g.cone(successor), list[list[int]]()
+    if any(g[node].operation in DRAWS.keys() - {"bernoulli"} for node in cone):
+        return []
+    while len(forecasts) < steps and len(g.nodes) + 2 * len(cone) < MAX_NODES:
+        likeliest: dict[int, int] = {}
+        for node in cone:
+            operation, operands, row, *_ = g[node]
+            operands = tuple(likeliest[operand] for operand in operands)
+            if operation == "bernoulli":
+                likeliest[node] = g.apply("lt", g.constant(0.5), operands[0])
+            elif operation == "state" and forecasts:
+                likeliest[node] = forecasts[-1][row]
+            else:
+                likeliest[node] = g.rebuilt(node, operands) if operands else node
+        forecasts.append([likeliest[node] for node in successor])
+    return forecasts

@@ -25,13 +25,14 @@ def mix(x: np.uint32) -> np.uint32:
 
 
 @njit(cache=True, nogil=True)
-def derive(keys: np.ndarray, salt: int) -> np.ndarray:
-    """New keys, unrelated to those of any other salt."""
-    mixed = mix(_u32(salt + 0x9E3779B9))
-    derived = np.empty_like(keys)
-    for i in range(len(keys)):
-        derived[i] = mix(_u32(keys[i] + mixed))
-    return derived
+def derive(keys: np.ndarray, salt: int, count: int) -> np.ndarray:
+    """New keys for `count` salts from `salt` on, one block after another."""
+    derived = np.empty((count, len(keys)), np.uint32)
+    for block in range(count):
+        mixed = mix(_u32(salt + block + 0x9E3779B9))
+        for i in range(len(keys)):
+            derived[block, i] = mix(_u32(keys[i] + mixed))
+    return derived.ravel()
 
 
 @njit(cache=True)

@@ -174,6 +174,16 @@ def test_subtypes_restrict_sums_and_actions_but_share_their_ancestors_fluents():
     assert solve(parse(text)) == 2 * 200 + 5 + 1
 
 
+def test_a_precondition_may_use_a_derived_fluent():
+    problem = made_up(
+        LAMP + "others(thing) : { derived-fluent, int };",
+        "others(?t) = sum_{?u : thing} [on(?u) ^ ?u ~= ?t]; on'(?t) = on(?t) | flip;",
+        "flip",
+        "action-preconditions { forall_{?u : thing} [flip => others(?u) < 2]; };",
+    )
+    assert solve(problem) == 1
+
+
 def test_an_inner_variable_may_hide_an_outer_one():
     reward = "sum_{?t : thing} [(sum_{?t : thing} (?t == $a)) + (?t == $b)]"
     assert solve(made_up(LAMP, "on'(?t) = flip;", reward, horizon=1)) == 4

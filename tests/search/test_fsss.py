@@ -37,7 +37,7 @@ def sparse_sampling(search, state, steps_to_go, key, depth=0, used=0):
     for rank, action in enumerate(policy.propose(state, np.array([steps_to_go]), count).actions.T):
         total = 0.0
         for sample in range(width):
-            step = search.step(state, action[:, None], noise.derive(key, depth << 16 | sample))
+            step = search.step(state, action[:, None], noise.derive(key, depth << 16 | sample, 1))
             future = 0.0
             if steps_to_go > 1 and not step.terminal[0]:
                 if depth + 1 == limits.horizon:

@@ -7,11 +7,14 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ippc_ospi.experiments.report.scores import Results
 from ippc_ospi.experiments.report.tables import by_domain, mean_score
 from ippc_ospi.experiments.trials import Trial
 
+_ABOVE: Any = "outside upper center"
+_BESIDE: Any = "outside right center"
 # Names are the user's text, never mathematics.
 _STYLE: Any = {
     "text.parse_math": False,
@@ -39,8 +42,7 @@ def score_plot(results: Results) -> bytes:
     ]
     axes.set(xlim=(0, 1), ylim=(len(groups) - 0.5, -0.5), xlabel="IPPC score")
     axes.set_yticks(positions, list(groups))
-    place: Any = "outside upper center"
-    legend = figure.legend(bars, ["x"] * len(bars), loc=place, ncols=4, frameon=False)
+    legend = figure.legend(bars, ["x"] * len(bars), loc=_ABOVE, ncols=4, frameon=False)
     for text, planner in zip(legend.get_texts(), planners, strict=True):
         text.set_text(planner)  # given as a label, a name that starts with `_` would be hidden
     return _png(figure)
@@ -77,10 +79,10 @@ def reward_plot(results: Results) -> bytes:
     return _png(figure)
 
 
-@matplotlib.rc_context(_STYLE | {"text.parse_math": True})
+@matplotlib.rc_context(_STYLE)
 def trade_off_plot(panels: Mapping[str, tuple[Sequence[Trial], float]], as_ratio: bool) -> bytes:
     """Reward against time a step. Each panel is its trials and the policy's mean."""
-    figure = Figure(figsize=(0.5 + 4.5 * len(panels), 3.6), layout="constrained")
+    figure = Figure(figsize=(2 + 4.2 * len(panels), 3.6), layout="constrained")
     for axes, (title, (trials, policy)) in zip(
         figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
     ):
@@ -95,8 +97,13 @@ def trade_off_plot(panels: Mapping[str, tuple[Sequence[Trial], float]], as_ratio
             )
         axes.axhline(policy / unit, color="grey", linestyle="--", linewidth=1, label="policy alone")
         axes.set(xscale="log", title=title, xlabel="milliseconds a step")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set_ylabel("reward over the policy's" if as_ratio else "mean reward of a round")
-        axes.legend(title="leaf evaluation", fontsize=7, title_fontsize=7)
+    figure.legend(
+        *axes.get_legend_handles_labels(), title="leaf evaluation", loc=_BESIDE, frameon=False
+    )
     return _png(figure)
 
 

@@ -190,7 +190,7 @@ class FactoredActions(ActionSpace):
         forced[reverses] = self._close_calls(limits, scores, best, int(reverses.sum()))
         nudge: np.ndarray = np.zeros((self._numerics, count, batch), np.float32)
         if self._numerics:
-            keys = noise.derive(hashes(limits.states).astype(np.uint32), 0)
+            keys = noise.derive(hashes(limits.states).astype(np.uint32), 0, 1)
             nudge[:, ~reverses] = nudges(keys, self._numerics, int((~reverses).sum()))
         nudge = nudge.reshape(self._numerics, count * batch)
         ranks, owners = np.divmod(np.arange(count * batch), batch)

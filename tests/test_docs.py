@@ -1,0 +1,41 @@
+"""The manual's examples."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import ippc_ospi
+from ippc_ospi import Config
+from ippc_ospi.experiments.suite import Suite
+from ippc_ospi.problem.catalog import catalog
+
+ROOT = Path(__file__).parent.parent
+
+
+def blocks(page, language):
+    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    assert found
+    return found
+
+
+def test_the_python_examples_run(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec("\n".join(blocks("python.md", "python")), {})
+    assert "policy's action" in capsys.readouterr().out
+
+
+def test_the_documented_defaults_are_the_defaults():
+    assert Config.checked(tomllib.loads(blocks("commands.md", "toml")[0]), "the manual") == Config()
+
+
+def test_the_example_suite_is_valid():
+    suite = Suite.checked(tomllib.loads(blocks("benchmarking.md", "toml")[0]), "the manual")
+    assert len(suite.agents) == 3
+
+
+def test_the_table_of_domains_names_every_installed_one():
+    assert set(catalog()) <= set(re.findall(r"\w+", (ROOT / "docs" / "domains.md").read_text()))
+
+
+def test_every_public_name_exists():
+    assert all(hasattr(ippc_ospi, name) for name in ippc_ospi.__all__)
