@@ -64,16 +64,13 @@ class Player:
         searched = self._search(batch, steps_to_go, offered)
         searching = time.monotonic() - learned
         self.search_seconds += searching
-        for action in self._candidates(searched, batch, steps_to_go):
-            if (
-                action is not None
-                and action.shape[1]
-                and not self.simulator.violations(batch, action)[0]
-            ):
-                vector = self.simulator.coding.to_vector(action[:, 0])
-                break
-        else:
-            vector = self._dead_end(state)
+        candidates = self._candidates(searched, batch, steps_to_go)
+        action = next((action for action in candidates if self._is_legal(batch, action)), None)
+        vector = (
+            self._dead_end(state)
+            if action is None
+            else self.simulator.coding.to_vector(action[:, 0])
+        )
         self.clock.end_step(offered, searching, learned - start)
         return vector
 
@@ -98,9 +95,8 @@ class Player:
             return None
         # A fixed amount of search is given up only to save the session, so that runs repeat.
         is_fixed = bool(improver.settings.samples) or improver.settings.rule == "plain"
-        if max(self._decision_seconds, _MIN_SEARCH_SECONDS) > (
-            self.clock.spare / 2 if is_fixed else seconds
-        ):
+        available = self.clock.spare / 2 if is_fixed else seconds
+        if max(self._decision_seconds, _MIN_SEARCH_SECONDS) > available:
             self._tell_once("time is short, so some steps are played without search")
             self._decision_seconds = max(0.9 * self._decision_seconds, improver.least_seconds())
             return None
@@ -131,6 +127,11 @@ class Player:
             except Exception as error:
                 self._tell_once(f"the policy failed ({error!r}); playing any legal action")
         yield self.simulator.legal_actions.rescue(state)
+
+    def _is_legal(self, state: np.ndarray, action: np.ndarray | None) -> bool:
+        if action is None or not action.shape[1]:
+            return False
+        return not self.simulator.violations(state, action)[0]
 
     def _dead_end(self, state: np.ndarray) -> np.ndarray:
         self.dead_ends += 1

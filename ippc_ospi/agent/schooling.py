@@ -15,9 +15,10 @@ from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Config
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.errors import InputError
-from ippc_ospi.learning.learner import CannotLearn, Learner
+from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.models import TrainedPolicy
 from ippc_ospi.learning.policy_files import load_policy
+from ippc_ospi.learning.preparation import CannotLearn
 from ippc_ospi.learning.store import find_policy, remember
 from ippc_ospi.simulator import Simulator
 

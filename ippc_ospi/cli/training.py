@@ -36,7 +36,7 @@ def train(
     problem, settings = load_problem(*words), o.read_config(config).learning
     from ippc_ospi.agent import runtime
     from ippc_ospi.cli.display import SessionDisplay, progress_bars, say
-    from ippc_ospi.learning.learner import Learner
+    from ippc_ospi.learning.learner import CALIBRATION_SHARE, Learner
     from ippc_ospi.learning.policy_files import save_policy
     from ippc_ospi.simulator import Simulator
 
@@ -51,7 +51,7 @@ def train(
         display = SessionDisplay(bars)
         try:
             learner.run(
-                seconds,
+                seconds / (1 + CALIBRATION_SHARE),
                 tick=lambda: display.learning(learner.progress, learner.estimate),
             )
         except KeyboardInterrupt:

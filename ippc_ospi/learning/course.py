@@ -2,43 +2,26 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from ippc_ospi.learning.features import Encoder
 from ippc_ospi.learning.fitting import ValueFitting, typical_size
 from ippc_ospi.learning.imitation import Imitation
 from ippc_ospi.learning.models import Architecture, NeuralPolicy, NeuralValue, TrainedPolicy
 from ippc_ospi.learning.practice import Practice
-from ippc_ospi.learning.teachers import ExactTeacher, SearchTeacher, affordable_width
+from ippc_ospi.learning.preparation import Materials
+from ippc_ospi.learning.teachers import SearchTeacher, affordable_width
 from ippc_ospi.search.rollouts import returns, round_returns
-from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
 
 STEPS = 12  # of practice between two updates
 CANDIDATES = 8
 TRACE_DECAY = 0.7  # λ
-TEACHER_DEPTH = 1
 # These move from the first value to the second as training goes on.
 LANDMARK_SHARE = (0.5, 0.1)
 SHARPNESS = (0.5, 4.0)
 _WARM_UP = 2  # updates that fit only the values
-
-
-@dataclass(frozen=True)
-class Materials:
-    """What every course on one problem shares."""
-
-    simulator: Simulator
-    encoder: Encoder
-    landmarks: np.ndarray  # states that exploration found
-    exact: ExactTeacher | None
-    rounds: int  # how many are practised side by side
-    exam_keys: np.ndarray
-    rng: np.random.Generator
 
 
 class Course:
@@ -46,10 +29,8 @@ class Course:
         simulator, rng = materials.simulator, materials.rng
         self.materials, self.policy, self.value = materials, policy, value
         self.updates, self.seconds = 0, 0.0
-        teacher = materials.exact or SearchTeacher.of(
-            simulator, policy, value, TEACHER_DEPTH,
-            affordable_width(simulator, _some(materials.landmarks, materials.rounds, rng), rng),
-        )  # fmt: skip
+        width = affordable_width(simulator, materials.some_landmarks(), rng)
+        teacher = materials.exact or SearchTeacher.of(simulator, policy, value, width)
         shape = (materials.rounds, CANDIDATES)
         self._practice = Practice(simulator, policy, teacher, materials.landmarks, shape, rng)
         self._imitation, self._fitting = Imitation(policy, rng), ValueFitting(value, rng)
@@ -65,7 +46,7 @@ class Course:
             value = NeuralValue(materials.encoder, critic)
         horizon, starts = (
             simulator.problem.horizon,
-            _some(materials.landmarks, materials.rounds, rng),
+            materials.some_landmarks(),
         )
         steps_to_go = rng.integers(1, horizon + 1, materials.rounds)
         totals = returns(simulator, policy, starts, steps_to_go, random_keys(rng, materials.rounds))
@@ -92,7 +73,3 @@ class Course:
         totals = round_returns(self.materials.simulator, self.policy, self.materials.exam_keys)
         estimate = float(np.nan_to_num(totals.mean(), nan=-np.inf))
         return TrainedPolicy(self.policy.snapshot(), self.value.snapshot(), self.seconds, estimate)
-
-
-def _some(states: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    return columns(states, rng.integers(states.shape[1], size=count))

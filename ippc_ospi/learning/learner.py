@@ -1,37 +1,22 @@
 """Learning within a budget: prepare, pick a network, train it, and keep the best policy seen."""
 
-import contextlib
 import dataclasses
 import time
 from collections.abc import Callable
 
 import numpy as np
 
-from ippc_ospi.errors import InputError, OspiError
-from ippc_ospi.learning.course import Course, Materials
-from ippc_ospi.learning.exploration import explore
-from ippc_ospi.learning.features import Encoder, choose_features
-from ippc_ospi.learning.models import Architecture, TrainedPolicy
+from ippc_ospi.learning.course import Course
+from ippc_ospi.learning.models import TrainedPolicy
+from ippc_ospi.learning.preparation import architectures, prepare
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.learning.structure import find_structure
-from ippc_ospi.learning.teachers import ExactTeacher
 from ippc_ospi.search.calibration import measure_horizons
-from ippc_ospi.search.tabulation import MAX_WORK, tabulate
 from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.noise import random_keys
 
-VALUE_HIDDEN = (128, 64)
-STRUCTURED_HIDDEN = (16, 16)
-RACE_SECONDS = 200.0  # with less, trying a second kind of network costs more than it gains
-_RACE_SHARE = 0.2
-_MAX_EDGE_WEIGHTS = 2_000_000  # in a network's first and last layers together
+CALIBRATION_SHARE = 0.06  # of the training time, on top of it
+_RACE_SHARE = 0.2  # of the budget goes by before one kind of network is picked
 _EXAMS = 25
-CALIBRATION_SHARE = 0.06
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
-
-
-class CannotLearn(OspiError):
-    """No policy can be learned for this problem, or not in the time."""
 
 
 class Learner:
@@ -106,70 +91,22 @@ class Learner:
             if self.best is None or candidate.estimate >= self.best.estimate:
                 self.best = candidate
 
-    def _enrol(self, budget: float, stop: float, is_late: Callable[[], bool]) -> None:
-        simulator, rng = self.simulator, self._rng
-        horizon, cost = simulator.problem.horizon, simulator.step_cost
-        # Small enough batches that a round of each takes a small part of the time.
-        rounds = int(min(256, 4e-4 / cost, stop / (20 * horizon * cost)))
-        if (rounds := max(rounds, 4)) * horizon * cost > stop / 2 and not self.settings.iterations:
-            raise CannotLearn(f"{stop:.1f} s is too short to learn a policy for this problem")
-        landmarks = explore(simulator, max(rounds // 2, 4), rng, is_late)
-        if self.best:
-            encoder = self.best.policy.encoder
-        else:
-            sample = landmarks[:, rng.integers(landmarks.shape[1], size=8 * rounds)]
-            encoder = Encoder(
-                simulator, choose_features(simulator, sample, self.settings.forecasts)
-            )
-        exact = None
-        with contextlib.suppress(InputError):  # the problem is beyond exact methods
-            if simulator.program and not len(simulator.coding.numeric_rows):
-                table = tabulate(simulator.problem, int(min(MAX_WORK, 1e7 * budget, 6e7 * stop)))
-                exact = ExactTeacher(table, horizon)
-        exam = int(np.clip(budget / (400 * horizon * cost), rounds, 8 * rounds))
-        materials = Materials(
-            simulator, encoder, landmarks, exact, rounds, random_keys(rng, exam), rng
+    def _enrol(self, budget: float, at_first: float, is_late: Callable[[], bool]) -> None:
+        start, encoder = self.best, self.best.policy.encoder if self.best else None
+        materials = prepare(
+            self.simulator, self.settings, encoder, budget, at_first, self._rng, is_late
         )
-        if self.best:
-            self._courses = [
-                Course(materials, self.best.policy.snapshot(), self.best.value.snapshot())
-            ]
-            self.best = None  # its estimate came from other luck
+        if start:
+            self._courses = [Course(materials, start.policy.snapshot(), start.value.snapshot())]
+            self.best = self._courses[0].examine()  # its old estimate came from other luck
         else:
-            pairs = self._architectures(encoder, budget)
+            pairs = architectures(materials, self.settings, budget)
             self._courses = [Course.from_scratch(materials, *pair) for pair in pairs]
-        self._examine()
-
-    def _architectures(
-        self, encoder: Encoder, budget: float
-    ) -> list[tuple[Architecture, Architecture]]:
-        """The policy's and the value's, for each network that is to be tried."""
-        kind, scores = self.settings.network, self.simulator.coding.score_count
-        if not scores:
-            raise CannotLearn("no action can change anything, so there is nothing to learn")
-        widest = _MAX_EDGE_WEIGHTS // (encoder.size + scores)
-        if widest < 8 or (kind == "linear" and encoder.size * scores > _MAX_EDGE_WEIGHTS):
-            raise CannotLearn(f"{scores:,} action fluents are too many for a network")
-        hidden = (
-            () if kind == "linear" else tuple(min(size, widest) for size in self.settings.hidden)
-        )
-        flat = (Architecture(hidden), Architecture(tuple(min(n, widest) for n in VALUE_HIDDEN)))
-        if kind in ("linear", "deep") or (kind == "auto" and budget < RACE_SECONDS):
-            return [flat]
-        structure = find_structure(self.simulator, encoder.features)
-        if structure is None and kind == "structured":
-            raise InputError(
-                "this problem has too few objects, or too many, for a structured network"
-            )
-        structured = [(Architecture(STRUCTURED_HIDDEN, structure),) * 2] if structure else []
-        return structured if kind == "structured" else [flat, *structured]
+            self._examine()
 
 
 def learn(
-    simulator: Simulator,
-    settings: LearningSettings,
-    seconds: float,
-    seed: int | None = None,
+    simulator: Simulator, settings: LearningSettings, seconds: float, seed: int | None = None
 ) -> TrainedPolicy:
     """Learn in one go. `settings.iterations`, if given, takes the place of `seconds`."""
     learner = Learner(simulator, settings, seed)

@@ -30,24 +30,22 @@ class Teacher(Protocol):
 
 @dataclass(frozen=True)
 class SearchTeacher:
-    """Our own search, on the leaf values that are being learned."""
+    """Our own search, one step deep, on the leaf values that are being learned."""
 
     search: FSSS
     horizon: int  # of a round
 
     @classmethod
     def of(
-        cls, simulator: Simulator, policy: Policy, leaf: LeafEvaluation, depth: int, width: int
+        cls, simulator: Simulator, policy: Policy, leaf: LeafEvaluation, width: int
     ) -> "SearchTeacher":
-        chooser = DiscrepancyChooser(policy, LimitedDiscrepancy.policy_rollout(depth))
-        return cls(
-            FSSS.on(simulator, chooser, leaf, Sampling((width, 1))), simulator.problem.horizon
-        )
+        chooser = DiscrepancyChooser(policy, LimitedDiscrepancy.policy_rollout(1))
+        return cls(FSSS.on(simulator, chooser, leaf, Sampling((width,))), simulator.problem.horizon)
 
     def action_values(
         self, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray, proposals: Proposals
     ) -> np.ndarray:
-        roots = Choices(proposals.actions, proposals.owners, np.zeros_like(proposals.owners))
+        roots = Choices.at_root(proposals.actions, proposals.owners)
         return self.search(states, steps_to_go, keys, roots, settle_all=True).lower
 
     def state_values(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:

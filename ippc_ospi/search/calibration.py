@@ -13,10 +13,10 @@ import numpy as np
 
 from ippc_ospi.choice import LimitedDiscrepancy
 from ippc_ospi.estimates import Estimate
-from ippc_ospi.search.fsss import FSSS, RootValues, Sampling
+from ippc_ospi.search.fsss import FSSS, Sampling
 from ippc_ospi.search.ingredients import Choices, DiscrepancyChooser, LeafEvaluation, Policy
 from ippc_ospi.search.rollouts import visited_states
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import best_of_each, columns
 from ippc_ospi.simulator.noise import random_keys
 
@@ -39,28 +39,18 @@ def measure_horizons(
     if count < 8:
         return {}
 
-    def search(
-        horizon: int,
-        states: np.ndarray,
-        times: np.ndarray,
-        keys: np.ndarray,
-        actions: np.ndarray,
-        trees: np.ndarray,
-    ) -> RootValues:
-        chooser = DiscrepancyChooser(policy, LimitedDiscrepancy.policy_rollout(horizon))
-        roots = Choices(actions, trees, np.zeros_like(trees))
-        return FSSS.on(simulator, chooser, leaf, Sampling((1,)))(states, times, keys, roots, True)
-
+    searches = {
+        h: FSSS.on(
+            simulator,
+            DiscrepancyChooser(policy, LimitedDiscrepancy.policy_rollout(h)),
+            leaf,
+            Sampling((1,)),
+        )
+        for h in horizons
+    }
     states, steps_to_go = visited_states(simulator, policy, 4 * count, rng)
     found = policy.propose(states, steps_to_go, _RIVALS + 1)
-    glance = sum(
-        search(
-            1, states, steps_to_go, random_keys(rng, len(steps_to_go)), found.actions, found.owners
-        ).lower
-        for _ in range(4)
-    )
-    rivals = np.flatnonzero(found.ranks > 0)
-    rivals = rivals[best_of_each(found.owners[rivals], np.asarray(glance)[rivals])][:count]
+    rivals = _most_tempting(searches[1], states, steps_to_go, found, rng)[:count]
     if len(rivals) < 2:
         return {}
     own = np.searchsorted(found.owners[found.ranks == 0], found.owners[rivals])
@@ -71,14 +61,27 @@ def measure_horizons(
         pairs = np.repeat(batch, _TREES)
         origins, keys = found.owners[rivals[pairs]], random_keys(rng, len(pairs))
         actions = columns(found.actions, np.concatenate([own[pairs], rivals[pairs]]))
-        trees = np.tile(np.arange(len(pairs)), 2)
-        for horizon in horizons:
-            values = search(
-                horizon, columns(states, origins), steps_to_go[origins], keys, actions, trees
-            )
+        roots = Choices.at_root(actions, np.tile(np.arange(len(pairs)), 2))
+        for horizon, search in searches.items():
+            values = search(columns(states, origins), steps_to_go[origins], keys, roots, True)
             gaps[horizon].append(np.diff(values.lower.reshape(2, -1, _TREES), axis=0)[0])
             costs[horizon] += values.transitions / (2 * _TREES * len(rivals))
     return _errors({h: np.nan_to_num(np.vstack(parts)) for h, parts in gaps.items()}, costs)
+
+
+def _most_tempting(
+    search: FSSS,
+    states: np.ndarray,
+    steps_to_go: np.ndarray,
+    found: Proposals,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """For each state with a choice, the proposal other than the policy's that looks best."""
+    roots, values = Choices.at_root(found.actions, found.owners), np.zeros(len(found.owners))
+    for _ in range(4):
+        values += search(states, steps_to_go, random_keys(rng, len(steps_to_go)), roots, True).lower
+    rivals = np.flatnonzero(found.ranks > 0)
+    return rivals[best_of_each(found.owners[rivals], values[rivals])]
 
 
 def _errors(gaps: dict[int, np.ndarray], costs: dict[int, float]) -> HorizonErrors:

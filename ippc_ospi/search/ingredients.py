@@ -38,6 +38,11 @@ class Choices:
     owners: np.ndarray  # (choices,) the node of each
     histories: np.ndarray  # (choices,) what its successors must remember of their path
 
+    @classmethod
+    def at_root(cls, actions: np.ndarray, owners: np.ndarray) -> "Choices":
+        """Given actions, for a search that does not leave the policy below its root."""
+        return cls(actions, owners, np.zeros_like(owners))
+
 
 class Chooser(Protocol):
     """A choice function for batches.

@@ -5,7 +5,7 @@ import torch
 from ippc_ospi import solve
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
-from ippc_ospi.learning import learner
+from ippc_ospi.learning import learner, preparation
 from ippc_ospi.learning.exploration import explore
 from ippc_ospi.learning.monte_carlo import fit_leaf_values
 from ippc_ospi.learning.native import NativePerceptron
@@ -70,7 +70,7 @@ def test_a_fixed_amount_of_learning_repeats_exactly():
 
 
 def test_with_time_to_spare_both_kinds_of_network_are_tried(monkeypatch):
-    monkeypatch.setattr(learner, "RACE_SECONDS", 0)
+    monkeypatch.setattr(preparation, "RACE_SECONDS", 0)
     student, kinds = learner.Learner(simulator_for(LIFE, 4), LearningSettings(iterations=12), 0), []
     student.run(
         1, tick=lambda: kinds.append([c.policy.architecture.kind for c in student._courses])
