@@ -45,7 +45,7 @@ def _forward(
     outputs: np.ndarray,
 ) -> None:
     size = shapes.max() * _COLUMNS
-    memory = np.zeros(2 * size + 16, np.float32)
+    memory = np.empty(2 * size + 16, np.float32)
     aligned = memory[(64 - np.int64(memory.ctypes.data) % 64) // 4 :]
     x, y = aligned[:size], aligned[size : 2 * size]
     for start in range(0, inputs.shape[1], _COLUMNS):
@@ -54,6 +54,7 @@ def _forward(
             source, target = inputs[row, start:], x[row * _COLUMNS :]
             for i in range(used):
                 target[i] = source[i]
+            target[used:_COLUMNS] = 0
         x[len(inputs) * _COLUMNS : shapes[0, 1] * _COLUMNS] = 0
         weight, bias = weights, biases
         for layer, (rows, width) in enumerate(shapes):

@@ -72,6 +72,8 @@ class PairedRace:
     def __init__(self, confidence: float, is_deterministic: bool, threads: int = 1) -> None:
         self.confidence, self.is_deterministic, self.threads = confidence, is_deterministic, threads
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        # Threads take turns at Python between native calls, so they need fewer, longer ones.
+        self.passes = _PASSES if threads == 1 else _PASSES // 2
         self.seconds_a_step = math.inf  # for one sample and one level of a tree; measured
 
     def __call__(
@@ -141,7 +143,7 @@ class _Race:
         """The challenger's gain and its standard error. Only a clear loss ends the test early:
         a rare disaster takes many samples to show."""
         first, gain, error = self.values.shape[1], 0.0, math.inf
-        while self.progress() < 1 - 0.5 / _PASSES and gain > -_CLEARLY * error:
+        while self.progress() < 1 - 0.5 / self.rule.passes and gain > -_CLEARLY * error:
             self.sample(np.array([0, challenger]))
             differences = self.values[challenger, first:] - self.values[0, first:]
             gain, error = map(float, _paired(differences))
@@ -151,7 +153,7 @@ class _Race:
         """One pass: search `actions` in a batch of new trees."""
         rule, start = self.rule, time.monotonic()
         budget = self.samples or self.seconds / (rule.seconds_a_step * self.levels)
-        size = min(budget / _PASSES, _MAX_PASS * rule.threads)
+        size = min(budget / rule.passes, _MAX_PASS * rule.threads**3)
         trees = trees or max(math.ceil(size / len(actions)), 2)
         keys = np.array_split(random_keys(self.rng, trees), min(rule.threads, trees))
         parts = list(

@@ -17,8 +17,8 @@ import numpy as np
 
 from ippc_ospi.search.ingredients import Choices, Chooser, LeafEvaluation
 from ippc_ospi.search.layer import Layer
-from ippc_ospi.simulator import Simulator, Transitions, noise
-from ippc_ospi.simulator.batches import best_of_each, columns, hashes
+from ippc_ospi.simulator import Simulator, Transitions
+from ippc_ospi.simulator.batches import best_of_each
 
 Step = Callable[[np.ndarray, np.ndarray, np.ndarray], Transitions]  # states, actions, keys
 
@@ -109,7 +109,8 @@ class _Forest:
         self.horizon = min(search.choose.horizon, int(steps_to_go.max()))
         self.layers = [Layer() for _ in range(self.horizon + 1)]
         trees = np.arange(len(keys))
-        self.layers[0].add_nodes(states, trees, np.zeros_like(trees), steps_to_go, self._bounds(0))
+        histories, terminal = np.zeros_like(trees), np.zeros(len(keys), bool)
+        self.layers[0].add_nodes(states, trees, histories, steps_to_go, terminal, self._bounds(0))
         self._sample(0, trees, roots)
 
     def trial(self, settle_all: bool) -> bool:
@@ -158,27 +159,23 @@ class _Forest:
         """Draw C successors for each choice and add them to the next layer."""
         layer, below, sampling = self.layers[depth], self.layers[depth + 1], self.search.sampling
         nodes, width, owners = layer.nodes, sampling.width_at(depth), numbers[choices.owners]
-        keys = self.keys[nodes.trees[owners]]
-        if not sampling.shared_luck:
-            keys ^= (hashes(choices.actions, nodes.identities[owners]) >> 32).astype(np.uint32)
-        actions, histories, parents = choices.actions, choices.histories, owners
-        if width > 1:
-            actions, histories, parents = (
-                np.concatenate([a] * width, -1) for a in (actions, histories, parents)
-            )
-
-        step = self.search.step(
-            columns(nodes.states, parents), actions, noise.derive(keys, depth << 16, width)
+        states, actions, keys, trees, histories, steps_to_go = layer.samples(
+            owners,
+            choices.actions,
+            choices.histories,
+            self.keys,
+            depth,
+            width,
+            sampling.shared_luck,
         )
-        steps_to_go = (nodes.steps_to_go[parents] - 1) * ~step.terminal
+        step = self.search.step(states, actions, keys)
         children = below.add_nodes(
-            step.states, nodes.trees[parents], histories, steps_to_go, self._bounds(depth + 1)
+            step.states, trees, histories, steps_to_go, step.terminal, self._bounds(depth + 1)
         )
-        rewards = step.rewards.reshape(width, -1).sum(axis=0) / width
-        layer.add_edges(owners, rewards, children.reshape(width, -1))
+        layer.add_edges(owners, step.rewards.reshape(width, -1), children.reshape(width, -1))
         nodes.expanded[numbers] = True
         layer.back_up(below, self.search.discount)
-        self.transitions += len(parents)
+        self.transitions += len(keys)
 
     def _bounds(self, depth: int) -> np.ndarray:
         search = self.search

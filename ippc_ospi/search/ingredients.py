@@ -73,6 +73,9 @@ class DiscrepancyChooser:
     def __call__(
         self, states: np.ndarray, steps_to_go: np.ndarray, depth: int, histories: np.ndarray
     ) -> Choices:
+        if depth > self.limits.max_discrepancy_depth:
+            found = self.policy.propose(states, steps_to_go, 1)
+            return Choices(found.actions, found.owners, found.ranks)
         may_deviate = self.limits.may_deviate(depth, int(histories.min()))
         count = 1 + self.limits.proposals_at(depth) if may_deviate else 1
         found = self.policy.propose(states, steps_to_go, count)

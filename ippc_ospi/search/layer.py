@@ -5,7 +5,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numba import njit
 
-from ippc_ospi.simulator.batches import columns, distinct, hashes
+from ippc_ospi.simulator import noise
+from ippc_ospi.simulator.batches import columns, distinct, salted_hashes
 
 
 class Nodes(NamedTuple):
@@ -25,7 +26,7 @@ class Edges(NamedTuple):
     """Action nodes, which lead to the next layer."""
 
     owners: np.ndarray
-    rewards: np.ndarray  # the mean over the samples
+    rewards: np.ndarray  # (samples, edges)
     children: np.ndarray  # (samples, edges) nodes of the next layer
     lower: np.ndarray
     upper: np.ndarray
@@ -35,7 +36,7 @@ Arrays = TypeVar("Arrays", Nodes, Edges)
 
 _NO_IDENTITIES, _NO_REALS = np.empty(0, np.uint64), np.empty(0)
 _NO_EDGES = Edges(
-    np.empty(0, np.int64), _NO_REALS, np.empty((1, 0), np.int64), _NO_REALS, _NO_REALS
+    np.empty(0, np.int64), np.empty((1, 0)), np.empty((1, 0), np.int64), _NO_REALS, _NO_REALS
 )
 
 
@@ -50,26 +51,51 @@ class Layer:
         trees: np.ndarray,
         histories: np.ndarray,
         steps_to_go: np.ndarray,
+        terminal: np.ndarray,
         bounds: np.ndarray,
     ) -> np.ndarray:
         """The node of each column, merged with an equal one if there is one.
 
         `bounds` is (2, n): the lower and upper bound of a new node, by steps to go up to n - 1.
         """
-        identities = hashes(states, trees << 36 ^ histories << 1 ^ (steps_to_go > 0))
-        numbers, new = distinct(
-            _NO_IDENTITIES if self.is_empty else self.nodes.identities, identities
+        known = _NO_IDENTITIES if self.is_empty else self.nodes.identities
+        numbers, arrays = _merge(
+            known, np.ascontiguousarray(states), trees, histories, steps_to_go, terminal, bounds
         )
-        added = Nodes(
-            states if len(new) == len(numbers) else columns(states, new),
-            *_new_nodes(new, trees, histories, steps_to_go, identities, bounds),
-        )
-        self.nodes, self.is_empty = added if self.is_empty else _joined(self.nodes, added), False
+        self.nodes = Nodes(*arrays) if self.is_empty else _joined(self.nodes, Nodes(*arrays))
+        self.is_empty = False
         return numbers
 
     def add_edges(self, owners: np.ndarray, rewards: np.ndarray, children: np.ndarray) -> None:
         added = Edges(owners, rewards, children, np.empty(len(owners)), np.empty(len(owners)))
         self.edges = _joined(self.edges, added) if len(self.edges.owners) else added
+
+    def samples(
+        self,
+        owners: np.ndarray,
+        actions: np.ndarray,
+        histories: np.ndarray,
+        tree_keys: np.ndarray,
+        depth: int,
+        width: int,
+        shared_luck: bool,
+    ) -> tuple[np.ndarray, ...]:
+        """`width` columns for each action: the states, actions and keys to step, and the trees,
+        histories and steps to go of their successors."""
+        n = self.nodes
+        return _samples(
+            n.states,
+            n.trees,
+            n.steps_to_go,
+            n.identities,
+            owners,
+            np.ascontiguousarray(actions),
+            histories,
+            tree_keys,
+            depth,
+            width,
+            shared_luck,
+        )
 
     def states_of(self, nodes: np.ndarray) -> np.ndarray:
         """`nodes` must be distinct and ascending."""
@@ -98,17 +124,60 @@ def _joined(old: Arrays, new: Arrays) -> Arrays:
 
 
 @njit(cache=True, nogil=True)
-def _new_nodes(
-    new: np.ndarray,
+def _merge(
+    known: np.ndarray,
+    states: np.ndarray,
     trees: np.ndarray,
     histories: np.ndarray,
     steps_to_go: np.ndarray,
-    identities: np.ndarray,
+    terminal: np.ndarray,
     bounds: np.ndarray,
-) -> tuple[np.ndarray, ...]:
-    entries = np.minimum(steps_to_go[new], bounds.shape[1] - 1)
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    identities = salted_hashes(states, (trees << 36 ^ histories << 1 ^ terminal).astype(np.uint64))
+    numbers, new = distinct(known, identities)
+    left = steps_to_go[new] * ~terminal[new]
+    entries = np.minimum(left, bounds.shape[1] - 1)
+    if len(new) < len(numbers):
+        states = columns(states, new)
     lower, upper, expanded = bounds[0][entries], bounds[1][entries], np.zeros(len(new), np.bool_)
-    return trees[new], histories[new], steps_to_go[new], identities[new], lower, upper, expanded
+    return numbers, (
+        states,
+        trees[new],
+        histories[new],
+        left,
+        identities[new],
+        lower,
+        upper,
+        expanded,
+    )
+
+
+@njit(cache=True, nogil=True)
+def _samples(
+    states: np.ndarray,
+    trees: np.ndarray,
+    steps_to_go: np.ndarray,
+    identities: np.ndarray,
+    owners: np.ndarray,
+    actions: np.ndarray,
+    histories: np.ndarray,
+    tree_keys: np.ndarray,
+    depth: int,
+    width: int,
+    shared_luck: bool,
+) -> tuple[np.ndarray, ...]:
+    keys = tree_keys[trees[owners]]
+    if not shared_luck:
+        keys ^= (salted_hashes(actions, identities[owners]) >> np.uint64(32)).astype(np.uint32)
+    if width > 1:
+        repeated = np.arange(width * len(owners)) % max(len(owners), 1)
+        owners, actions, histories = (
+            owners[repeated],
+            columns(actions, repeated),
+            histories[repeated],
+        )
+    keys = noise.derive(keys, depth << 16, width)
+    return columns(states, owners), actions, keys, trees[owners], histories, steps_to_go[owners] - 1
 
 
 @njit(cache=True, nogil=True)
@@ -129,10 +198,10 @@ def _back_up(
     for edge, owner in enumerate(owners):
         low = high = 0.0
         for sample in range(len(children)):
-            low += lower_below[children[sample, edge]]
-            high += upper_below[children[sample, edge]]
-        edge_lower[edge] = rewards[edge] + discount * low / len(children)
-        edge_upper[edge] = rewards[edge] + discount * high / len(children)
+            reward, child = rewards[sample, edge], children[sample, edge]
+            low += reward + discount * lower_below[child]
+            high += reward + discount * upper_below[child]
+        edge_lower[edge], edge_upper[edge] = low / len(children), high / len(children)
         lower[owner] = max(lower[owner], edge_lower[edge])
         upper[owner] = max(upper[owner], edge_upper[edge])
 

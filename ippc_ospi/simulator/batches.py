@@ -13,27 +13,29 @@ def columns(batch: np.ndarray, indices: np.ndarray) -> np.ndarray:
     result = np.empty((batch.shape[0], len(indices)), batch.dtype)
     positions = indices.astype(np.uint32)
     for row in range(batch.shape[0]):
-        source, target = batch[row], result[row]
         for i in range(len(positions)):
-            target[i] = source[positions[i]]
+            result[row, i] = batch[row, positions[i]]
     return result
 
 
 def hashes(batch: np.ndarray, salts: np.ndarray | None = None) -> np.ndarray:
     """A 64-bit hash of each column and its salt. Equal hashes are taken to mean equal columns."""
-    batch = np.ascontiguousarray(batch)
     seeds = np.zeros(batch.shape[1], np.uint64) if salts is None else salts.astype(np.uint64)
-    return _hashes(batch if batch.dtype == np.uint8 else batch.view(np.uint64), seeds)
+    return salted_hashes(np.ascontiguousarray(batch), seeds)
 
 
 @njit(cache=True, nogil=True)
-def _hashes(batch: np.ndarray, result: np.ndarray) -> np.ndarray:
+def salted_hashes(batch: np.ndarray, result: np.ndarray) -> np.ndarray:
+    """`hashes` for native code. `result` comes in holding the salts."""
     multiplier, shift = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
     for i in range(len(result)):
         result[i] = (result[i] + multiplier) * multiplier
     for row in range(batch.shape[0]):
         for i in range(len(result)):
-            mixed = result[i] ^ batch[row, i]
+            value = batch[row, i]
+            mixed = result[i] ^ (
+                np.uint64(value) if batch.itemsize == 1 else np.float64(value).view(np.uint64)
+            )
             result[i] = (mixed ^ (mixed >> shift)) * multiplier
     return result
 
