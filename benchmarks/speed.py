@@ -91,14 +91,14 @@ def search_figures(all_cores: set[int]) -> None:
     found = find_policy(simulator, "deep", print)
     assert found
     trained, rng = found[0], np.random.default_rng(0)
-    states, _ = visited_states(simulator, trained.policy, 64, rng)
+    states, _ = visited_states(simulator, trained.policy, 16, rng)
 
     def decisions(improver: Improver, count: Callable[[int], float] = lambda _: 1) -> float:
-        def decide() -> float:
-            decision = improver.decide(states[:, [rng.integers(64)]], 20)
-            return count(decision.transitions) if decision else 0
+        def decide_in_every_state() -> float:
+            found = [improver.decide(state[:, None], 20) for state in states.T]
+            return sum(count(decision.transitions) for decision in found if decision)
 
-        return rate(decide, seconds=4)
+        return rate(decide_in_every_state, seconds=3)
 
     paper = Improver(simulator, trained.policy, trained.value, SearchSettings(preset="paper"), rng)
     fast = decisions(paper)

@@ -17,6 +17,9 @@ def normalise_expressions(domain: Any) -> None:
     definitions = {cpf.pvar[1][0]: cpf for cpf in domain.cpfs[1] if cpf.pvar[1][0] in derived}
     for section in CONSTRAINT_SECTIONS:
         setattr(domain, section, _normalised(getattr(domain, section), {}, definitions))
+    for fluent in domain.pvariables:
+        if fluent.name in derived:
+            fluent.fluent_type = "interm-fluent"  # the same to pyRDDLGym, less a warning
 
 
 def _normalised(part: Any, scope: dict[str, str], definitions: dict[str, Any]) -> Any:

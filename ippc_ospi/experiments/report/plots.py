@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ippc_ospi.experiments.report.scores import Results
@@ -32,19 +33,12 @@ def score_plot(results: Results) -> bytes:
         figsize=(8, 1.1 + 0.17 * len(groups) * (len(planners) + 0.4)), layout="constrained"
     )
     axes, height = figure.subplots(), 0.8 / len(planners)
-    bars = [
-        axes.barh(
-            positions + (i + 0.5) * height - 0.4,
-            [mean_score(results, planner, problems) or 0 for problems in groups.values()],
-            height,
-        )
-        for i, planner in enumerate(planners)
-    ]
+    for i, planner in enumerate(planners):
+        scores = [mean_score(results, planner, problems) or 0 for problems in groups.values()]
+        axes.barh(positions + (i + 0.5) * height - 0.4, scores, height, color=f"C{i}")
     axes.set(xlim=(0, 1), ylim=(len(groups) - 0.5, -0.5), xlabel="IPPC score")
     axes.set_yticks(positions, list(groups))
-    legend = figure.legend(bars, ["x"] * len(bars), loc=_ABOVE, ncols=4, frameon=False)
-    for text, planner in zip(legend.get_texts(), planners, strict=True):
-        text.set_text(planner)  # given as a label, a name that starts with `_` would be hidden
+    _add_legend(figure, planners)
     return _png(figure)
 
 
@@ -54,7 +48,7 @@ def reward_plot(results: Results) -> bytes:
     problems = [
         p for p in results.problems if any(results.score(p, name) for name in results.methods)
     ]
-    figure = Figure(figsize=(8, 1 + 0.22 * len(problems)), layout="constrained")
+    figure = Figure(figsize=(8, 1.3 + 0.22 * len(problems)), layout="constrained")
     axes = figure.subplots()
     for row, problem in enumerate(problems):
         rewards = {
@@ -76,6 +70,7 @@ def reward_plot(results: Results) -> bytes:
     )
     axes.set_yticks(range(len(problems)), [" ".join(problem) for problem in problems])
     axes.grid(axis="x", alpha=0.3)
+    _add_legend(figure, list(results.methods))
     return _png(figure)
 
 
@@ -105,6 +100,13 @@ def trade_off_plot(panels: Mapping[str, tuple[Sequence[Trial], float]], as_ratio
         *axes.get_legend_handles_labels(), title="leaf evaluation", loc=_BESIDE, frameon=False
     )
     return _png(figure)
+
+
+def _add_legend(figure: Figure, planners: list[str]) -> None:
+    patches = [Patch(color=f"C{i}") for i in range(len(planners))]
+    legend = figure.legend(patches, ["x"] * len(planners), loc=_ABOVE, ncols=4, frameon=False)
+    for text, planner in zip(legend.get_texts(), planners, strict=True):
+        text.set_text(planner)  # given as a label, a name that starts with `_` would be hidden
 
 
 def _png(figure: Figure) -> bytes:
