@@ -17,6 +17,10 @@ TIME_FEATURES = 4  # they come last, and the first is the share of the round sti
 _CLIP = 8.0
 _MAX_FORECAST_FEATURES = 256
 _MIN_FORECAST_NEWS = 0.03  # a forecast that changes a feature less often than this is left out
+_NO_FORECASTS = np.empty((0, 0), np.uint8)
+
+# All that `encode` needs: states, forecasts, steps to go, a row for each feature, the time table.
+Sources = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -60,42 +64,61 @@ def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) ->
 class Encoder:
     def __init__(self, simulator: Simulator, features: Features) -> None:
         self.features, self.size = features, len(features.rows) + TIME_FEATURES
-        self._present = present = int((features.leads == 0).sum())  # these come first
+        present = int((features.leads == 0).sum())  # these come first
         ahead = forecast_nodes(simulator, int(features.leads.max(initial=0)))
         wanted = zip(features.leads[present:], features.rows[present:], strict=True)
         nodes = [ahead[lead - 1][row] for lead, row in wanted]
         self._forecast = Program(simulator.model.graph, simulator.dtype, nodes) if nodes else None
+        self.horizon = simulator.problem.horizon
+        t = np.arange(self.horizon + 1)
+        times = np.array([t / t[-1], t == 1, np.exp(-t / 3), np.exp(-t / 10)], np.float32)
         # The forecasts come out in the order of their features.
-        self._rows = np.append(features.rows[:present], np.arange(len(nodes)))
-        t = np.arange(simulator.problem.horizon + 1)
-        self._times = np.array([t / t[-1], t == 1, np.exp(-t / 3), np.exp(-t / 10)], np.float32)
+        rows = np.append(features.rows[:present], np.arange(len(nodes)))
+        self._recipe = (
+            np.array([rows, features.values, features.centres, 1 / features.spreads]).T.copy(),
+            times,
+        )
+
+    def sources(self, states: np.ndarray, steps_to_go: np.ndarray) -> Sources:
+        states = np.ascontiguousarray(states)
+        forecasts = self._forecast(states)[0] if self._forecast else _NO_FORECASTS
+        return states, forecasts, np.ascontiguousarray(steps_to_go, np.int64), *self._recipe
 
     def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         """(features, batch) float32."""
         result = np.empty((self.size, len(steps_to_go)), np.float32)
-        recipe = (self._rows, self.features.values, self.features.centres, self.features.spreads)
-        _encode(np.ascontiguousarray(states), 0, self._present, recipe, result)
-        if self._forecast:
-            _encode(self._forecast(states)[0], self._present, len(self._rows), recipe, result)
-        self._times.take(steps_to_go, axis=1, out=result[-TIME_FEATURES:], mode="clip")
+        encode(self.sources(states, steps_to_go), 0, len(steps_to_go), result)
         return result
 
 
-@njit(cache=True, nogil=True)
-def _encode(
-    source: np.ndarray, start: int, stop: int, recipe: tuple[np.ndarray, ...], result: np.ndarray
+@njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
+def encode(sources: Sources, start: int, count: int, result: np.ndarray) -> None:
+    """The features of `count` columns from `start` on."""
+    states, forecasts, steps_to_go, recipe, times = sources
+    present = len(recipe) - len(forecasts)
+    _standardise(states, start, count, recipe[:present], result)
+    _standardise(forecasts, start, count, recipe[present:], result[present:])
+    for row in range(TIME_FEATURES):
+        for i in range(count):
+            result[len(recipe) + row, i] = times[
+                row, min(steps_to_go[start + i], times.shape[1] - 1)
+            ]
+
+
+@njit(inline="always")
+def _standardise(
+    batch: np.ndarray, start: int, count: int, recipe: np.ndarray, result: np.ndarray
 ) -> None:
-    rows, values, centres, spreads = recipe
-    for feature in range(start, stop):
-        row, value = rows[feature], values[feature]
-        centre, scale = centres[feature], 1 / spreads[feature]
-        no, yes = np.float32(-centre * scale), np.float32((1 - centre) * scale)
-        if value < 0 and source.itemsize > 1:
-            for i in range(source.shape[1]):
-                standard = np.float32((source[row, i] - centre) * scale)
+    for feature in range(len(recipe)):
+        source, target = batch[int(recipe[feature, 0])][start:], result[feature]
+        value, centre, scale = recipe[feature, 1], recipe[feature, 2], recipe[feature, 3]
+        if value < 0 and batch.itemsize > 1:
+            for i in range(count):
+                standard = np.float32((source[i] - centre) * scale)
                 standard = standard if standard > -_CLIP else np.float32(-_CLIP)  # NaN too
-                result[feature, i] = standard if standard < _CLIP else np.float32(_CLIP)
+                target[i] = standard if standard < _CLIP else np.float32(_CLIP)
         else:
-            true = source.dtype.type(1 if value < 0 else value)
-            for i in range(source.shape[1]):
-                result[feature, i] = yes if source[row, i] == true else no
+            true = batch.dtype.type(1 if value < 0 else value)
+            no, yes = np.float32(-centre * scale), np.float32((1 - centre) * scale)
+            for i in range(count):
+                target[i] = yes if source[i] == true else no

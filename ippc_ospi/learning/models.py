@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, Self
 
@@ -40,9 +39,10 @@ class Model:
 
     def refresh(self) -> None:
         """Call this after the weights have changed."""
-        self._infer: Callable[[np.ndarray], np.ndarray] = self._infer_with_torch
-        if isinstance(self.network, Perceptron):
-            self._infer = NativePerceptron(self.network.arrays())
+        network = self.network
+        self._native = (
+            NativePerceptron(network.arrays()) if isinstance(network, Perceptron) else None
+        )
 
     def snapshot(self) -> Self:
         twin = copy.copy(self)
@@ -50,9 +50,11 @@ class Model:
         twin.refresh()
         return twin
 
-    def _infer_with_torch(self, features: np.ndarray) -> np.ndarray:
+    def _infer(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        if self._native:
+            return self._native(self.encoder.sources(states, steps_to_go))
         with torch.inference_mode():
-            parts = torch.from_numpy(features).split(_CHUNK, dim=1)
+            parts = torch.from_numpy(self.encoder(states, steps_to_go)).split(_CHUNK, dim=1)
             return np.hstack([self.network(part).numpy() for part in parts])
 
 
@@ -79,14 +81,14 @@ class NeuralPolicy(Model):
         )
         super().__init__(encoder, architecture, network)
 
-    def scores(self, features: np.ndarray) -> np.ndarray:
-        scores = self._infer(features)
+    def scores(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        scores = self._infer(states, steps_to_go)
         if self._order is None:
             return scores
-        return np.vstack([scores, np.full_like(features[:1], -1e3)])[self._order]
+        return np.vstack([scores, np.full_like(scores[:1], -1e3)])[self._order]
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
-        return self.space.propose(states, self.scores(self.encoder(states, steps_to_go)), count)
+        return self.space.propose(states, self.scores(states, steps_to_go), count)
 
 
 class NeuralValue(Model):
@@ -108,9 +110,9 @@ class NeuralValue(Model):
         super().__init__(encoder, architecture, network)
 
     def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
-        features = self.encoder(states, steps_to_go)
-        lump, rate = self._infer(features)
-        return (lump + 2 * rate * features[-TIME_FEATURES]) * (self.scale * (steps_to_go > 0))
+        lump, rate = self._infer(states, steps_to_go)
+        values = lump + rate * (steps_to_go * (2 / self.encoder.horizon))
+        return values * (self.scale * (steps_to_go > 0))
 
     def predict(self, features: torch.Tensor) -> torch.Tensor:
         """The same in units of `scale`, with a gradient."""

@@ -1,7 +1,7 @@
 """Run a trained perceptron in native code.
 
-Search calls a network thousands of times a second. Here a block of columns passes through all
-the layers while it is in the first-level cache, which takes less than half of Torch's time.
+Search calls a network thousands of times a second. Here a block of columns is encoded and passes
+through all the layers while it is in the cache, which takes less than half of Torch's time.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,8 @@ from llvmlite import binding, ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from ippc_ospi.learning.features import Sources, encode
 
 _COLUMNS = 64  # in a block
 _TILE = 4  # output rows summed at a time
@@ -30,9 +32,9 @@ class NativePerceptron:
         self._shapes, self._biases = np.array(shapes), np.concatenate(biases)
         self._weights = np.concatenate([weight.ravel() for weight in weights])
 
-    def __call__(self, features: np.ndarray) -> np.ndarray:
-        outputs = np.empty((self._outputs, features.shape[1]), np.float32)
-        _forward(self._weights, self._biases, self._shapes, features, outputs)
+    def __call__(self, sources: Sources) -> np.ndarray:
+        outputs = np.empty((self._outputs, sources[0].shape[1]), np.float32)
+        _forward(self._weights, self._biases, self._shapes, sources, outputs)
         return outputs
 
 
@@ -41,21 +43,18 @@ def _forward(
     weights: np.ndarray,
     biases: np.ndarray,
     shapes: np.ndarray,
-    inputs: np.ndarray,
+    sources: Sources,
     outputs: np.ndarray,
 ) -> None:
     size = shapes.max() * _COLUMNS
     memory = np.empty(2 * size + 16, np.float32)
     aligned = memory[(64 - np.int64(memory.ctypes.data) % 64) // 4 :]
     x, y = aligned[:size], aligned[size : 2 * size]
-    for start in range(0, inputs.shape[1], _COLUMNS):
-        used = min(_COLUMNS, inputs.shape[1] - start)
-        for row in range(len(inputs)):
-            source, target = inputs[row, start:], x[row * _COLUMNS :]
-            for i in range(used):
-                target[i] = source[i]
-            target[used:_COLUMNS] = 0
-        x[len(inputs) * _COLUMNS : shapes[0, 1] * _COLUMNS] = 0
+    for start in range(0, outputs.shape[1], _COLUMNS):
+        used = min(_COLUMNS, outputs.shape[1] - start)
+        block = x.reshape(-1, _COLUMNS)[: shapes[0, 1]]
+        block[0 if used < _COLUMNS else -_TILE :] = 0  # the padding
+        encode(sources, start, used, block)
         weight, bias = weights, biases
         for layer, (rows, width) in enumerate(shapes):
             _dense(weight, bias, rows, width, x, y, layer < len(shapes) - 1)

@@ -80,7 +80,7 @@ class Practice:
         states, steps_to_go, rng = self._states, self._steps_to_go, self.rng
         rounds, atom_count = np.arange(len(steps_to_go)), len(self.simulator.coding.atoms)
         features = self.policy.encoder(states, steps_to_go)
-        scores = self.policy.scores(features)
+        scores = self.policy.scores(states, steps_to_go)
         # Gumbel noise makes the candidates a sample from the softmax of the scores.
         luck = -np.log(rng.standard_exponential((atom_count + 1, len(rounds)), np.float32) + 1e-20)
         noisy = np.vstack([scores[:atom_count] + luck[1:] - luck[0], scores[atom_count:]])

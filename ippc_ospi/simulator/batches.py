@@ -64,7 +64,7 @@ def distinct(known: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return numbers[len(known) :], firsts[len(known) : count] - len(known)
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True)
 def best_of_each(owners: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each owner in turn, the position of its highest value. The first wins a tie."""
     best = np.full(owners.max() + 1 if len(owners) else 0, -1)

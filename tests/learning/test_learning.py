@@ -12,6 +12,7 @@ from ippc_ospi.learning.native import NativePerceptron
 from ippc_ospi.learning.networks import Perceptron
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.structure import find_structure
+from ippc_ospi.search.rollouts import visited_states
 from ippc_ospi.simulator import Simulator
 from tests.helpers import LIFE, made_up, rng, simulator_for, trained_for
 
@@ -20,14 +21,18 @@ def reward_of(simulator, trained, rounds=16):
     return Estimate.of(refereed_rewards(simulator, policy_actor(trained.policy), rounds, 0))
 
 
+@pytest.mark.parametrize("words", [("life", 2), ("Blackjack_arcade", 0)])
 @pytest.mark.parametrize(("hidden", "batch"), [((), 1), ((5,), 63), ((128, 30, 64), 300)])
-def test_native_inference_matches_torch(hidden, batch):
+def test_native_inference_matches_torch(words, hidden, batch):
     torch.manual_seed(0)
-    network, features = Perceptron(13, hidden, 7), rng().normal(size=(13, batch)).astype(np.float32)
+    policy = trained_for(*words).policy
+    network = Perceptron(policy.encoder.size, hidden, 7)
     for weights in network.parameters():
         torch.nn.init.normal_(weights, std=0.2)
-    expected = network(torch.from_numpy(features)).detach().numpy()
-    assert NativePerceptron(network.arrays())(features) == pytest.approx(expected, abs=1e-4)
+    visited = visited_states(simulator_for(*words), policy, batch, rng())
+    expected = network(torch.from_numpy(policy.encoder(*visited))).detach().numpy()
+    native = NativePerceptron(network.arrays())(policy.encoder.sources(*visited))
+    assert native == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("network", ["linear", "deep", "structured"])

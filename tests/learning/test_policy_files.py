@@ -54,7 +54,7 @@ def test_scores_are_matched_by_name():
     shuffled = NeuralPolicy(policy.space, policy.encoder, policy.architecture, names)
     shuffled.network.last.bias.data[:] = shuffled.network.last.bias.new_tensor(range(8))
     shuffled.refresh()
-    scores = shuffled.scores(np.zeros((policy.encoder.size, 1), np.float32))
+    scores = shuffled.scores(simulator_for("life", 1).initial_state, np.array([1]))
     assert scores[:, 0].tolist() == [-1000, 7, 6, 5, 4, 3, 2, 1, 0]
 
 
