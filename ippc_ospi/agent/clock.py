@@ -16,6 +16,7 @@ class Clock:
     def __init__(self, started: float, time_allowed: float, rounds: int, horizon: int) -> None:
         """`started` is on `time.monotonic`."""
         self.time_allowed, self.horizon, self.steps_left = time_allowed, horizon, rounds * horizon
+        self.steps_played = 0
         self._deadline = started + time_allowed
         self._overheads: deque[float] = deque(maxlen=_RECENT_STEPS)
         self._last_step: float | None = None
@@ -24,10 +25,6 @@ class Clock:
     @property
     def time_left(self) -> float:
         return self._deadline - time.monotonic()
-
-    @property
-    def steps_measured(self) -> int:
-        return len(self._overheads)
 
     @property
     def spare(self) -> float:
@@ -57,6 +54,7 @@ class Clock:
         if self._last_step is not None:
             self._overheads.append(max(now - self._last_step - searching - learning, 0))
         self._last_step, self.steps_left = now, self.steps_left - 1
+        self.steps_played += 1
         memory = 1 - 1 / (4 * self.horizon)
         self._offered, self._used = (
             memory * self._offered + offered,

@@ -5,6 +5,7 @@ of the clock. So a first instalment of learning comes before the first step, and
 follows as soon as that cost is measured.
 """
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -25,8 +26,9 @@ from ippc_ospi.simulator import Simulator
 AgentKind = Literal["search", "policy", "random", "noop"]
 
 _FIRST_INSTALMENT = 0.12  # of the clock
-_STEPS_TO_MEASURE = 4
+_STEPS_TO_MEASURE = 5
 _SHARE_WITHOUT_SEARCH = 0.8
+_WORTH_EXTENDING = 1.3  # learning goes on if its budget turns out so much larger
 _WORTH_RESUMING = 4.0  # a cached policy is trained further if this clock affords so much more
 
 
@@ -50,6 +52,8 @@ class Schooling:
         self.settings = options.config.learning
         self.trained: TrainedPolicy | None = None
         self.source, self.seconds = "learned", 0.0
+        self._next_review: float = 0  # in steps played
+        self._is_finished, self._updates_kept = False, 0
         self._share = self.settings.share if options.agent == "search" else _SHARE_WITHOUT_SEARCH
         if options.policy:
             self.trained, self.source = load_policy(options.policy, simulator), "file"
@@ -67,31 +71,36 @@ class Schooling:
 
     def advance(self) -> bool:
         """Learn whatever is due now. Returns whether the policy changed."""
-        if (learner := self._learner) is None:
+        clock, learner = self.clock, self._learner
+        if learner is None or clock.steps_played < self._next_review:
             return False
-        budget = self._share * (max(self.clock.spare, 0) + learner.seconds)
+        budget = self._share * (max(clock.spare, 0) + learner.seconds)
         if self.settings.iterations:
+            self._next_review = math.inf
             return self._learn(learner, budget, None)
-        if (
-            self.clock.steps_measured < _STEPS_TO_MEASURE
-            and self.clock.steps_left > _STEPS_TO_MEASURE
-        ):
-            is_due = self.trained is None and not learner.seconds
-            return is_due and self._learn(
-                learner, budget, _FIRST_INSTALMENT * self.clock.time_allowed
-            )
+        if not clock.steps_played and clock.steps_left > _STEPS_TO_MEASURE:
+            self._next_review = _STEPS_TO_MEASURE
+            first_instalment = _FIRST_INSTALMENT * clock.time_allowed
+            return self.trained is None and self._learn(learner, budget, first_instalment)
+
+        # A server is slowest while it warms up, so the budget is reviewed between early rounds.
+        rounds_played = clock.steps_played // clock.horizon
+        self._next_review = (
+            clock.horizon * (2 * rounds_played + 1) if rounds_played < 3 else math.inf
+        )
         if self.source == "cached" and self.trained:
             if budget < _WORTH_RESUMING * self.trained.seconds:
-                self._learner = None
                 return False
             self.listener.notice("the cached policy had little time, so it is trained further")
+        elif self._is_finished and budget < _WORTH_EXTENDING * learner.seconds:
+            return False
         return self._learn(learner, budget, None)
 
     def close(self) -> None:
         """Keep what was learned, even if the session ended in the middle of it."""
-        if self._learner and self._learner.updates:
+        if self._learner and self._learner.updates > self._updates_kept:
+            self._updates_kept = self._learner.updates
             self._keep(self._learner.result(calibrate=False))
-        self._learner = None
 
     def _learn(self, learner: Learner, budget: float, pause_at: float | None) -> bool:
         def tick() -> None:
@@ -112,12 +121,14 @@ class Schooling:
         except Exception as error:
             cause = error if isinstance(error, CannotLearn) else f"learning failed ({error!r})"
             self.trained, pause_at = learner.result(calibrate=False), None
+            self._next_review = math.inf
             remedy = "the best policy so far" if self.trained else "the least action"
             self.listener.notice(f"{cause}; playing on with {remedy}")
         finally:
             self.seconds += time.monotonic() - start
         self.source = "learned" if self.trained else "none"
-        if pause_at is None:
+        self._is_finished = pause_at is None
+        if self._is_finished:
             self.listener.learning(1.0, learner.estimate)
             self.close()
         return True

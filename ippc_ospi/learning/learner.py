@@ -58,7 +58,7 @@ class Learner:
             course = min(self._courses, key=lambda c: c.updates if iterations else c.seconds)
             course.update(self.progress, lambda: is_past(stop))
             self.updates += 1
-            if self.progress > self._examined_at + 1 / _EXAMS and budget > 2:
+            if abs(self.progress - self._examined_at) > 1 / _EXAMS and budget > 2:
                 self._examine()
         self._examine()
         self.seconds = time.monotonic() - origin
