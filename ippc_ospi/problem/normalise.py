@@ -31,7 +31,7 @@ def _normalised(part: Any, scope: dict[str, str], definitions: dict[str, Any]) -
         if part.etype in (("randomvar", "KronDelta"), ("randomvar", "DiracDelta")):
             # pyRDDLGym refuses these around an enum.
             return _normalised(part.args[0], scope, definitions)
-        if part.etype[0] == "pvar" and (inlined := _inlined(*part.args, scope, definitions)):
+        if part.etype[0] == "pvar" and (inlined := _inlined(part, scope, definitions)):
             return inlined
         for variable, _ in bound_variables(part):
             # pyRDDLGym does not let an inner variable hide an outer one.
@@ -48,8 +48,9 @@ def _normalised(part: Any, scope: dict[str, str], definitions: dict[str, Any]) -
 
 
 def _inlined(
-    name: str, arguments: list[Any] | None, scope: dict[str, str], definitions: dict[str, Any]
+    fluent: Expression, scope: dict[str, str], definitions: dict[str, Any]
 ) -> Expression | None:
+    name, arguments = fluent.args
     if name not in definitions:
         return None
     head, terms = definitions[name].pvar[1][1] or [], _normalised(arguments or [], scope, {})

@@ -39,7 +39,7 @@ def cross_check(
         vector = simulator.coding.to_vector(action[:, 0])
         theirs = np.array([np.hstack(referee.step(state[:, 0], vector)) for _ in range(samples)])
         ours = _sample(simulator, state, action, random_keys(rng, 80 * samples))
-        certain = _close(ours, ours[0]).all(axis=0)
+        certain = np.asarray(_close(ours, ours[0]).all(axis=0))
         test.add(theirs, ours, ~certain)
         result.exact += int(certain.sum())
         result.sampled += int((~certain).sum())
