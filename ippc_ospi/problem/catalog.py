@@ -63,7 +63,7 @@ def _entry(folder: Path, instances: dict[str, Path], archive: Path) -> CatalogEn
     info = {"name": folder.name, "context": folder.parent.name.lower()} | _info(folder)
     visualiser = None
     if (viz := info.get("viz", "None")) not in ("None", ""):
-        visualiser = ".".join([*folder.relative_to(archive.parent.parent).parts, viz, viz])
+        visualiser = ".".join([*folder.relative_to(archive.parent.parent).parts, viz])
     name = "_".join(filter(None, [info["name"], info["context"]]))
     return CatalogEntry(name, info.get("description", ""), instances, visualiser)
 
