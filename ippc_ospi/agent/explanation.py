@@ -13,7 +13,7 @@ class Considered:
     action: str
     lower: float  # bounds on its sampled value; equal unless it was pruned, NaN if not searched
     upper: float
-    error: float  # the standard error of its gain over the policy's action; NaN if unknown
+    error: float  # the standard error of its gain over the policy's action, if finite
     trees: int
 
 

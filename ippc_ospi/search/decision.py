@@ -28,7 +28,7 @@ class Decision:
     reason: str
     lower: np.ndarray  # bounds on the sampled value; equal unless the action was pruned
     upper: np.ndarray
-    errors: np.ndarray  # standard error of the gain over the policy's action; NaN if unknown
+    errors: np.ndarray  # standard error of the gain over the policy's action; not finite if unknown
     trees: np.ndarray  # how many each was searched in
     transitions: int
 
@@ -90,7 +90,7 @@ class PairedRace:
         race = _Race(self, search, state, steps_to_go, roots, rng, seconds, samples)
         if self.is_deterministic:
             race.sample(race.everyone, trees=1)
-            best = int(race.gains().argmax())
+            best = max(race.everyone.tolist(), key=lambda action: race.gain(action)[0])
             return race.decision(best, "nothing is random, and it has the highest value")
 
         challenger = race.screen()
@@ -109,44 +109,38 @@ class _Race:
         rng: np.random.Generator, seconds: float, samples: int | None,
     ) -> None:  # fmt: skip
         self.rule, self.search, self.roots, self.rng = rule, search, roots, rng
-        self.state, self.steps_to_go, self.seconds, self.samples = (
-            state,
-            steps_to_go,
-            seconds,
-            samples,
-        )
+        self.state, self.steps_to_go = state, steps_to_go
+        self.seconds, self.samples = seconds, samples
         self.everyone = np.arange(len(roots.owners))
-        self.values = np.empty((len(self.everyone), 0))  # by action and tree; NaN if not searched
+        # By action, then tree. An action that drops out has the first trees only.
+        self.values = [np.empty(0) for _ in self.everyone]
         self.start, self.used, self.transitions = time.monotonic(), 0, 0
         self.levels = min(search.choose.horizon, steps_to_go)
 
     def progress(self) -> float:
-        return (
-            self.used / self.samples
-            if self.samples
-            else (time.monotonic() - self.start) / self.seconds
-        )
+        if self.samples:
+            return self.used / self.samples
+        return (time.monotonic() - self.start) / self.seconds
 
     def screen(self) -> int | None:
         """The most promising rival of the policy's action, unless all are clearly worse."""
         rivals = self.everyone[1:]
         while len(rivals) > 1 and (not self.used or self.progress() < _SCREENING_SHARE):
             self.sample(np.append(0, rivals))
-            order = np.argsort(-self.values[rivals].mean(axis=1), kind="stable")
-            gains, errors = _paired(self.values[rivals[order]] - self.values[0])
+            gains, errors = np.array([self.gain(rival) for rival in rivals]).T
+            order = np.argsort(-gains, kind="stable")
             still_to_screen = max(1 - self.progress() / _SCREENING_SHARE, 0)
             places = 1 + math.ceil(len(self.everyone) * still_to_screen**2)
-            rivals = rivals[order][gains > -_CLEARLY * errors][:places]
+            rivals = rivals[order][(gains > -_CLEARLY * errors)[order]][:places]
         return int(rivals[0]) if len(rivals) else None
 
     def confirm(self, challenger: int) -> tuple[float, float]:
         """The challenger's gain and its standard error. Only a clear loss ends the test early:
         a rare disaster takes many samples to show."""
-        first, gain, error = self.values.shape[1], 0.0, math.inf
+        first, gain, error = len(self.values[0]), 0.0, math.inf
         while self.progress() < 1 - 0.5 / self.rule.passes and gain > -_CLEARLY * error:
             self.sample(np.array([0, challenger]))
-            differences = self.values[challenger, first:] - self.values[0, first:]
-            gain, error = map(float, _paired(differences))
+            gain, error = self.gain(challenger, first)
         return gain, error
 
     def sample(self, actions: np.ndarray, trees: int | None = None) -> None:
@@ -159,9 +153,9 @@ class _Race:
         parts = list(
             (rule._pool.map if rule._pool else map)(self._search, [actions] * len(keys), keys)
         )
-        values = np.full((len(self.everyone), trees), np.nan)
-        values[actions] = np.hstack([part.lower.reshape(len(actions), -1) for part in parts])
-        self.values = np.hstack([self.values, values])
+        found = np.hstack([part.lower.reshape(len(actions), -1) for part in parts])
+        for action, values in zip(actions, found, strict=True):
+            self.values[action] = np.append(self.values[action], values)
         self.used += trees * len(actions)
         self.transitions += sum(part.transitions for part in parts)
         rule.seconds_a_step = (time.monotonic() - start) / (trees * len(actions) * self.levels)
@@ -175,27 +169,20 @@ class _Race:
         )
         return self.search(states, steps_to_go, keys, roots, settle_all=True)
 
-    def gains(self) -> np.ndarray:
-        return np.nan_to_num(self.values - self.values[0], nan=-np.inf).mean(axis=1)
+    def gain(self, action: int, first_tree: int = 0) -> tuple[float, float]:
+        """The mean gain over the policy's action, and its standard error, never quite zero."""
+        values = self.values[action]
+        gains = values[first_tree:] - self.values[0][first_tree : len(values)]
+        if not len(gains) or not math.isfinite(mean := float(gains.mean())):
+            return -math.inf, math.inf
+        if len(gains) < _MIN_TREES:
+            return mean, math.inf
+        return mean, float(gains.std()) / math.sqrt(len(gains) - 1) + 1e-9
 
     def decision(self, chosen: int, reason: str) -> Decision:
-        searched = ~np.isnan(self.values)
-        trees = searched.sum(axis=1)
-        gains = np.where(searched, self.values - self.values[0], 0)
-        with np.errstate(all="ignore"):
-            means = gains.sum(axis=1) / trees
-            errors = np.sqrt(
-                (((gains - means[:, None]) * searched) ** 2).sum(axis=1) / trees / (trees - 1)
-            )
-            values = self.values[0].sum() / trees[0] + means
+        gains, errors = np.array([self.gain(action) for action in self.everyone]).T
+        trees = np.array([len(values) for values in self.values])
+        values = gains + (self.values[0].mean() if trees[0] else np.nan)
         return Decision(
             self.roots.actions, chosen, reason, values, values, errors, trees, self.transitions
         )
-
-
-def _paired(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean along the last axis, and its standard error, never quite zero."""
-    count, means = differences.shape[-1], differences.mean(axis=-1)
-    if count < _MIN_TREES:
-        return means, np.full(means.shape, np.inf)
-    return means, differences.std(axis=-1) / math.sqrt(count - 1) + 1e-9

@@ -180,7 +180,7 @@ def _samples(
     return columns(states, owners), actions, keys, trees[owners], histories, steps_to_go[owners] - 1
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _back_up(
     owners: np.ndarray,
     rewards: np.ndarray,
@@ -206,7 +206,7 @@ def _back_up(
         upper[owner] = max(upper[owner], edge_upper[edge])
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _open_nodes(
     children: np.ndarray,
     edges: np.ndarray,
@@ -221,7 +221,7 @@ def _open_nodes(
     return is_open, np.flatnonzero(is_open & ~expanded)
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _open_edges(
     owners: np.ndarray,
     edge_lower: np.ndarray,
