@@ -35,14 +35,24 @@ from domains import CLASSIC, LIFE
 
 BATCH = 4096
 
+Work = Callable[[], float]  # does some, and returns how much
 
-def rate(work: Callable[[], float], seconds: float = 0.5) -> float:
-    """Units of work a second; `work` returns how many it did."""
+
+def rate(work: Work, seconds: float = 0.5) -> float:
+    """Units of work a second."""
     work()
     start, done = time.perf_counter(), 0.0
     while (elapsed := time.perf_counter() - start) < seconds:
         done += work()
     return done / elapsed
+
+
+def compared(work: Work, baseline: Work) -> tuple[float, str]:
+    """The median rate, and its ratio to the baseline. They take turns, as machines drift."""
+    pairs = [(rate(work, 1.5), rate(baseline, 1.5)) for _ in range(5)]
+    ratios = sorted(ours / theirs for ours, theirs in pairs)
+    text = f"{ratios[2]:.3g} (from {ratios[0]:.3g} to {ratios[-1]:.3g})"
+    return statistics.median(ours for ours, _ in pairs), text
 
 
 def compiled_rate(simulator: Simulator) -> float:
@@ -91,34 +101,31 @@ def search_figures(all_cores: set[int]) -> None:
     found = find_policy(simulator, "deep", print)
     assert found
     trained, rng = found[0], np.random.default_rng(0)
-    states, _ = visited_states(simulator, trained.policy, 16, rng)
+    states, _ = visited_states(simulator, trained.policy, 8, rng)
 
-    def decisions(improver: Improver, count: Callable[[int], float] = lambda _: 1) -> float:
+    def work_of(settings: SearchSettings, threads: int = 1, is_slow: bool = False) -> Work:
+        improver = Improver(
+            simulator, trained.policy, trained.value, settings, rng, threads=threads
+        )
+        if is_slow:
+            improver.search = dataclasses.replace(improver.search, step=simulator.step_with_referee)
+
         def decide_in_every_state() -> float:
-            found = [improver.decide(state[:, None], 20) for state in states.T]
-            return sum(count(decision.transitions) for decision in found if decision)
+            decisions = [improver.decide(state[:, None], 20) for state in states.T]
+            steps = sum(decision.transitions for decision in decisions if decision)
+            return len(decisions) if settings.rule == "plain" else steps
 
-        return rate(decide_in_every_state, seconds=3)
+        return decide_in_every_state
 
-    paper = Improver(simulator, trained.policy, trained.value, SearchSettings(preset="paper"), rng)
-    fast = decisions(paper)
-    paper.search = dataclasses.replace(paper.search, step=simulator.step_with_referee)
-    slow = decisions(paper)
-    print(f"A decision (H=4, K=2, D=1, C=3) on Game of Life 10: {1000 / fast:.2f} ms, against")
-    print(f"{1000 / slow:.0f} ms stepping pyRDDLGym: {fast / slow:.0f} times faster.")
+    paper = SearchSettings(preset="paper")
+    fast, ratio = compared(work_of(paper), work_of(paper, is_slow=True))
+    print(f"A decision (H=4, K=2, D=1, C=3) on Game of Life 10: {1000 / fast:.2f} ms;")
+    print(f"{ratio} times faster than stepping pyRDDLGym.")
 
     os.sched_setaffinity(0, all_cores)
-    settings = SearchSettings(horizon=4, samples=30_000)
-    one, two = (
-        decisions(
-            Improver(simulator, trained.policy, trained.value, settings, rng, threads=n), float
-        )
-        for n in (1, 2)
-    )
-    print(
-        f"Default search: {one:,.0f} steps a second on one thread, "
-        f"{two / one:.2f} times that on two."
-    )
+    default = SearchSettings(horizon=4, samples=30_000)
+    two, ratio = compared(work_of(default, threads=2), work_of(default))
+    print(f"Default search: {two:,.0f} steps a second on two threads; {ratio} times one thread's.")
 
 
 def main() -> None:

@@ -56,7 +56,5 @@ class Clock:
         self._last_step, self.steps_left = now, self.steps_left - 1
         self.steps_played += 1
         memory = 1 - 1 / (4 * self.horizon)
-        self._offered, self._used = (
-            memory * self._offered + offered,
-            memory * self._used + searching,
-        )
+        self._offered = memory * self._offered + offered
+        self._used = memory * self._used + searching

@@ -31,10 +31,8 @@ class Explanation:
         return cls([Considered(*row) for row in rows], decision.chosen, decision.reason)
 
     def __str__(self) -> str:
-        own, width = (
-            self.considered[0],
-            max(len("action"), *(len(c.action) for c in self.considered)),
-        )
+        own = self.considered[0]
+        width = max(len("action"), *(len(c.action) for c in self.considered))
         lines = [
             f"policy's action: {own.action}",
             f"     {'action':<{width}} {'lower':>10} {'upper':>10} {'trees':>6}  "

@@ -76,10 +76,8 @@ def run_pair(argument: list[Any]) -> dict[str, Any]:
     shared, instance, kind, folder, retrain = argument
     runtime.configure()
     recipe = Recipe.checked(shared, "the recipe")
-    simulator, rng = (
-        Simulator(load_problem(recipe.domain, instance)),
-        np.random.default_rng(recipe.seed),
-    )
+    simulator = Simulator(load_problem(recipe.domain, instance))
+    rng = np.random.default_rng(recipe.seed)
     path = Path(folder, f"{kind}-{instance}.safetensors")
     if retrain and not path.exists():
         save_policy(learn(simulator, recipe.policies[kind], 60, recipe.seed), simulator, path)

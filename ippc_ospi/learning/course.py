@@ -44,10 +44,8 @@ class Course:
             torch.manual_seed(int(rng.integers(2**62)))
             policy = NeuralPolicy(simulator.useful_actions, materials.encoder, actor)
             value = NeuralValue(materials.encoder, critic)
-        horizon, starts = (
-            simulator.problem.horizon,
-            materials.some_landmarks(),
-        )
+        horizon = simulator.problem.horizon
+        starts = materials.some_landmarks()
         steps_to_go = rng.integers(1, horizon + 1, materials.rounds)
         totals = returns(simulator, policy, starts, steps_to_go, random_keys(rng, materials.rounds))
         totals = np.where(np.abs(totals) < 1e30, totals, 0)

@@ -23,10 +23,8 @@ class Imitation:
         usable = (lessons.exists.sum(axis=1) > 1) & np.isfinite(lessons.action_values).all(axis=1)
         if not usable.any():
             return
-        exists, targets = (
-            torch.from_numpy(lessons.exists),
-            self._targets(lessons, usable, sharpness),
-        )
+        exists = torch.from_numpy(lessons.exists)
+        targets = self._targets(lessons, usable, sharpness)
         features, nudges = torch.from_numpy(lessons.features), torch.from_numpy(lessons.nudges)
         atoms, old = torch.from_numpy(lessons.atoms), torch.from_numpy(lessons.numeric_scores)
         atom_count = len(self.policy.space.coding.atoms)

@@ -163,10 +163,8 @@ class _Race:
     def _search(self, actions: np.ndarray, keys: np.ndarray) -> RootValues:
         picks, owners = np.repeat(actions, len(keys)), np.tile(np.arange(len(keys)), len(actions))
         roots = Choices(columns(self.roots.actions, picks), owners, self.roots.histories[picks])
-        states, steps_to_go = (
-            self.state.repeat(len(keys), axis=1),
-            np.full(len(keys), self.steps_to_go),
-        )
+        states = self.state.repeat(len(keys), axis=1)
+        steps_to_go = np.full(len(keys), self.steps_to_go)
         return self.search(states, steps_to_go, keys, roots, settle_all=True)
 
     def gain(self, action: int, first_tree: int = 0) -> tuple[float, float]:

@@ -171,11 +171,9 @@ def _samples(
         keys ^= (salted_hashes(actions, identities[owners]) >> np.uint64(32)).astype(np.uint32)
     if width > 1:
         repeated = np.arange(width * len(owners)) % max(len(owners), 1)
-        owners, actions, histories = (
-            owners[repeated],
-            columns(actions, repeated),
-            histories[repeated],
-        )
+        owners = owners[repeated]
+        actions = columns(actions, repeated)
+        histories = histories[repeated]
     keys = noise.derive(keys, depth << 16, width)
     return columns(states, owners), actions, keys, trees[owners], histories, steps_to_go[owners] - 1
 
