@@ -178,7 +178,7 @@ class _Race:
         return mean, float(gains.std()) / math.sqrt(len(gains) - 1) + 1e-9
 
     def decision(self, chosen: int, reason: str) -> Decision:
-        gains, errors = np.array([self.gain(action) for action in self.everyone]).T
+        gains, errors = np.array([self.gain(action) for action in self.everyone.tolist()]).T
         trees = np.array([len(values) for values in self.values])
         values = gains + (self.values[0].mean() if trees[0] else np.nan)
         return Decision(
