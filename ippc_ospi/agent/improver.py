@@ -71,10 +71,9 @@ class Improver:
         horizon = problem.horizon  # leaf values that were never measured are not trusted
         if self._errors and settings.leaf == "value":
             horizon = best_horizon(self._errors, steps, deepest)
-        if self.settings.choice == "ldcf" and not self.settings.max_discrepancy_depth:
-            self.limits = self.settings.limits(horizon)
-        else:  # a tree that branches below its root grows too fast to be deep
-            self.limits = self.settings.limits(min(horizon, 3))
+        if settings.choice != "ldcf" or settings.max_discrepancy_depth:
+            horizon = min(horizon, 3)  # a tree that branches below its root grows too fast
+        self.limits = settings.limits(horizon)
         chooser = DiscrepancyChooser(self.policy, self.limits)
         self.search = dataclasses.replace(self.search, choose=chooser)
 

@@ -6,9 +6,8 @@ from typing import Protocol
 import numpy as np
 from numba import njit
 
-from ippc_ospi.choice import LimitedDiscrepancy
-from ippc_ospi.search.fsss import FSSS, Sampling
-from ippc_ospi.search.ingredients import Choices, DiscrepancyChooser, LeafEvaluation, Policy
+from ippc_ospi.search.fsss import FSSS
+from ippc_ospi.search.ingredients import Choices, LeafEvaluation, Policy
 from ippc_ospi.search.tabulation import Tabulation
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import columns, hashes
@@ -39,8 +38,8 @@ class SearchTeacher:
     def of(
         cls, simulator: Simulator, policy: Policy, leaf: LeafEvaluation, width: int
     ) -> "SearchTeacher":
-        chooser = DiscrepancyChooser(policy, LimitedDiscrepancy.policy_rollout(1))
-        return cls(FSSS.on(simulator, chooser, leaf, Sampling((width,))), simulator.problem.horizon)
+        search = FSSS.policy_rollout(simulator, policy, leaf, horizon=1, width=width)
+        return cls(search, simulator.problem.horizon)
 
     def action_values(
         self, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray, proposals: Proposals

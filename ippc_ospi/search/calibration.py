@@ -11,10 +11,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ippc_ospi.choice import LimitedDiscrepancy
 from ippc_ospi.estimates import Estimate
-from ippc_ospi.search.fsss import FSSS, Sampling
-from ippc_ospi.search.ingredients import Choices, DiscrepancyChooser, LeafEvaluation, Policy
+from ippc_ospi.search.fsss import FSSS
+from ippc_ospi.search.ingredients import Choices, LeafEvaluation, Policy
 from ippc_ospi.search.rollouts import visited_states
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import best_of_each, columns
@@ -39,15 +38,7 @@ def measure_horizons(
     if count < 8:
         return {}
 
-    searches = {
-        h: FSSS.on(
-            simulator,
-            DiscrepancyChooser(policy, LimitedDiscrepancy.policy_rollout(h)),
-            leaf,
-            Sampling((1,)),
-        )
-        for h in horizons
-    }
+    searches = {h: FSSS.policy_rollout(simulator, policy, leaf, h, width=1) for h in horizons}
     states, steps_to_go = visited_states(simulator, policy, 4 * count, rng)
     found = policy.propose(states, steps_to_go, _RIVALS + 1)
     rivals = _most_tempting(searches[1], states, steps_to_go, found, rng)[:count]

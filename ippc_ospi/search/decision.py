@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -71,7 +72,9 @@ class PairedRace:
 
     def __init__(self, confidence: float, is_deterministic: bool, threads: int = 1) -> None:
         self.confidence, self.is_deterministic, self.threads = confidence, is_deterministic, threads
-        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self.map: Callable[..., Iterable[RootValues]] = (
+            ThreadPoolExecutor(threads).map if threads > 1 else map
+        )
         # Threads take turns at Python between native calls, so they need fewer, longer ones.
         self.passes = _PASSES if threads == 1 else _PASSES // 2
         self.seconds_a_step = math.inf  # for one sample and one level of a tree; measured
@@ -150,9 +153,7 @@ class _Race:
         size = min(budget / rule.passes, _MAX_PASS * rule.threads**3)
         trees = trees or max(math.ceil(size / len(actions)), 2)
         keys = np.array_split(random_keys(self.rng, trees), min(rule.threads, trees))
-        parts = list(
-            (rule._pool.map if rule._pool else map)(self._search, [actions] * len(keys), keys)
-        )
+        parts = list(rule.map(self._search, [actions] * len(keys), keys))
         found = np.hstack([part.lower.reshape(len(actions), -1) for part in parts])
         for action, values in zip(actions, found, strict=True):
             self.values[action] = np.append(self.values[action], values)

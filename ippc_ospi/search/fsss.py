@@ -15,7 +15,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ippc_ospi.search.ingredients import Choices, Chooser, LeafEvaluation
+from ippc_ospi.choice import LimitedDiscrepancy
+from ippc_ospi.search.ingredients import (
+    Choices,
+    Chooser,
+    DiscrepancyChooser,
+    LeafEvaluation,
+    Policy,
+)
 from ippc_ospi.search.layer import Layer
 from ippc_ospi.simulator import Simulator, Transitions
 from ippc_ospi.simulator.batches import best_of_each
@@ -63,6 +70,14 @@ class FSSS:
             leaf,
             sampling,
         )
+
+    @classmethod
+    def policy_rollout(
+        cls, simulator: Simulator, policy: Policy, leaf: LeafEvaluation, horizon: int, width: int
+    ) -> "FSSS":
+        """Any action at the root, and only the policy's below it."""
+        chooser = DiscrepancyChooser(policy, LimitedDiscrepancy.policy_rollout(horizon))
+        return cls.on(simulator, chooser, leaf, Sampling((width,)))
 
     def __call__(
         self,
