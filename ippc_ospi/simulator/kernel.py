@@ -57,6 +57,10 @@ class Opcode(IntEnum):
     MAX = auto()
     ABS = auto()
     SQRT = auto()
+    SGN = auto()
+    ROUND = auto()
+    FLOOR = auto()
+    CEIL = auto()
     UNIFORM = auto()
     # Real results from library calls, one lane at a time.
     EXP = auto()
@@ -71,10 +75,6 @@ class Opcode(IntEnum):
     SINH = auto()
     TANH = auto()
     LNGAMMA = auto()
-    SGN = auto()
-    ROUND = auto()
-    FLOOR = auto()
-    CEIL = auto()
     POW = auto()
     MOD = auto()
     FLOORDIV = auto()
@@ -264,6 +264,18 @@ def _real_result(
     elif op == Opcode.SQRT:
         for i in range(LANES):
             R[t, i] = np.sqrt(R[a, i])
+    elif op == Opcode.SGN:
+        for i in range(LANES):
+            R[t, i] = np.sign(R[a, i])
+    elif op == Opcode.ROUND:
+        for i in range(LANES):
+            R[t, i] = np.rint(R[a, i])
+    elif op == Opcode.FLOOR:
+        for i in range(LANES):
+            R[t, i] = np.floor(R[a, i])
+    elif op == Opcode.CEIL:
+        for i in range(LANES):
+            R[t, i] = np.ceil(R[a, i])
     elif op == Opcode.UNIFORM:
         for i in range(LANES):
             R[t, i] = _unit(key[i], d)
@@ -295,10 +307,6 @@ def _call(op: np.uint32, x: float, y: float, key: np.uint32) -> float:
     if op == Opcode.SINH: return np.sinh(x)
     if op == Opcode.TANH: return np.tanh(x)
     if op == Opcode.LNGAMMA: return math.lgamma(x)
-    if op == Opcode.SGN: return np.sign(x)
-    if op == Opcode.ROUND: return np.rint(x)
-    if op == Opcode.FLOOR: return np.floor(x)
-    if op == Opcode.CEIL: return np.ceil(x)
     if op == Opcode.POW: return np.power(x, y)
     if op == Opcode.MOD: return np.mod(x, y)
     if op == Opcode.FLOORDIV: return np.floor_divide(x, y)

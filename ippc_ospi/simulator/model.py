@@ -103,7 +103,10 @@ class GroundModel:
             constraints.sums.append((each, g.constant(self.problem.max_concurrent_actions)))
         counts = np.concatenate([self.problem.states.value_counts, layout.value_counts])
         dtype = np.uint8 if np.all((counts > 0) & (counts <= 256)) else np.float64
-        return ActionCoding(layout, atoms, [r for r in rows if r not in possible], forbidden, dtype)
+        numerics = [row for row in rows if row not in possible]
+        none = {g.constant(-math.inf), g.constant(math.inf)}
+        unbounded = {r for r in numerics if none & {constraints.lower[r], constraints.upper[r]}}
+        return ActionCoding(layout, atoms, numerics, forbidden, dtype, unbounded)
 
     def replace(self, nodes: dict[int, int]) -> None:
         self.preconditions = self.preconditions and [nodes.get(n, n) for n in self.preconditions]

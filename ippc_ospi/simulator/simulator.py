@@ -12,10 +12,11 @@ from ippc_ospi.simulator.actions.factored import FactoredActions
 from ippc_ospi.simulator.actions.idle import without_idle
 from ippc_ospi.simulator.actions.listed import ListedActions, Specialiser, list_joint_actions
 from ippc_ospi.simulator.actions.space import ActionSpace
-from ippc_ospi.simulator.graph import NotCompilable
+from ippc_ospi.simulator.graph import CHANCE, NotCompilable
 from ippc_ospi.simulator.model import GroundModel
 from ippc_ospi.simulator.program import Program
 from ippc_ospi.simulator.referee import Referee
+from ippc_ospi.simulator.relevance import pruned
 
 MAX_LISTED_ACTIONS = 512
 _MAX_SPECIALISED_NODES = 3_000_000  # joint actions times nodes: bounds the time spent listing
@@ -46,6 +47,11 @@ class Simulator:
             )
             self.reward_range = self.model.graph[dynamics.reward].range[:2]
         self._referee, self._referee_lock = Referee(problem), threading.Lock()
+
+    @classmethod
+    def for_planning(cls, problem: Problem) -> "Simulator":
+        """One that spends no time on reals that cannot matter."""
+        return cls(problem, pruned(GroundModel(problem)))
 
     def step(self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray) -> Transitions:
         """One transition for each column. Columns with equal keys share their luck."""
@@ -82,6 +88,11 @@ class Simulator:
 
     def starts(self, count: int) -> np.ndarray:
         return np.repeat(self.initial_state, count, axis=1)
+
+    @cached_property
+    def is_deterministic(self) -> bool:
+        dynamics, graph = self.model.dynamics, self.model.graph
+        return dynamics is not None and not any(graph[n].depends & CHANCE for n in dynamics.nodes)
 
     @cached_property
     def step_cost(self) -> float:

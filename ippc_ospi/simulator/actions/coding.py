@@ -6,7 +6,7 @@ fluent (a real, or an integer with a wide range). A policy gives one score to ea
 then one to each numeric fluent. Fluents that can change nothing have no row in a batch.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ippc_ospi.errors import InputError
 from ippc_ospi.problem import Layout
 
 Atom = tuple[int, float]  # a row of the problem's layout, and a value
+UNBOUNDED_SCORE = 2.5  # the largest that counts for a fluent that lacks a bound
 
 
 class ActionCoding:
@@ -24,6 +25,7 @@ class ActionCoding:
         numerics: Sequence[int],
         forbidden: Iterable[int],
         dtype: type,
+        unbounded: Container[int] = (),
     ) -> None:
         self.layout, self.atoms, self.dtype = layout, atoms, dtype
         self.layout_rows = np.array(sorted({row for row, _ in atoms} | set(numerics)), np.int64)
@@ -33,6 +35,9 @@ class ActionCoding:
         self.atom_values: np.ndarray = np.array([value for _, value in atoms]).astype(dtype)
         self.numeric_rows = np.array([self.batch_row[row] for row in numerics], np.int64)
         self.is_integer = np.array([layout.fluent_at(row).kind == "int" for row in numerics], bool)
+        # (numeric fluents, 1) past these a score changes nothing
+        limits = [UNBOUNDED_SCORE if row in unbounded else 1 for row in numerics]
+        self.score_limits = np.array(limits, np.float32)[:, None]
         self.score_count = len(atoms) + len(numerics)
         self._forbidden = set(forbidden)
 

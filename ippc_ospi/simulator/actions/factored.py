@@ -63,7 +63,9 @@ class FactoredActions(ActionSpace):
         self._limits_program = Program(constraints.graph, coding.dtype, tests.tolist(), reals)
 
     def propose(self, states: np.ndarray, scores: np.ndarray, count: int) -> Proposals:
-        limits, scores = self._limits(states), np.nan_to_num(scores).astype(np.float32, copy=False)
+        limits, scores = self._limits(states), np.ascontiguousarray(scores, np.float32)
+        if not np.isfinite(scores).all():
+            scores = np.nan_to_num(scores)
         best, found = self._best(limits, scores)
         owners = np.flatnonzero(found)
         still = np.zeros((self._numerics, len(owners)), np.float32)
@@ -108,7 +110,8 @@ class FactoredActions(ActionSpace):
 
     def _limits(self, states: np.ndarray) -> _Limits:
         tests, reals = self._limits_program(states)
-        lower, upper, bounds = np.split(reals, [self._numerics, 2 * self._numerics])
+        count = self._numerics
+        lower, upper, bounds = reals[:count], reals[count : 2 * count], reals[2 * count :]
         allowed = np.ascontiguousarray(tests[self._test_of_atom].T)
         return _Limits(states, allowed, np.ascontiguousarray(bounds.T), lower, upper)
 
@@ -118,7 +121,7 @@ class FactoredActions(ActionSpace):
         scores: np.ndarray,
         owners: np.ndarray,
         forced: np.ndarray | None = None,
-        nudge: np.ndarray | float = 0.0,
+        nudge: np.ndarray | None = None,
     ) -> np.ndarray:
         """An action for each of `owners`; not yet checked."""
         coding, actions = self.coding, self.coding.noop(len(owners))
@@ -133,10 +136,13 @@ class FactoredActions(ActionSpace):
             actions[coding.atom_rows[atoms], where] = coding.atom_values[atoms]
             spare -= np.bincount(where, minlength=len(owners))
         if self._numerics:
-            actions[coding.numeric_rows] = numeric_values(
-                coding, scores[self._atoms :, owners], nudge,
-                limits.lower[:, owners], limits.upper[:, owners], spare,
-            )  # fmt: skip
+            own, lower, upper = (
+                columns(rows, owners)
+                for rows in (scores[self._atoms :], limits.lower, limits.upper)
+            )
+            if nudge is not None:
+                own = own.clip(-coding.score_limits, coding.score_limits) + nudge
+            actions[coding.numeric_rows] = numeric_values(coding, own, lower, upper, spare)
         return actions
 
     def _are_legal(self, limits: _Limits, actions: np.ndarray, owners: np.ndarray) -> np.ndarray:

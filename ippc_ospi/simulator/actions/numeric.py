@@ -7,34 +7,50 @@ from ippc_ospi.simulator import noise
 from ippc_ospi.simulator.actions.coding import ActionCoding
 
 _NUDGE_SIZES = (0.3, 0.1, 1.0, 0.03)  # in scores, where a bounded fluent spans 2
-_UNBOUNDED_STRETCH = 6  # a score of 1 moves an unbounded fluent sinh(6), about 200
+UNBOUNDED_STRETCH = (
+    6  # a score of 1 moves an unbounded fluent sinh(6), about 200; 2.5, over a million
+)
 
 
 def numeric_values(
     coding: ActionCoding,
     scores: np.ndarray,
-    nudge: np.ndarray | float,
     lower: np.ndarray,
     upper: np.ndarray,
     spare: np.ndarray,
 ) -> np.ndarray:
     """Scores from -1 to 1 span the bounds. At most `spare` of a column leave their defaults."""
-    defaults, is_integer = coding.defaults[coding.numeric_rows, None], coding.is_integer[:, None]
-    lower = np.where(is_integer, np.ceil(lower), lower)
-    upper = np.where(is_integer, np.floor(upper), upper)
-    scores = np.clip(np.clip(scores, -1, 1) + nudge, -1, 1)
-    with np.errstate(invalid="ignore"):
-        values = lower + (upper - lower) * (scores + 1) / 2
-    if not (bounded := np.isfinite(values)).all():
-        free = np.clip(defaults, lower, upper) + np.sinh(_UNBOUNDED_STRETCH * scores)
-        values = np.where(bounded, values, free)
-    values = np.clip(np.where(is_integer, np.rint(values), values), lower, upper)
+    defaults = coding.defaults[coding.numeric_rows, None]
+    values = _spanning(scores, lower, upper, coding.score_limits, defaults, coding.is_integer)
     if (spare < len(values)).any():
         may_rest = (lower <= defaults) & (defaults <= upper)
         urgency = np.where(may_rest, np.abs(values - defaults), np.inf)
         values = np.where(
             np.argsort(np.argsort(-urgency, axis=0), axis=0) < spare, values, defaults
         )
+    return values
+
+
+@njit(cache=True, nogil=True)
+def _spanning(
+    scores: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    limits: np.ndarray,
+    defaults: np.ndarray,
+    is_integer: np.ndarray,
+) -> np.ndarray:
+    values = np.empty(scores.shape)
+    for row in range(len(values)):
+        for i in range(scores.shape[1]):
+            low, high = lower[row, i], upper[row, i]
+            score = np.float64(min(max(scores[row, i], -limits[row, 0]), limits[row, 0]))
+            if is_integer[row]:
+                low, high = np.ceil(low), np.floor(high)
+            value = low + (high - low) * (score + 1) / 2
+            if not np.isfinite(value):
+                value = min(max(defaults[row, 0], low), high) + np.sinh(UNBOUNDED_STRETCH * score)
+            values[row, i] = min(max(np.rint(value) if is_integer[row] else value, low), high)
     return values
 
 
