@@ -20,7 +20,6 @@ from ippc_ospi.search.rollouts import RolloutLeaf
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import best_of_each
-from ippc_ospi.simulator.graph import CHANCE
 from ippc_ospi.simulator.noise import random_keys
 
 DEFAULT_SAMPLES = 2000  # for a decision that has neither a clock nor a configured amount
@@ -49,11 +48,7 @@ class Improver:
             leaf = ZeroLeaf()
         elif settings.leaf == "value" and value is not None:
             leaf = value
-        model = simulator.model
-        is_deterministic = model.dynamics is not None and not any(
-            model.graph[node].depends & CHANCE for node in model.dynamics.nodes
-        )
-        self._race = PairedRace(settings.confidence, is_deterministic, threads)
+        self._race = PairedRace(settings.confidence, simulator.is_deterministic, threads)
         self.limits = settings.limits(simulator.problem.horizon)
         self.search = FSSS.on(
             simulator, DiscrepancyChooser(policy, self.limits), leaf, settings.sampling

@@ -27,7 +27,7 @@ class Player:
         check: Callable[[], None] = lambda: None,
     ) -> None:
         self.problem, self.options, self.clock, self.listener = problem, options, clock, listener
-        self.simulator = simulator = Simulator(problem)
+        self.simulator = simulator = Simulator.for_planning(problem)
         if simulator.model.obstacle:
             listener.notice(
                 f"planning with pyRDDLGym's slow simulator, because {simulator.model.obstacle}"
@@ -38,6 +38,7 @@ class Player:
         self.policy: Policy = self._idle
         self.schooling: Schooling | None = None
         self._improver: Improver | None = None
+        self._is_mid_round = False
         self._decision_seconds = 0.0  # what searching is expected to take
         if options.agent == "random":
             self.policy = RandomPolicy(simulator.legal_actions, self._rng)
@@ -47,11 +48,12 @@ class Player:
 
     def prepare(self) -> None:
         """Do any learning that is due."""
-        if self.schooling and self.schooling.advance():
+        if self.schooling and self.schooling.advance(self._is_mid_round):
             self._adopt_policy()
 
     def begin_round(self, rounds_left: int) -> None:
         self.clock.begin_round(rounds_left)
+        self._is_mid_round = False
         if self._improver:
             self._improver.begin_round(self.clock.seconds_a_step())
 
@@ -59,6 +61,7 @@ class Player:
         """`state` and the action are vectors in the problem's own layouts."""
         start = time.monotonic()
         self.prepare()
+        self._is_mid_round = True
         learned, offered = time.monotonic(), self.clock.seconds_a_step()
         batch = self.simulator.batch_of(state)
         searched = self._search(batch, steps_to_go, offered)

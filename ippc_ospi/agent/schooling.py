@@ -2,7 +2,8 @@
 
 What a step costs on this server is unknown until a few have been played, and it can be most
 of the clock. So a first instalment of learning comes before the first step, and the rest
-follows as soon as that cost is measured.
+follows as soon as that cost is measured. A route cannot be joined halfway, so where one may be
+learned the first instalment is larger, and the others fall between rounds.
 """
 
 import math
@@ -27,6 +28,7 @@ AgentKind = Literal["search", "policy", "random", "noop"]
 
 _FIRST_INSTALMENT = 0.12  # of the clock
 _STEPS_TO_MEASURE = 5
+_SLOW_STEP_SECONDS = 0.03  # what the first instalment for a route leaves to the server
 _SHARE_WITHOUT_SEARCH = 0.8
 _WORTH_EXTENDING = 1.3  # learning goes on if its budget turns out so much larger
 _WORTH_RESUMING = 4.0  # a cached policy is trained further if this clock affords so much more
@@ -69,10 +71,12 @@ class Schooling:
             Learner(simulator, self.settings, options.seed, self.trained) if may_learn else None
         )
 
-    def advance(self) -> bool:
+    def advance(self, is_mid_round: bool = False) -> bool:
         """Learn whatever is due now. Returns whether the policy changed."""
         clock, learner = self.clock, self._learner
         if learner is None or clock.steps_played < self._next_review:
+            return False
+        if is_mid_round and learner.may_route:
             return False
         budget = self._share * (max(clock.spare, 0) + learner.seconds)
         if self.settings.iterations:
@@ -81,6 +85,9 @@ class Schooling:
         if not clock.steps_played and clock.steps_left > _STEPS_TO_MEASURE:
             self._next_review = _STEPS_TO_MEASURE
             first_instalment = _FIRST_INSTALMENT * clock.time_allowed
+            if learner.may_route:
+                reserved = self._share * _SLOW_STEP_SECONDS * clock.steps_left
+                first_instalment = max(first_instalment, budget - reserved)
             return self.trained is None and self._learn(learner, budget, first_instalment)
 
         # A server is slowest while it warms up, so the budget is reviewed between early rounds.

@@ -42,7 +42,7 @@ def train(
 
     runtime.configure()
     runtime.warm_up(say)
-    simulator = Simulator(problem)
+    simulator = Simulator.for_planning(problem)
     learner = Learner(
         simulator, settings.model_copy(update={"network": network.value} if network else {}), seed
     )
@@ -104,7 +104,7 @@ def tune(
 
     runtime.configure()
     runtime.warm_up(say)
-    simulator = Simulator(problem)
+    simulator = Simulator.for_planning(problem)
     trained = obtain_policy(simulator, policy, Config(), _TUNING_POLICY_SECONDS, seed, say)
     tuner = Tuner(simulator, trained, step_time, rounds, seed, show)
     if trials:

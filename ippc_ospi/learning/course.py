@@ -1,4 +1,4 @@
-"""One policy's training: practise, have the teacher label, imitate, refit the values."""
+"""One network's training: practise, have a teacher label, imitate, refit the values."""
 
 import time
 from collections.abc import Callable
@@ -11,9 +11,11 @@ from ippc_ospi.learning.imitation import Imitation
 from ippc_ospi.learning.models import Architecture, NeuralPolicy, NeuralValue, TrainedPolicy
 from ippc_ospi.learning.practice import Practice
 from ippc_ospi.learning.preparation import Materials
+from ippc_ospi.learning.rehearsal import Rehearsal
 from ippc_ospi.learning.teachers import SearchTeacher, affordable_width
-from ippc_ospi.search.rollouts import returns, round_returns
+from ippc_ospi.search.rollouts import returns
 from ippc_ospi.simulator.noise import random_keys
+from ippc_ospi.simulator.slopes import Slopes
 
 STEPS = 12  # of practice between two updates
 CANDIDATES = 8
@@ -25,25 +27,34 @@ _WARM_UP = 2  # updates that fit only the values
 
 
 class Course:
-    def __init__(self, materials: Materials, policy: NeuralPolicy, value: NeuralValue) -> None:
+    def __init__(
+        self, materials: Materials, policy: NeuralPolicy, value: NeuralValue, slopes: Slopes | None
+    ) -> None:
+        """With `slopes`, numeric fluents are taught by rehearsal; atoms always need practice."""
         simulator, rng = materials.simulator, materials.rng
         self.materials, self.policy, self.value = materials, policy, value
         self.updates, self.seconds = 0, 0.0
-        width = affordable_width(simulator, materials.some_landmarks(), rng)
-        teacher = materials.exact or SearchTeacher.of(simulator, policy, value, width)
-        shape = (materials.rounds, CANDIDATES)
-        self._practice = Practice(simulator, policy, teacher, materials.landmarks, shape, rng)
         self._imitation, self._fitting = Imitation(policy, rng), ValueFitting(value, rng)
+        self._practice: Practice | None = None
+        self._rehearsal = slopes and Rehearsal(
+            simulator, slopes, policy, value, materials.rounds, rng
+        )
+        if simulator.coding.atoms or not slopes:
+            width = affordable_width(simulator, materials.some_landmarks(), rng)
+            teacher = materials.exact or SearchTeacher.of(simulator, policy, value, width)
+            shape = (materials.rounds, CANDIDATES)
+            self._practice = Practice(simulator, policy, teacher, materials.landmarks, shape, rng)
 
     @classmethod
     def from_scratch(
-        cls, materials: Materials, actor: Architecture, critic: Architecture
+        cls, materials: Materials, actor: Architecture, critic: Architecture, slopes: Slopes | None
     ) -> "Course":
         simulator, rng = materials.simulator, materials.rng
         with torch.random.fork_rng([]):
             torch.manual_seed(int(rng.integers(2**62)))
             policy = NeuralPolicy(simulator.useful_actions, materials.encoder, actor)
             value = NeuralValue(materials.encoder, critic)
+        policy.set_numeric_scores(materials.steady_scores)
         horizon = simulator.problem.horizon
         starts = materials.some_landmarks()
         steps_to_go = rng.integers(1, horizon + 1, materials.rounds)
@@ -52,22 +63,25 @@ class Course:
         value.scale = typical_size(totals) if totals.any() else 1.0
         value.set_typical_value(horizon * totals.sum() / steps_to_go.sum())
         value.refresh()
-        return cls(materials, policy, value)
+        return cls(materials, policy, value, slopes)
 
     def update(self, progress: float, is_late: Callable[[], bool]) -> None:
         """`progress` runs from 0 to 1 over the whole of the training."""
-        start = time.monotonic()
-        share = float(np.interp(progress, (0, 1), LANDMARK_SHARE))
-        lessons = self._practice.play(STEPS, TRACE_DECAY, share, is_late)
-        pace = min(1.0, 2.02 - 2 * progress)
-        self._fitting.learn(lessons.features, lessons.value_targets, pace)
-        if self.updates >= _WARM_UP or self.materials.exact:
-            sharpness = SHARPNESS[0] * (SHARPNESS[1] / SHARPNESS[0]) ** progress
-            self._imitation.learn(lessons, sharpness, pace)
+        start, pace = time.monotonic(), min(1.0, 2.02 - 2 * progress)
+        if self._practice:
+            share = float(np.interp(progress, (0, 1), LANDMARK_SHARE))
+            lessons = self._practice.play(STEPS, TRACE_DECAY, share, is_late)
+            self._fitting.learn(lessons.features, lessons.value_targets, pace)
+            if self.updates >= _WARM_UP or self.materials.exact:
+                sharpness = SHARPNESS[0] * (SHARPNESS[1] / SHARPNESS[0]) ** progress
+                self._imitation.learn(lessons, sharpness, pace)
+        if self._rehearsal:
+            corrections = self._rehearsal.play(progress)
+            self._fitting.learn(corrections.features[::4], corrections.value_targets[::4], pace)
+            self._imitation.follow(corrections, 1.01 - progress)
         self.updates, self.seconds = self.updates + 1, self.seconds + time.monotonic() - start
 
     def examine(self) -> TrainedPolicy:
-        """A copy of the networks as they are, and how they do on the same luck as ever."""
-        totals = round_returns(self.materials.simulator, self.policy, self.materials.exam_keys)
-        estimate = float(np.nan_to_num(totals.mean(), nan=-np.inf))
+        """A copy of the networks as they are, and how they do."""
+        estimate = self.materials.estimate(self.policy)
         return TrainedPolicy(self.policy.snapshot(), self.value.snapshot(), self.seconds, estimate)

@@ -36,7 +36,7 @@ def explore(
                 return np.hstack(found)
             held = is_numeric & (rng.random(walkers) < _NUMERIC_PERSISTENCE)
             scores = np.where(held, scores, 3 * rng.random(scores.shape, np.float32) - 1.5)
-            moves = space.propose(states, scores, 1)
+            moves = space.propose(states, np.where(is_numeric, scores.clip(-1, 1), scores), 1)
             keys = random_keys(rng, len(moves.owners))
             step = simulator.step(columns(states, moves.owners), moves.actions, keys)
             is_sound = ~step.terminal & np.isfinite(step.states).all(axis=0)

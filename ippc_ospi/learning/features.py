@@ -12,6 +12,7 @@ from numba import njit
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.forecast import forecast_nodes
 from ippc_ospi.simulator.program import Program
+from ippc_ospi.simulator.relevance import idle_reals
 
 TIME_FEATURES = 4  # they come last, and the first is the share of the round still to go
 _CLIP = 8.0
@@ -37,9 +38,8 @@ class Features:
 def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) -> Features:
     """Standardised features that tell states like these apart."""
     counts = simulator.problem.states.value_counts
-    pairs = [
-        (row, v) for row, n in enumerate(counts.tolist()) for v in (range(n) if n > 2 else [-1])
-    ]
+    wanted = np.setdiff1d(np.arange(len(counts)), idle_reals(simulator.model))
+    pairs = [(row, v) for row in wanted for v in (range(counts[row]) if counts[row] > 2 else [-1])]
     rows, values = np.array(pairs, np.int64).reshape(-1, 2).T
 
     def raw(batch: np.ndarray) -> np.ndarray:
@@ -69,6 +69,8 @@ class Encoder:
         wanted = zip(features.leads[present:], features.rows[present:], strict=True)
         nodes = [ahead[lead - 1][row] for lead, row in wanted]
         self._forecast = Program(simulator.model.graph, simulator.dtype, nodes) if nodes else None
+        counts = simulator.problem.states.value_counts
+        self._state_size, self._numbers = len(counts), np.flatnonzero(counts[features.rows] == 0)
         self.horizon = simulator.problem.horizon
         t = np.arange(self.horizon + 1)
         times = np.array([t / t[-1], t == 1, np.exp(-t / 3), np.exp(-t / 10)], np.float32)
@@ -88,6 +90,14 @@ class Encoder:
         """(features, batch) float32."""
         result = np.empty((self.size, len(steps_to_go)), np.float32)
         encode(self.sources(states, steps_to_go), 0, len(steps_to_go), result)
+        return result
+
+    def state_slopes(self, encoded: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """From slopes by the features `encoded` to slopes by the rows of their states."""
+        chosen, features = self._numbers, self.features
+        result = np.zeros((self._state_size, slopes.shape[1]))
+        is_free = np.abs(encoded[chosen]) < _CLIP
+        result[features.rows[chosen]] = is_free * slopes[chosen] / features.spreads[chosen, None]
         return result
 
 

@@ -1,4 +1,4 @@
-"""Learning within a budget: prepare, pick a network, train it, and keep the best policy seen."""
+"""Learning within a budget: prepare, race some courses, and keep the best policy seen."""
 
 import dataclasses
 import time
@@ -6,15 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ippc_ospi.learning.course import Course
+from ippc_ospi.learning.enrolment import AnyCourse, enrol, may_route
 from ippc_ospi.learning.models import TrainedPolicy
-from ippc_ospi.learning.preparation import architectures, prepare
+from ippc_ospi.learning.preparation import prepare
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.search.calibration import measure_horizons
 from ippc_ospi.simulator import Simulator
 
 CALIBRATION_SHARE = 0.06  # of the training time, on top of it
-_RACE_SHARE = 0.2  # of the budget goes by before one kind of network is picked
+_CUTS = ((0.2, 2), (0.4, 1))  # after each share of the budget, at most so many courses go on
 _EXAMS = 25
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
 
@@ -32,8 +32,8 @@ class Learner:
         self.simulator, self.settings, self.best = simulator, settings, start_from
         self.seconds, self.updates, self.progress = 0.0, 0, 0.0
         self._rng = np.random.default_rng(seed)
-        self._courses: list[Course] = []
-        self._examined_at = 0.0
+        self._courses: list[AnyCourse] = []
+        self._cuts, self._examined_at = list(_CUTS), 0.0
 
     def run(
         self, budget: float, pause_at: float | None = None, tick: Callable[[], None] = lambda: None
@@ -53,8 +53,8 @@ class Learner:
             self._enrol(budget, stop, lambda: is_past(min(0.05 * budget, stop / 2)))
         while not is_past(stop) and self.updates != iterations:
             self.progress = self.updates / iterations if iterations else self.seconds / budget
-            if len(self._courses) > 1 and self.progress > _RACE_SHARE:
-                self._courses = [max(self._courses, key=lambda course: course.examine().estimate)]
+            if self._cuts and self.progress > self._cuts[0][0]:
+                self._cut(self._cuts.pop(0)[1])
             course = min(self._courses, key=lambda c: c.updates if iterations else c.seconds)
             course.update(self.progress, lambda: is_past(stop))
             self.updates += 1
@@ -62,6 +62,10 @@ class Learner:
                 self._examine()
         self._examine()
         self.seconds = time.monotonic() - origin
+
+    @property
+    def may_route(self) -> bool:
+        return may_route(self.simulator, self.settings)
 
     @property
     def estimate(self) -> float | None:
@@ -72,7 +76,7 @@ class Learner:
         if self.best is None:
             return None
         start, errors = time.monotonic(), self.best.horizon_errors
-        if calibrate and not errors:
+        if calibrate and self.best.value and not errors:
             iterations = self.settings.iterations
             seconds = iterations * _SECONDS_AN_ITERATION if iterations else self.seconds
             steps = int(min(CALIBRATION_SHARE * seconds, 10) / self.simulator.step_cost)
@@ -82,6 +86,12 @@ class Learner:
         self.seconds += time.monotonic() - start
         self.best = dataclasses.replace(self.best, seconds=self.seconds, horizon_errors=errors)
         return self.best
+
+    def _cut(self, most: int) -> None:
+        """Drop the worst course, and as many more as leaves `most`."""
+        if len(self._courses) > 1:
+            ranked = sorted(self._courses, key=lambda course: -course.examine().estimate)
+            self._courses = ranked[: min(most, len(ranked) - 1)]
 
     def _examine(self) -> None:
         self._examined_at = self.progress
@@ -96,13 +106,10 @@ class Learner:
         materials = prepare(
             self.simulator, self.settings, encoder, budget, at_first, self._rng, is_late
         )
-        if start:
-            self._courses = [Course(materials, start.policy.snapshot(), start.value.snapshot())]
-            self.best = self._courses[0].examine()  # its old estimate came from other luck
-        else:
-            pairs = architectures(materials, self.settings, budget)
-            self._courses = [Course.from_scratch(materials, *pair) for pair in pairs]
-            self._examine()
+        self._courses = enrol(materials, self.settings, budget, start)
+        if start:  # its old estimate came from other luck
+            self.best = dataclasses.replace(start, estimate=materials.estimate(start.policy))
+        self._examine()
 
 
 def learn(

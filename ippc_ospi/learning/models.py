@@ -11,7 +11,7 @@ from torch import nn
 
 from ippc_ospi.learning.features import TIME_FEATURES, Encoder
 from ippc_ospi.learning.native import NativePerceptron
-from ippc_ospi.learning.networks import Perceptron
+from ippc_ospi.learning.networks import Perceptron, Route
 from ippc_ospi.learning.structure import Structure
 from ippc_ospi.learning.structured import StructuredNetwork
 from ippc_ospi.search.calibration import HorizonErrors
@@ -24,9 +24,12 @@ _CHUNK = 256  # columns a call to Torch: the activations then stay in the cache
 class Architecture:
     hidden: tuple[int, ...]
     structure: Structure | None = None
+    is_route: bool = False  # then the one hidden size is its length
 
     @property
-    def kind(self) -> Literal["linear", "deep", "structured"]:
+    def kind(self) -> Literal["linear", "deep", "structured", "route"]:
+        if self.is_route:
+            return "route"
         return "structured" if self.structure else "deep" if self.hidden else "linear"
 
 
@@ -57,6 +60,9 @@ class Model:
             parts = torch.from_numpy(self.encoder(states, steps_to_go)).split(_CHUNK, dim=1)
             return np.hstack([self.network(part).numpy() for part in parts])
 
+    def _last_bias(self) -> torch.Tensor:
+        return next(w for name, w in self.network.named_parameters() if name.endswith("last.bias"))
+
 
 class NeuralPolicy(Model):
     """Scores the parts of an action; the action space turns scores into legal actions."""
@@ -67,28 +73,54 @@ class NeuralPolicy(Model):
         encoder: Encoder,
         architecture: Architecture,
         score_names: list[str] | None = None,
+        clips: bool = False,
     ) -> None:
-        """`score_names` are the network's outputs, if a file says what they were."""
+        """`score_names` are the network's outputs, if a file says what they were.
+
+        `clips` holds numeric scores within ±1, as the policies of version 1 files expect.
+        """
+        self.clips = clips and len(space.coding.numeric_rows) > 0
         self.space, wanted = space, space.coding.score_names
         self.score_names = wanted if score_names is None else score_names
         # A release that prunes atoms differently still finds each one's score by its name.
         positions = {name: index for index, name in enumerate(self.score_names)}
         self._order = None if wanted == self.score_names else [positions.get(n, -1) for n in wanted]
-        network = (
-            StructuredNetwork(architecture.structure, architecture.hidden)
-            if architecture.structure
-            else Perceptron(encoder.size, architecture.hidden, len(self.score_names))
-        )
+        network: nn.Module
+        if architecture.structure:
+            network = StructuredNetwork(architecture.structure, architecture.hidden)
+        elif architecture.is_route:
+            network = Route(encoder.size, architecture.hidden[0], len(self.score_names))
+        else:
+            network = Perceptron(encoder.size, architecture.hidden, len(self.score_names))
         super().__init__(encoder, architecture, network)
 
     def scores(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         scores = self._infer(states, steps_to_go)
-        if self._order is None:
-            return scores
-        return np.vstack([scores, np.full_like(scores[:1], -1e3)])[self._order]
+        if self._order is not None:
+            scores = np.vstack([scores, np.full_like(scores[:1], -1e3)])[self._order]
+        if self.clips:
+            numeric = scores[len(self.space.coding.atoms) :]
+            numeric.clip(-1, 1, out=numeric)
+        return scores
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
         return self.space.propose(states, self.scores(states, steps_to_go), count)
+
+    def state_slopes(self, features: np.ndarray, by_score: np.ndarray) -> np.ndarray:
+        """From slopes by the numeric fluents' scores to slopes by the state."""
+        inputs = torch.from_numpy(features).requires_grad_()
+        scores = self.network(inputs)[-len(by_score) :]
+        is_free = np.abs(scores.detach().numpy()) < self.space.coding.score_limits
+        (slopes,) = torch.autograd.grad(
+            scores, inputs, torch.from_numpy(by_score * is_free).float()
+        )
+        return self.encoder.state_slopes(features, slopes.numpy())
+
+    @torch.no_grad()
+    def set_numeric_scores(self, scores: np.ndarray) -> None:
+        """Have a new network begin from these, whatever the state."""
+        self._last_bias()[len(self.space.coding.atoms) :] = torch.from_numpy(scores)
+        self.refresh()
 
 
 class NeuralValue(Model):
@@ -130,8 +162,7 @@ class NeuralValue(Model):
     @torch.no_grad()
     def set_typical_value(self, at_start: float) -> None:
         """Begin from `at_start` for a whole round, shrinking with the time left."""
-        bias = next(w for name, w in self.network.named_parameters() if name.endswith("last.bias"))
-        bias[1] = at_start / self.scale / 2
+        self._last_bias()[1] = at_start / self.scale / 2
 
 
 @dataclass(frozen=True)
@@ -139,7 +170,7 @@ class TrainedPolicy:
     """What learning yields and a policy file holds."""
 
     policy: NeuralPolicy
-    value: NeuralValue
+    value: NeuralValue | None  # a route has none
     seconds: float  # of training
     estimate: float  # its mean reward in the planner's own simulator; not a score
     horizon_errors: HorizonErrors = field(default_factory=dict)

@@ -7,6 +7,10 @@ import numpy as np
 import torch
 from torch import nn
 
+from ippc_ospi.learning.features import TIME_FEATURES
+
+_TIME_WEIGHT = 0.05  # on a route, the time only tells apart states that are nearly the same
+
 
 class Dense(nn.Linear):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
@@ -34,3 +38,25 @@ class Perceptron(nn.Module):
         """Each layer's weight and bias."""
         weights = [parameter.detach().numpy() for parameter in self.parameters()]
         return list(zip(weights[0::2], weights[1::2], strict=True))
+
+
+class Route(nn.Module):
+    """Remembers some states, and gives the scores that go with the nearest of them."""
+
+    places: torch.Tensor  # (length, inputs)
+    scores: torch.Tensor  # (length, outputs)
+
+    def __init__(self, inputs: int, length: int, outputs: int) -> None:
+        super().__init__()
+        self.register_buffer("places", torch.zeros(length, inputs))
+        self.register_buffer("scores", torch.zeros(length, outputs))
+        self._weights = torch.ones(inputs)
+        self._weights[-TIME_FEATURES:] = _TIME_WEIGHT
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        distances = torch.cdist(
+            x.T * self._weights,
+            self.places * self._weights,
+            compute_mode="donot_use_mm_for_euclid_dist",  # its rounding would confuse neighbours
+        )
+        return self.scores[distances.argmin(dim=1)].T

@@ -14,11 +14,11 @@ from safetensors import SafetensorError
 from ippc_ospi.errors import InputError
 from ippc_ospi.files import write_atomically
 from ippc_ospi.learning.features import Encoder, Features
-from ippc_ospi.learning.models import Architecture, NeuralPolicy, NeuralValue, TrainedPolicy
+from ippc_ospi.learning.models import Architecture, Model, NeuralPolicy, NeuralValue, TrainedPolicy
 from ippc_ospi.learning.structure import Structure
 from ippc_ospi.simulator import Simulator
 
-FORMAT, VERSION = "ippc-ospi-policy", 1
+FORMAT, VERSION = "ippc-ospi-policy", 2
 
 _DAMAGE = (SafetensorError, ValueError, KeyError, TypeError, RuntimeError, IndexError)
 
@@ -26,9 +26,9 @@ _DAMAGE = (SafetensorError, ValueError, KeyError, TypeError, RuntimeError, Index
 def save_policy(trained: TrainedPolicy, simulator: Simulator, path: Path) -> None:
     policy, value, problem = trained.policy, trained.value, simulator.problem
     tensors = _prefixed("features", vars(policy.encoder.features))
-    if structure := policy.architecture.structure or value.architecture.structure:
+    if structure := policy.architecture.structure or (value and value.architecture.structure):
         tensors |= _prefixed("structure", vars(structure))
-    for name, model in (("policy", policy), ("value", value)):
+    for name, model in _named(policy, value):
         tensors |= _prefixed(name, {k: w.numpy() for k, w in model.network.state_dict().items()})
     header = {
         "domain": problem.domain_name,
@@ -36,8 +36,9 @@ def save_policy(trained: TrainedPolicy, simulator: Simulator, path: Path) -> Non
         "fingerprint": problem.fingerprint,
         "scores": policy.score_names,
         "policy": {"kind": policy.architecture.kind, "hidden": policy.architecture.hidden},
-        "value": {"kind": value.architecture.kind, "hidden": value.architecture.hidden},
-        "value_scale": value.scale,
+        "value": value and {"kind": value.architecture.kind, "hidden": value.architecture.hidden},
+        "value_scale": value and value.scale,
+        "clips": policy.clips,
         "seconds": trained.seconds,
         "estimate": trained.estimate if np.isfinite(trained.estimate) else None,
         "horizon_errors": dict(trained.horizon_errors),
@@ -102,24 +103,31 @@ def _build(
     def architecture(name: str) -> Architecture:
         is_structured = header[name]["kind"] == "structured"
         structure = Structure(**_unprefixed("structure", tensors)) if is_structured else None
-        return Architecture(tuple(header[name]["hidden"]), structure)
+        return Architecture(
+            tuple(header[name]["hidden"]), structure, header[name]["kind"] == "route"
+        )
 
     features = Features(**_unprefixed("features", tensors))
     lengths = {len(array) for array in dataclasses.astuple(features)}
     if len(lengths) != 1 or not np.isin(features.rows, range(simulator.problem.states.size)).all():
         raise ValueError("its features do not fit the problem")
     encoder = Encoder(simulator, features)
+    clips = header.get("clips", True)  # version 1 has no such key
     policy = NeuralPolicy(
-        simulator.useful_actions, encoder, architecture("policy"), header["scores"]
+        simulator.useful_actions, encoder, architecture("policy"), header["scores"], clips
     )
-    value = NeuralValue(encoder, architecture("value"), header["value_scale"])
-    for name, model in (("policy", policy), ("value", value)):
+    value = header["value"] and NeuralValue(encoder, architecture("value"), header["value_scale"])
+    for name, model in _named(policy, value):
         weights = {key: torch.tensor(array) for key, array in _unprefixed(name, tensors).items()}
         model.network.load_state_dict(weights)
         model.refresh()
     errors = {int(h): (bias, noise) for h, (bias, noise) in header["horizon_errors"].items()}
     estimate = -np.inf if header["estimate"] is None else header["estimate"]
     return TrainedPolicy(policy, value, header["seconds"], estimate, errors)
+
+
+def _named(policy: NeuralPolicy, value: NeuralValue | None) -> list[tuple[str, Model]]:
+    return [("policy", policy), ("value", value)] if value else [("policy", policy)]
 
 
 def _prefixed(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -10,12 +10,16 @@ from ippc_ospi.learning.exploration import explore
 from ippc_ospi.learning.features import Encoder, choose_features
 from ippc_ospi.learning.models import Architecture
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.steady import steady_scores
 from ippc_ospi.learning.structure import find_structure
 from ippc_ospi.learning.teachers import ExactTeacher
+from ippc_ospi.search.ingredients import Policy
+from ippc_ospi.search.rollouts import round_returns
 from ippc_ospi.search.tabulation import MAX_WORK, tabulate
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
+from ippc_ospi.simulator.slopes import Slopes
 
 RACE_SECONDS = 200.0  # with less, trying a second kind of network costs more than it gains
 _VALUE_HIDDEN, _STRUCTURED_HIDDEN = (128, 64), (16, 16)
@@ -37,12 +41,19 @@ class Materials:
     encoder: Encoder
     landmarks: np.ndarray  # states that exploration found
     exact: ExactTeacher | None
+    slopes: Slopes | None
+    steady_scores: np.ndarray  # (numeric fluents,) where a new policy starts
     rounds: int  # how many are practised side by side
     exam_keys: np.ndarray
     rng: np.random.Generator
 
     def some_landmarks(self) -> np.ndarray:
         return _sample(self.landmarks, self.rounds, self.rng)
+
+    def estimate(self, policy: Policy) -> float:
+        """Its mean reward on the same luck as ever."""
+        mean = float(round_returns(self.simulator, policy, self.exam_keys).mean())
+        return mean if np.isfinite(mean) else -np.inf
 
 
 def prepare(
@@ -63,13 +74,17 @@ def prepare(
     rounds = min(_WAVE_SECONDS / simulator.step_cost, at_first / (20 * round_cost))
     rounds = int(np.clip(rounds, _FEWEST_ROUNDS, _MOST_ROUNDS))
 
+    steady = steady_scores(simulator, rounds, rng, is_late)
     landmarks = explore(simulator, max(rounds // 2, _FEWEST_ROUNDS), rng, is_late)
     if encoder is None:
         sample = _sample(landmarks, 8 * rounds, rng)
         encoder = Encoder(simulator, choose_features(simulator, sample, settings.forecasts))
     exact = _exact_teacher(simulator, min(0.1 * budget, 0.6 * at_first))
     exam = int(np.clip(budget / (400 * round_cost), rounds, 8 * rounds))
-    return Materials(simulator, encoder, landmarks, exact, rounds, random_keys(rng, exam), rng)
+    exam_keys = random_keys(rng, exam)[: 1 if simulator.is_deterministic else None]
+    return Materials(
+        simulator, encoder, landmarks, exact, Slopes.of(simulator), steady, rounds, exam_keys, rng
+    )
 
 
 def architectures(

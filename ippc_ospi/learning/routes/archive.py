@@ -1,0 +1,106 @@
+"""Plans that are worth varying although they are not the best.
+
+A plan on its way to a distant goal earns less than doing nothing, and so may one that reaches the
+goal clumsily. So the archive watches some gauges, and for each reading of each it keeps the plan
+that earned most and the plan that got there first.
+"""
+
+import numpy as np
+from numba import njit
+
+from ippc_ospi.learning.sequences import Sequences
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.program import Program
+from ippc_ospi.simulator.relevance import relevant_rows
+
+RICHEST, FIRST = 0, 1
+_BINS = 64
+_MAX_GAUGES = 160
+_MAX_BYTES = 2**29  # if every cell held a plan of its own
+
+
+class Archive:
+    """A cell is one gauge and one bin of its readings."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        plan_bytes = 4 * simulator.problem.horizon * simulator.coding.score_count
+        most = min(_MAX_GAUGES, _MAX_BYTES // (2 * _BINS * plan_bytes))
+        model, graph = simulator.model, simulator.model.graph
+        self._rows = relevant_rows(model, "state")[:most]
+        margins = _margins(simulator)[: most - len(self._rows)]
+        self._margins = Program(graph, simulator.dtype, (), margins, simulator.coding.batch_row)
+        self._origin = simulator.initial_state[self._rows]
+        is_discrete = simulator.problem.states.value_counts[self._rows] > 0
+        self._is_outcome = np.concatenate([[True], is_discrete, np.zeros(len(margins), bool)])
+        shape = (2, len(self._is_outcome), _BINS)
+        self._reach = np.full(shape[1], 1e-9)  # the bins span plus and minus this
+        self._merits, self._arrivals = np.full(shape, -np.inf), np.zeros(shape, np.int64)
+        self._plans, self._visits = np.empty(shape, object), np.zeros(shape[1:])
+
+    def add(self, played: Sequences, totals: np.ndarray) -> None:
+        winners = np.full(self._merits.shape, -1)
+        _file(
+            self._readings(played), played.steps_to_go, totals, self._reach,
+            self._merits, self._arrivals, self._visits, winners,
+        )  # fmt: skip
+        plans = np.empty(len(totals), object)
+        for column in np.unique(winners[winners >= 0]):
+            plans[column] = played.scores[:, :, column].copy()
+        self._plans[winners >= 0] = plans[winners[winners >= 0]]
+
+    def draw(self, kind: int, count: int, rng: np.random.Generator) -> list[tuple[np.ndarray, int]]:
+        """Plans from seldom-visited cells, each with the step at which it entered its cell."""
+        weights = np.isfinite(self._merits[kind]) / np.sqrt(self._visits + 1)
+        if kind == RICHEST:  # rewards and discrete fluents get as many draws as all other gauges
+            weights[self._is_outcome] *= 1 + weights.sum() / weights[self._is_outcome].sum()
+        cells = rng.choice(weights.size, count, p=weights.ravel() / weights.sum())
+        return list(
+            zip(self._plans[kind].flat[cells], self._arrivals[kind].flat[cells], strict=True)
+        )
+
+    def _readings(self, played: Sequences) -> np.ndarray:
+        """(steps, gauges, batch): the reward, the state's change since the start, the margins."""
+        readings = np.empty((len(played.rewards), len(self._reach), played.rewards.shape[1]))
+        readings[:, 0], split = played.rewards, 1 + len(self._rows)
+        readings[:, 1:split] = played.states[1:, self._rows] - self._origin
+        for step, actions in enumerate(played.actions):
+            margins = self._margins(played.states[step], actions)[1]
+            readings[step, split:] = np.sign(margins) * np.sqrt(np.abs(margins))  # finer near 0
+        return readings
+
+
+def _margins(simulator: Simulator) -> list[int]:
+    """How far a step is from tipping each comparison of reals in the reward or the termination."""
+    g, dynamics = simulator.model.graph, simulator.model.dynamics
+    assert dynamics is not None
+    return [
+        g.apply("sub", *g[node].operands)
+        for node in g.cone([dynamics.reward, dynamics.terminal])[::-1]
+        if g[node].operation in ("lt", "le")
+    ]
+
+
+@njit(cache=True, nogil=True)
+def _file(
+    readings: np.ndarray, steps_to_go: np.ndarray, totals: np.ndarray, reach: np.ndarray,
+    merits: np.ndarray, arrivals: np.ndarray, visits: np.ndarray, winners: np.ndarray,
+) -> None:  # fmt: skip
+    """Update the cells, and note in `winners` the column that has taken each."""
+    for gauge in range(len(reach)):
+        for column in range(len(totals)):
+            last = -1
+            for step in range(len(readings)):
+                reading = readings[step, gauge, column]
+                if not (steps_to_go[step, column] and abs(reading) < 1e30):
+                    break
+                while abs(reading) >= reach[gauge]:  # the bins double in width, and start anew
+                    reach[gauge] *= 2
+                    merits[:, gauge], visits[gauge], winners[:, gauge] = -np.inf, 0, -1
+                cell = int((reading / reach[gauge] + 1) * (_BINS / 2)) % _BINS
+                if cell != last:
+                    last = cell
+                    visits[gauge, cell] += 1
+                    for kind, merit in ((RICHEST, totals[column]), (FIRST, -float(step))):
+                        if merit > merits[kind, gauge, cell]:
+                            merits[kind, gauge, cell], arrivals[kind, gauge, cell] = merit, step
+                            winners[kind, gauge, cell] = column

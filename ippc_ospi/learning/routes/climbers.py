@@ -1,0 +1,38 @@
+"""Plans that follow their own slopes by Adam's rule, each at a rate of its own."""
+
+import numpy as np
+
+_RATES = (3e-4, 0.1)  # in scores a step
+_MOMENTUM, _MEMORY = 0.8, 0.95
+_STINT = 20  # steps between two replacements of the laggards
+
+
+class Climbers:
+    def __init__(self, plans: np.ndarray, limits: np.ndarray, rng: np.random.Generator) -> None:
+        """`plans` is (steps, scores, climbers), of which the last move, within `limits`."""
+        numeric, self._limits = slice(-len(limits), None), limits
+        self.plans, self._numeric, self._rng = plans, numeric, rng
+        self._means, self._squares = np.zeros((2, *plans[:, numeric].shape))
+        self._ages = np.zeros(plans.shape[2], int)
+        self._rates = self._random_rates(plans.shape[2])
+        self._steps = 0
+
+    def climb(self, slopes: np.ndarray) -> None:
+        self._ages, self._steps = self._ages + 1, self._steps + 1
+        self._means += (slopes - self._means) * np.maximum(1 - _MOMENTUM, 1 / self._ages)
+        self._squares += (slopes**2 - self._squares) * np.maximum(1 - _MEMORY, 1 / self._ages)
+        moves = self._rates * self._means / (np.sqrt(self._squares) + 1e-30)
+        self.plans[:, self._numeric] = np.clip(
+            self.plans[:, self._numeric] + moves, -self._limits, self._limits
+        )
+
+    def laggards(self, totals: np.ndarray) -> np.ndarray:
+        """The climbers that are due to be replaced: now and then, the worse half."""
+        return np.argsort(totals)[: 0 if self._steps % _STINT else len(totals) // 2]
+
+    def replace(self, climber: int, plan: np.ndarray) -> None:
+        self.plans[:, :, climber], self._ages[climber] = plan, 0
+        self._rates[climber] = self._random_rates(1)[0]
+
+    def _random_rates(self, count: int) -> np.ndarray:
+        return _RATES[0] * (_RATES[1] / _RATES[0]) ** self._rng.random(count)

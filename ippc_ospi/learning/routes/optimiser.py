@@ -1,0 +1,72 @@
+"""Optimise a whole round's plan, by random variation and along slopes, in one batch."""
+
+import numpy as np
+
+from ippc_ospi.learning.routes.archive import FIRST, RICHEST, Archive
+from ippc_ospi.learning.routes.climbers import Climbers
+from ippc_ospi.learning.routes.variation import Variation
+from ippc_ospi.learning.sequences import Sequences, score_slopes, unroll
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.slopes import Slopes
+
+_CLIMBERS = 32
+
+
+class PlanOptimiser:
+    def __init__(
+        self,
+        simulator: Simulator,
+        slopes: Slopes | None,
+        start: np.ndarray,
+        batch: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.simulator, self.slopes, self.rng, self._batch = simulator, slopes, rng, batch
+        self._archive, self._variation = Archive(simulator), Variation(simulator, rng)
+        self.best, self.total = start, -np.inf
+        self._judge([start])
+        self._climbing = min(_CLIMBERS, batch // 4) if slopes else 0
+        plans = [self._variation.varied(start) for _ in range(self._climbing)]
+        limits = simulator.coding.score_limits
+        self._climbers = Climbers(np.stack(plans, axis=2), limits, rng) if plans else None
+
+    def improve(self, exploring: float) -> None:
+        """One generation, of which the share `exploring` descends from the archive."""
+        climbers, count = self._climbers, self._climbing
+        plans = list(np.moveaxis(climbers.plans, 2, 0)) if climbers else []
+        played, totals = self._judge(plans + self._children(plans, exploring))
+        if climbers and self.slopes:
+            climbers.climb(
+                score_slopes(self.slopes, played.first(count), self.simulator.problem.discount)
+            )
+            for rank, laggard in enumerate(climbers.laggards(totals[:count])):
+                climbers.replace(
+                    laggard, self._variation.varied(self.best) if rank % 2 else self.best
+                )
+
+    def play(self, plans: list[np.ndarray]) -> Sequences:
+        simulator, scores, count = self.simulator, np.stack(plans, axis=2), len(plans)
+        return unroll(
+            simulator, lambda step, *_: scores[step], simulator.starts(count),
+            np.full(count, len(scores)), np.zeros(count, np.uint32), len(scores),
+        )  # fmt: skip
+
+    def _children(self, climbing: list[np.ndarray], exploring: float) -> list[np.ndarray]:
+        vary, rng, room = self._variation, self.rng, self._batch - len(climbing)
+        share = max(int(exploring * room / 2), 1)
+        rich = self._archive.draw(RICHEST, share, rng)
+        children = [vary.continued(*found) for found in self._archive.draw(FIRST, share, rng)]
+        children += [vary.varied(*found) for found in rich]
+        mates = [*climbing, *(plan for plan, _ in rich)]
+        children += [
+            vary.crossed(self.best, mates[i]) for i in rng.integers(len(mates), size=room // 6)
+        ]
+        return children + [vary.varied(self.best) for _ in range(room - len(children))]
+
+    def _judge(self, plans: list[np.ndarray]) -> tuple[Sequences, np.ndarray]:
+        played = self.play(plans)
+        totals = played.totals(self.simulator.problem.discount)
+        self._archive.add(played, totals)
+        if totals.max() > self.total:
+            self.best, self.total = played.scores[:, :, totals.argmax()].copy(), float(totals.max())
+        return played, totals
