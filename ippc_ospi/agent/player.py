@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ippc_ospi.agent.audition import Audition
 from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.improver import Improver
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.agent.schooling import Options, Schooling
+from ippc_ospi.learning.marginal import MarginalPolicy
 from ippc_ospi.problem import Problem
 from ippc_ospi.search.baselines import IdlePolicy, RandomPolicy
 from ippc_ospi.search.ingredients import Policy
@@ -38,13 +40,22 @@ class Player:
         self.policy: Policy = self._idle
         self.schooling: Schooling | None = None
         self._improver: Improver | None = None
+        self._audition: Audition | None = None
         self._is_mid_round = False
         self._decision_seconds = 0.0  # what searching is expected to take
         if options.agent == "random":
             self.policy = RandomPolicy(simulator.legal_actions, self._rng)
         elif options.agent != "noop":
             self.schooling = Schooling(simulator, options, clock, listener, check)
+            if options.config.learning.network == "auto" and not options.policy:
+                self._audition = Audition.of(simulator, clock, options.seed)
             self._adopt_policy()
+
+    @property
+    def policy_source(self) -> str | None:
+        if isinstance(self.policy, MarginalPolicy):
+            return "marginal"
+        return self.schooling.source if self.schooling else None
 
     def prepare(self) -> None:
         """Do any learning that is due."""
@@ -84,7 +95,10 @@ class Player:
     def _adopt_policy(self) -> None:
         trained = self.schooling and self.schooling.trained
         self.policy = trained.policy if trained else self._idle
-        if self.options.agent == "search":
+        if self._audition and self._audition.beats(self.policy, trained is not None):
+            self.policy, self._improver = self._audition.policy, None  # too slow to search with
+            self._tell_once("choosing each action by its marginal reward, without search")
+        elif self.options.agent == "search":
             self._improver = Improver(
                 self.simulator, self.policy, trained.value if trained else None,
                 self.options.config.search, self._rng, trained.horizon_errors if trained else None,

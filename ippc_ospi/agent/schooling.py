@@ -129,8 +129,8 @@ class Schooling:
             cause = error if isinstance(error, CannotLearn) else f"learning failed ({error!r})"
             self.trained, pause_at = learner.result(calibrate=False), None
             self._next_review = math.inf
-            remedy = "the best policy so far" if self.trained else "the least action"
-            self.listener.notice(f"{cause}; playing on with {remedy}")
+            remedy = "with the best policy so far" if self.trained else "without a learned policy"
+            self.listener.notice(f"{cause}; playing on {remedy}")
         finally:
             self.seconds += time.monotonic() - start
         self.source = "learned" if self.trained else "none"

@@ -29,7 +29,7 @@ def summarise(result: SessionResult) -> dict[str, Any]:
         "steps": result.steps,
         "departures": player.departures,
         "policy": player.schooling and {
-            "source": player.schooling.source,
+            "source": player.policy_source,
             "mean": _or_none(alone.mean),
             "standard_error": _or_none(alone.error),
             "rounds": alone.count,
