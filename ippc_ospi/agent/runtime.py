@@ -26,7 +26,7 @@ domain sample {{
         pour : {{ action-fluent, bool, default = false }};
         extra : {{ action-fluent, {kind}, default = 0 }};
     }};
-    cpfs {{ full' = Bernoulli(0.3 + 0.5 * pour); }};
+    cpfs {{ full' = {filling}; }};
     reward = full + extra;
 }}
 instance sample {{ domain = sample; horizon = 2; discount = 1.0; }}
@@ -60,8 +60,10 @@ def warm_up(say: Callable[[str], None] = lambda text: None) -> None:
 
 @functools.cache
 def _run_samples() -> None:
-    for kind in ("bool", "real"):
-        simulator = Simulator(read_problem([Source("sample", _SAMPLE.format(kind=kind))]))
+    by_chance = "Bernoulli(0.3 + 0.5 * pour)"
+    for kind, filling in (("bool", by_chance), ("real", by_chance), ("real", "pour")):
+        text = _SAMPLE.format(kind=kind, filling=filling)
+        simulator = Simulator(read_problem([Source("sample", text)]))
         trained = learn(simulator, LearningSettings(iterations=1, hidden=(8,)), seconds=1, seed=0)
         settings, rng = SearchSettings(samples=64), np.random.default_rng(0)
         improver = Improver(simulator, trained.policy, trained.value, settings, rng)

@@ -9,6 +9,7 @@ from ippc_ospi.simulator import Simulator, noise
 from ippc_ospi.simulator.slopes import Slopes
 
 _STEEPEST = 1e30
+_MAX_NUMBERS = 2**24  # in the states and scores of one batch of sequences
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,12 @@ class Sequences:
 
     def first(self, count: int) -> "Sequences":
         return Sequences(*(array[..., :count] for array in vars(self).values()))
+
+
+def most_sequences(simulator: Simulator) -> int:
+    """How many whole rounds may be held in memory side by side."""
+    problem = simulator.problem
+    return _MAX_NUMBERS // (problem.horizon * (problem.states.size + simulator.coding.score_count))
 
 
 def unroll(

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ippc_ospi.learning.sequences import unroll
+from ippc_ospi.learning.sequences import most_sequences, unroll
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.noise import random_keys
 
@@ -21,12 +21,13 @@ def steady_scores(
     coding, horizon = simulator.coding, simulator.problem.horizon
     if not len(coding.numeric_rows):
         return np.zeros(0)
+    trials = max(min(trials, most_sequences(simulator)), 2)
     starts = [coding.layout.fluent_at(r).start for r in coding.layout_rows[coding.numeric_rows]]
     lifted = np.unique(starts, return_inverse=True)[1]
     best, scores = np.zeros(lifted.max() + 1), np.full((coding.score_count, trials), -1.0)
     for spread in _SPREADS:
         tried = np.clip(best[:, None] + spread * rng.uniform(-1, 1, (len(best), trials)), -1, 1)
-        tried[:, 0] = best
+        tried[:, 0], tried[:, 1] = best, -1  # the no-op is often at the lower bounds
         scores[len(coding.atoms) :] = tried[lifted]
         played = unroll(
             simulator, lambda *_: scores, simulator.starts(trials), np.full(trials, horizon),

@@ -51,8 +51,11 @@ class Archive:
     def draw(self, kind: int, count: int, rng: np.random.Generator) -> list[tuple[np.ndarray, int]]:
         """Plans from seldom-visited cells, each with the step at which it entered its cell."""
         weights = np.isfinite(self._merits[kind]) / np.sqrt(self._visits + 1)
-        if kind == RICHEST:  # rewards and discrete fluents get as many draws as all other gauges
+        if kind == RICHEST and weights[self._is_outcome].any():
+            # The reward and the discrete fluents get as many draws as all other gauges.
             weights[self._is_outcome] *= 1 + weights.sum() / weights[self._is_outcome].sum()
+        if not weights.any():
+            return []
         cells = rng.choice(weights.size, count, p=weights.ravel() / weights.sum())
         return list(
             zip(self._plans[kind].flat[cells], self._arrivals[kind].flat[cells], strict=True)
@@ -65,19 +68,21 @@ class Archive:
         readings[:, 1:split] = played.states[1:, self._rows] - self._origin
         for step, actions in enumerate(played.actions):
             margins = self._margins(played.states[step], actions)[1]
-            readings[step, split:] = np.sign(margins) * np.sqrt(np.abs(margins))  # finer near 0
+            readings[step, split:] = np.copysign(np.sqrt(np.abs(margins)), margins)  # finer near 0
         return readings
 
 
 def _margins(simulator: Simulator) -> list[int]:
-    """How far a step is from tipping each comparison of reals in the reward or the termination."""
+    """How far a step is from tipping each outermost comparison in the reward or the termination."""
     g, dynamics = simulator.model.graph, simulator.model.dynamics
     assert dynamics is not None
-    return [
-        g.apply("sub", *g[node].operands)
-        for node in g.cone([dynamics.reward, dynamics.terminal])[::-1]
-        if g[node].operation in ("lt", "le")
-    ]
+    reached, margins = {dynamics.reward, dynamics.terminal}, []
+    for node in reversed(g.cone(reached)):
+        if node in reached and g[node].operation in ("lt", "le"):
+            margins.append(g.apply("sub", *g[node].operands))
+        elif node in reached:
+            reached.update(g[node].operands)
+    return margins
 
 
 @njit(cache=True, nogil=True)
@@ -87,18 +92,18 @@ def _file(
 ) -> None:  # fmt: skip
     """Update the cells, and note in `winners` the column that has taken each."""
     for gauge in range(len(reach)):
-        for column in range(len(totals)):
-            last = -1
-            for step in range(len(readings)):
-                reading = readings[step, gauge, column]
+        last = np.full(len(totals), -1)
+        for step in range(len(readings)):
+            for column, reading in enumerate(readings[step, gauge]):
                 if not (steps_to_go[step, column] and abs(reading) < 1e30):
-                    break
+                    continue
                 while abs(reading) >= reach[gauge]:  # the bins double in width, and start anew
                     reach[gauge] *= 2
                     merits[:, gauge], visits[gauge], winners[:, gauge] = -np.inf, 0, -1
-                cell = int((reading / reach[gauge] + 1) * (_BINS / 2)) % _BINS
-                if cell != last:
-                    last = cell
+                    last[:] = -1
+                cell = min(int((reading / reach[gauge] + 1) * (_BINS / 2)), _BINS - 1)
+                if cell != last[column]:
+                    last[column] = cell
                     visits[gauge, cell] += 1
                     for kind, merit in ((RICHEST, totals[column]), (FIRST, -float(step))):
                         if merit > merits[kind, gauge, cell]:

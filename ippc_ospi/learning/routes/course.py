@@ -11,19 +11,20 @@ from ippc_ospi.learning.models import Architecture, NeuralPolicy, TrainedPolicy
 from ippc_ospi.learning.networks import Route
 from ippc_ospi.learning.preparation import Materials
 from ippc_ospi.learning.routes.optimiser import PlanOptimiser
-from ippc_ospi.learning.sequences import unroll
+from ippc_ospi.learning.sequences import most_sequences, unroll
 from ippc_ospi.simulator import Simulator
 
 EXPLORING = (0.7, 0.2)  # the share of a generation, at the start of training and at its end
 _FEWEST_PLANS = 32  # in a generation
-_MAX_NUMBERS = 2**25  # in the states and actions of a generation
 
 
 class RouteCourse:
     @staticmethod
     def suits(simulator: Simulator) -> bool:
         is_numeric = len(simulator.coding.numeric_rows) > 0
-        return is_numeric and _most_plans(simulator) >= _FEWEST_PLANS and simulator.is_deterministic
+        return (
+            is_numeric and most_sequences(simulator) >= _FEWEST_PLANS and simulator.is_deterministic
+        )
 
     def __init__(self, materials: Materials, start: NeuralPolicy | None = None) -> None:
         self.materials, self.updates, self.seconds = materials, 0, 0.0
@@ -35,7 +36,7 @@ class RouteCourse:
                 simulator, lambda _, *now: start.scores(*now), simulator.initial_state,
                 np.array([horizon]), materials.exam_keys[:1], horizon,
             ).scores[:, :, 0]  # fmt: skip
-        batch = int(np.clip(materials.rounds, _FEWEST_PLANS, _most_plans(simulator)))
+        batch = int(np.clip(materials.rounds, _FEWEST_PLANS, most_sequences(simulator)))
         self._optimiser = PlanOptimiser(simulator, materials.slopes, plan, batch, materials.rng)
 
     def update(self, progress: float, is_late: Callable[[], bool]) -> None:
@@ -55,8 +56,3 @@ class RouteCourse:
         policy.network.places[:] = torch.from_numpy(encoder(states, played.steps_to_go[steps, 0]).T)
         policy.network.scores[:] = torch.from_numpy(played.scores[steps, :, 0])
         return TrainedPolicy(policy, None, self.seconds, self.materials.estimate(policy))
-
-
-def _most_plans(simulator: Simulator) -> int:
-    problem = simulator.problem
-    return _MAX_NUMBERS // (problem.horizon * (problem.states.size + simulator.coding.score_count))

@@ -45,10 +45,11 @@ class PlanOptimiser:
                 )
 
     def play(self, plans: list[np.ndarray]) -> Sequences:
-        simulator, scores, count = self.simulator, np.stack(plans, axis=2), len(plans)
+        simulator, scores, count = self.simulator, np.array(plans), len(plans)
+        horizon = simulator.problem.horizon
         return unroll(
-            simulator, lambda step, *_: scores[step], simulator.starts(count),
-            np.full(count, len(scores)), np.zeros(count, np.uint32), len(scores),
+            simulator, lambda step, *_: scores[:, step].T, simulator.starts(count),
+            np.full(count, horizon), np.zeros(count, np.uint32), horizon,
         )  # fmt: skip
 
     def _children(self, climbing: list[np.ndarray], exploring: float) -> list[np.ndarray]:
@@ -57,7 +58,7 @@ class PlanOptimiser:
         rich = self._archive.draw(RICHEST, share, rng)
         children = [vary.continued(*found) for found in self._archive.draw(FIRST, share, rng)]
         children += [vary.varied(*found) for found in rich]
-        mates = [*climbing, *(plan for plan, _ in rich)]
+        mates = [self.best, *climbing, *(plan for plan, _ in rich)]
         children += [
             vary.crossed(self.best, mates[i]) for i in rng.integers(len(mates), size=room // 6)
         ]

@@ -41,16 +41,21 @@ def _spanning(
     is_integer: np.ndarray,
 ) -> np.ndarray:
     values = np.empty(scores.shape)
-    for row in range(len(values)):
-        for i in range(scores.shape[1]):
-            low, high = lower[row, i], upper[row, i]
-            score = np.float64(min(max(scores[row, i], -limits[row, 0]), limits[row, 0]))
-            if is_integer[row]:
-                low, high = np.ceil(low), np.floor(high)
-            value = low + (high - low) * (score + 1) / 2
-            if not np.isfinite(value):
-                value = min(max(defaults[row, 0], low), high) + np.sinh(UNBOUNDED_STRETCH * score)
-            values[row, i] = min(max(np.rint(value) if is_integer[row] else value, low), high)
+    for row, value in enumerate(values):
+        low, high, score, limit = lower[row], upper[row], scores[row], limits[row, 0]
+        if is_integer[row]:
+            low, high = np.ceil(low), np.floor(high)
+        are_bounded = True
+        for i in range(len(value)):
+            value[i] = low[i] + (high[i] - low[i]) * (np.float64(score[i]) + 1) / 2
+            are_bounded &= np.isfinite(high[i] - low[i])
+        for i in range(0 if are_bounded else len(value)):  # apart, since sinh is slow
+            if not np.isfinite(high[i] - low[i]):
+                stretched = UNBOUNDED_STRETCH * np.float64(min(max(score[i], -limit), limit))
+                value[i] = min(max(defaults[row, 0], low[i]), high[i]) + np.sinh(stretched)
+        for i in range(len(value)):
+            whole = np.rint(value[i]) if is_integer[row] else value[i]
+            value[i] = min(max(whole, low[i]), high[i])
     return values
 
 
