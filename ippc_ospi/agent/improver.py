@@ -25,6 +25,7 @@ from ippc_ospi.simulator.noise import random_keys
 DEFAULT_SAMPLES = 2000  # for a decision that has neither a clock nor a configured amount
 _WAVE_SECONDS = 2e-4  # what a wave costs however small it is
 _FEWEST_PASSES = 4
+_BIASES = 2.0  # of the leaf values, that a departure must gain where actions are numeric
 _STEPS_A_SAMPLE = 4  # roughly; turns a number of samples into a budget for choosing the horizon
 
 
@@ -68,7 +69,11 @@ class Improver:
             horizon = best_horizon(self._errors, steps, deepest)
         if settings.choice != "ldcf" or settings.max_discrepancy_depth:
             horizon = min(horizon, 3)  # a tree that branches below its root grows too fast
-        self.limits = settings.limits(horizon)
+        self.limits, self._margin = settings.limits(horizon), 0.0
+        if self._errors and settings.leaf == "value" and len(self.simulator.coding.numeric_rows):
+            # Among nudges, one is always uphill on the leaf values' own errors, step after step.
+            bias, _ = self._errors.get(self.limits.horizon, (0.0, 0.0))
+            self._margin = _BIASES * math.sqrt(bias)
         chooser = DiscrepancyChooser(self.policy, self.limits)
         self.search = dataclasses.replace(self.search, choose=chooser)
 
@@ -92,7 +97,9 @@ class Improver:
         if self.settings.rule == "plain":
             return decide_plainly(search, state, steps_to_go, roots, self.rng)
         samples = self.settings.samples or (DEFAULT_SAMPLES if seconds is None else None)
-        return self._race(search, state, steps_to_go, roots, self.rng, seconds or math.inf, samples)
+        margin = self._margin if steps_to_go > search.choose.horizon else 0.0
+        seconds = seconds or math.inf
+        return self._race(search, state, steps_to_go, roots, self.rng, seconds, samples, margin)
 
     def decide_all(self, states: np.ndarray, steps_to_go: int) -> list[np.ndarray | None]:
         """An action for each column. The plain rule searches all the trees in one batch."""

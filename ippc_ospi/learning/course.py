@@ -4,17 +4,14 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
-from ippc_ospi.learning.fitting import ValueFitting, typical_size
+from ippc_ospi.learning.fitting import ValueFitting
 from ippc_ospi.learning.imitation import Imitation
-from ippc_ospi.learning.models import Architecture, NeuralPolicy, NeuralValue, TrainedPolicy
+from ippc_ospi.learning.models import NeuralPolicy, NeuralValue, TrainedPolicy
 from ippc_ospi.learning.practice import Practice
 from ippc_ospi.learning.preparation import Materials
 from ippc_ospi.learning.rehearsal import Rehearsal
 from ippc_ospi.learning.teachers import SearchTeacher, affordable_width
-from ippc_ospi.search.rollouts import returns
-from ippc_ospi.simulator.noise import random_keys
 from ippc_ospi.simulator.slopes import Slopes
 
 STEPS = 12  # of practice between two updates
@@ -35,35 +32,13 @@ class Course:
         self.materials, self.policy, self.value = materials, policy, value
         self.updates, self.seconds = 0, 0.0
         self._imitation, self._fitting = Imitation(policy, rng), ValueFitting(value, rng)
+        self._rehearsal = slopes and Rehearsal(simulator, slopes, policy, materials.rounds, rng)
         self._practice: Practice | None = None
-        self._rehearsal = slopes and Rehearsal(
-            simulator, slopes, policy, value, materials.rounds, rng
-        )
         if simulator.coding.atoms or not slopes:
             width = affordable_width(simulator, materials.some_landmarks(), rng)
             teacher = materials.exact or SearchTeacher.of(simulator, policy, value, width)
             shape = (materials.rounds, CANDIDATES)
             self._practice = Practice(simulator, policy, teacher, materials.landmarks, shape, rng)
-
-    @classmethod
-    def from_scratch(
-        cls, materials: Materials, actor: Architecture, critic: Architecture, slopes: Slopes | None
-    ) -> "Course":
-        simulator, rng = materials.simulator, materials.rng
-        with torch.random.fork_rng([]):
-            torch.manual_seed(int(rng.integers(2**62)))
-            policy = NeuralPolicy(simulator.useful_actions, materials.encoder, actor)
-            value = NeuralValue(materials.encoder, critic)
-        policy.set_numeric_scores(materials.steady_scores)
-        horizon = simulator.problem.horizon
-        starts = materials.some_landmarks()
-        steps_to_go = rng.integers(1, horizon + 1, materials.rounds)
-        totals = returns(simulator, policy, starts, steps_to_go, random_keys(rng, materials.rounds))
-        totals = np.where(np.abs(totals) < 1e30, totals, 0)
-        value.scale = typical_size(totals) if totals.any() else 1.0
-        value.set_typical_value(horizon * totals.sum() / steps_to_go.sum())
-        value.refresh()
-        return cls(materials, policy, value, slopes)
 
     def update(self, progress: float, is_late: Callable[[], bool]) -> None:
         """`progress` runs from 0 to 1 over the whole of the training."""
@@ -76,12 +51,10 @@ class Course:
                 sharpness = SHARPNESS[0] * (SHARPNESS[1] / SHARPNESS[0]) ** progress
                 self._imitation.learn(lessons, sharpness, pace)
         if self._rehearsal:
-            corrections = self._rehearsal.play(progress)
-            self._fitting.learn(corrections.features[::4], corrections.value_targets[::4], pace)
-            self._imitation.follow(corrections, 1.01 - progress)
+            self._imitation.follow(self._rehearsal.play(progress), 1.01 - progress)
         self.updates, self.seconds = self.updates + 1, self.seconds + time.monotonic() - start
 
     def examine(self) -> TrainedPolicy:
         """A copy of the networks as they are, and how they do."""
-        estimate = self.materials.estimate(self.policy)
-        return TrainedPolicy(self.policy.snapshot(), self.value.snapshot(), self.seconds, estimate)
+        policy, value = self.policy.snapshot(), self.value.snapshot() if self._practice else None
+        return TrainedPolicy(policy, value, self.seconds, self.materials.estimate(policy))

@@ -14,7 +14,9 @@ from ippc_ospi.search.calibration import measure_horizons
 from ippc_ospi.simulator import Simulator
 
 CALIBRATION_SHARE = 0.06  # of the training time, on top of it
-_CUTS = ((0.2, 2), (0.4, 1))  # after each share of the budget, at most so many courses go on
+# After each share of the budget, so many courses go on. Teachers take longer to tell apart than
+# networks do.
+_CUTS, _NUMERIC_CUTS = ((0.2, 1),), ((0.2, 2), (0.4, 1))
 _EXAMS = 25
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
 
@@ -33,8 +35,10 @@ class Learner:
         self.seconds, self.updates, self.progress = 0.0, 0, 0.0
         self._rng = np.random.default_rng(seed)
         self._courses: list[AnyCourse] = []
-        self._cuts, self._examined_at = list(_CUTS), 0.0
+        self._cuts = list(_NUMERIC_CUTS if len(simulator.coding.numeric_rows) else _CUTS)
+        self._examined_at = 0.0
 
+    @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
     def run(
         self, budget: float, pause_at: float | None = None, tick: Callable[[], None] = lambda: None
     ) -> None:
@@ -71,6 +75,7 @@ class Learner:
     def estimate(self) -> float | None:
         return self.best.estimate if self.best else None
 
+    @np.errstate(over="ignore", invalid="ignore")
     def result(self, calibrate: bool = True) -> TrainedPolicy | None:
         """The best policy so far, with the errors of its values measured for the search."""
         if self.best is None:
@@ -88,10 +93,9 @@ class Learner:
         return self.best
 
     def _cut(self, most: int) -> None:
-        """Drop the worst course, and as many more as leaves `most`."""
-        if len(self._courses) > 1:
+        if len(self._courses) > most:
             ranked = sorted(self._courses, key=lambda course: -course.examine().estimate)
-            self._courses = ranked[: min(most, len(ranked) - 1)]
+            self._courses = ranked[:most]
 
     def _examine(self) -> None:
         self._examined_at = self.progress
@@ -102,7 +106,8 @@ class Learner:
                 self.best = candidate
 
     def _enrol(self, budget: float, at_first: float, is_late: Callable[[], bool]) -> None:
-        start, encoder = self.best, self.best.policy.encoder if self.best else None
+        start = self.best
+        encoder = start.policy.encoder if start and not start.policy.architecture.is_route else None
         materials = prepare(
             self.simulator, self.settings, encoder, budget, at_first, self._rng, is_late
         )

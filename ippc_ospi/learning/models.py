@@ -170,7 +170,7 @@ class TrainedPolicy:
     """What learning yields and a policy file holds."""
 
     policy: NeuralPolicy
-    value: NeuralValue | None  # a route has none
+    value: NeuralValue | None  # without one, the search rolls out to the end of the round
     seconds: float  # of training
     estimate: float  # its mean reward in the planner's own simulator; not a score
     horizon_errors: HorizonErrors = field(default_factory=dict)

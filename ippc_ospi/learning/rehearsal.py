@@ -2,15 +2,16 @@
 
 One sampled nudge says little about dozens of reals, and nothing about an action whose effect
 takes many steps to show. A sequence run backwards gives the slope of every score at once.
-The leaf values play no part in it: a fitted network's slopes are too rough to follow.
+It neither uses leaf values nor fits any: their slopes are too rough to follow, and values fitted
+only along the policy's own path mislead the search.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ippc_ospi.learning.models import NeuralPolicy, NeuralValue
-from ippc_ospi.learning.sequences import Sequences, score_slopes, unroll
+from ippc_ospi.learning.models import NeuralPolicy
+from ippc_ospi.learning.sequences import score_slopes, unroll
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.noise import random_keys
 from ippc_ospi.simulator.slopes import Slopes
@@ -19,7 +20,6 @@ STEPS = (24, 64)  # in a sequence, at the start of training and at its end
 _MOST_ROUNDS = 64  # side by side
 _STRIDE = 0.01  # how far a score moves along a slope of the usual steepness
 _LONGEST_STRIDE = 20  # in such strides
-_TRACE_DECAY = 0.95  # λ
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,6 @@ class Corrections:
     """One row a state."""
 
     features: np.ndarray  # (states, features)
-    value_targets: np.ndarray  # (states,)
     moves: np.ndarray  # (states, numeric fluents) what the teacher adds to the policy's scores
 
 
@@ -37,12 +36,11 @@ class Rehearsal:
         simulator: Simulator,
         slopes: Slopes,
         policy: NeuralPolicy,
-        value: NeuralValue,
         rounds: int,
         rng: np.random.Generator,
     ) -> None:
         self.simulator, self.slopes, self.rng = simulator, slopes, rng
-        self.policy, self.value = policy, value
+        self.policy = policy
         rounds = min(rounds, _MOST_ROUNDS)
         self._states = simulator.starts(rounds)
         self._steps_to_go = rng.integers(1, simulator.problem.horizon + 1, rounds)
@@ -65,20 +63,7 @@ class Rehearsal:
             lambda step, by_score: policy.state_slopes(features[step], by_score),
         )  # fmt: skip
         live = np.flatnonzero(played.steps_to_go[:-1])
-        return Corrections(
-            np.hstack(features).T[live],
-            self._value_targets(played).ravel()[live],
-            _moves(np.hstack([*slopes]).T[live]),
-        )
-
-    def _value_targets(self, played: Sequences) -> np.ndarray:
-        """(steps, batch) λ-returns."""
-        values = [*map(self.value, played.states[1:], played.steps_to_go[1:])]
-        targets, ahead = np.empty_like(played.rewards), values[-1]
-        for t in reversed(range(len(targets))):
-            ahead = values[t] + _TRACE_DECAY * (ahead - values[t])
-            ahead = targets[t] = played.rewards[t] + self.simulator.problem.discount * ahead
-        return targets
+        return Corrections(np.hstack(features).T[live], _moves(np.hstack([*slopes]).T[live]))
 
 
 def _moves(slopes: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ HorizonErrors = Mapping[int, tuple[float, float]]
 
 _TREES = 16
 _RIVALS = 8
+_HUGE = 1e50  # a gap whose variance is still a number
 _STATES_A_BATCH = 64
 _TESTED_SHARE = 0.2  # of a decision's steps go to the challenger in its final test
 
@@ -57,7 +58,8 @@ def measure_horizons(
             values = search(columns(states, origins), steps_to_go[origins], keys, roots, True)
             gaps[horizon].append(np.diff(values.lower.reshape(2, -1, _TREES), axis=0)[0])
             costs[horizon] += values.transitions / (2 * _TREES * len(rivals))
-    return _errors({h: np.nan_to_num(np.vstack(parts)) for h, parts in gaps.items()}, costs)
+    tables = {h: np.nan_to_num(np.vstack(parts)).clip(-_HUGE, _HUGE) for h, parts in gaps.items()}
+    return _errors(tables, costs)
 
 
 def _most_tempting(

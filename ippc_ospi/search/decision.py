@@ -79,6 +79,7 @@ class PairedRace:
         self.passes = _PASSES if threads == 1 else _PASSES // 2
         self.seconds_a_step = math.inf  # for one sample and one level of a tree; measured
 
+    @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
     def __call__(
         self,
         search: FSSS,
@@ -88,12 +89,18 @@ class PairedRace:
         rng: np.random.Generator,
         seconds: float = math.inf,
         samples: int | None = None,
+        margin: float = 0.0,
     ) -> Decision:
-        """Spend `samples` (one is a root action in one tree) or, without that, `seconds`."""
+        """Spend `samples` (one is a root action in one tree) or, without that, `seconds`.
+
+        A gain counts only as far as it exceeds `margin`.
+        """
         race = _Race(self, search, state, steps_to_go, roots, rng, seconds, samples)
         if self.is_deterministic:
             race.sample(race.everyone, trees=1)
             best = max(race.everyone.tolist(), key=lambda action: race.gain(action)[0])
+            if best and race.gain(best)[0] <= margin:
+                return race.decision(0, "no action gains more than the leaf values may be wrong by")
             return race.decision(best, "nothing is random, and it has the highest value")
 
         challenger = race.screen()
@@ -101,7 +108,7 @@ class PairedRace:
             return race.decision(0, "every other action is clearly worse")
         gain, error = race.confirm(challenger)
         evidence = f"on fresh samples, action {challenger} gains {gain:.4g} ± {error:.2g}"
-        if gain > self.confidence * error:
+        if gain > margin + self.confidence * error:
             return race.decision(challenger, evidence)
         return race.decision(0, f"{evidence}, which does not justify leaving the policy")
 
