@@ -23,7 +23,8 @@ from ippc_ospi.protocol import Dialect, Wire
 from ippc_ospi.protocol import messages as m
 from ippc_ospi.simulator import Referee, Simulator
 
-SERVER_SECONDS = 4e-3  # allowed for each step
+SERVER_SECONDS = 4e-3  # the least that is allowed for a step
+FLUENT_SECONDS = 3.5e-5  # and what is allowed for each fluent of a large state
 MARGIN_SECONDS = 3.0
 CONFIGURATIONS = {  # by a word of the domain's name
     "hvac": "HVAC_ippc2023",
@@ -56,7 +57,8 @@ class JaxPlan:
         """Stop in time to play so many steps by the deadline."""
         self.act(self.problem.initial_state, 0)  # compiles
         acting = timeit.timeit(lambda: self.act(self.problem.initial_state, 0), number=10) / 10
-        while time.monotonic() < deadline - steps * (acting + SERVER_SECONDS) - MARGIN_SECONDS:
+        serving = max(SERVER_SECONDS, FLUENT_SECONDS * self.problem.states.size)
+        while time.monotonic() < deadline - steps * (acting + serving) - MARGIN_SECONDS:
             self.trained = next(self._training, self.trained)
 
     def act(self, state: np.ndarray, step: int) -> np.ndarray:

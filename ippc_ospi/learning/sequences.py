@@ -28,9 +28,6 @@ class Sequences:
         totals = discount ** np.arange(len(self.rewards)) @ self.rewards
         return np.where(np.isfinite(totals), totals, np.finfo(float).min)
 
-    def first(self, count: int) -> "Sequences":
-        return Sequences(*(array[..., :count] for array in vars(self).values()))
-
 
 def most_sequences(simulator: Simulator) -> int:
     """How many whole rounds may be held in memory side by side."""

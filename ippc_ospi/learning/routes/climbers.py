@@ -2,9 +2,9 @@
 
 import numpy as np
 
-_RATES = (3e-4, 0.1)  # in scores a step
+_RATES = (3e-4, 0.15)  # in scores a step
 _MOMENTUM, _MEMORY = 0.8, 0.95
-_STINT = 20  # steps between two replacements of the laggards
+_STINT = 100  # steps between two replacements of the laggards
 
 
 class Climbers:
@@ -16,6 +16,9 @@ class Climbers:
         self._ages = np.zeros(plans.shape[2], int)
         self._rates = self._random_rates(plans.shape[2])
         self._steps = 0
+
+    def each(self) -> list[np.ndarray]:
+        return list(np.moveaxis(self.plans, 2, 0))
 
     def climb(self, slopes: np.ndarray) -> None:
         self._ages, self._steps = self._ages + 1, self._steps + 1

@@ -1,4 +1,4 @@
-"""Optimise a whole round's plan, by random variation and along slopes, in one batch."""
+"""Optimise a whole round's plan, by random variation and along slopes."""
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.slopes import Slopes
 
 _CLIMBERS = 32
+_SMOOTH_CLIMBS = 5  # to a generation, if no comparison hides any of the reward from its slopes
 
 
 class PlanOptimiser:
@@ -25,24 +26,24 @@ class PlanOptimiser:
         self._archive, self._variation = Archive(simulator), Variation(simulator, rng)
         self.best, self.total = start, -np.inf
         self._judge([start])
-        self._climbing = min(_CLIMBERS, batch // 4) if slopes else 0
-        plans = [self._variation.varied(start) for _ in range(self._climbing)]
+        plans = [self._variation.varied(start) for _ in range(_CLIMBERS if slopes else 0)]
         limits = simulator.coding.score_limits
         self._climbers = Climbers(np.stack(plans, axis=2), limits, rng) if plans else None
 
     def improve(self, exploring: float) -> None:
-        """One generation, of which the share `exploring` descends from the archive."""
-        climbers, count = self._climbers, self._climbing
-        plans = list(np.moveaxis(climbers.plans, 2, 0)) if climbers else []
-        played, totals = self._judge(plans + self._children(plans, exploring))
-        if climbers and self.slopes:
-            climbers.climb(
-                score_slopes(self.slopes, played.first(count), self.simulator.problem.discount)
-            )
-            for rank, laggard in enumerate(climbers.laggards(totals[:count])):
-                climbers.replace(
-                    laggard, self._variation.varied(self.best) if rank % 2 else self.best
-                )
+        """Some climbs, then a generation of which the share `exploring` comes from the archive."""
+        mates = []
+        if self._climbers and self.slopes:
+            for _ in range(1 if self._archive.has_margins else _SMOOTH_CLIMBS):
+                self._climb(self._climbers, self.slopes)
+            mates = self._climbers.each()
+        self._judge(self._children(mates, exploring))
+
+    def _climb(self, climbers: Climbers, slopes: Slopes) -> None:
+        played, totals = self._judge(climbers.each())
+        climbers.climb(score_slopes(slopes, played, self.simulator.problem.discount))
+        for rank, laggard in enumerate(climbers.laggards(totals)):
+            climbers.replace(laggard, self._variation.varied(self.best) if rank % 2 else self.best)
 
     def play(self, plans: list[np.ndarray]) -> Sequences:
         simulator, scores, count = self.simulator, np.array(plans), len(plans)
@@ -53,7 +54,7 @@ class PlanOptimiser:
         )  # fmt: skip
 
     def _children(self, climbing: list[np.ndarray], exploring: float) -> list[np.ndarray]:
-        vary, rng, room = self._variation, self.rng, self._batch - len(climbing)
+        vary, rng, room = self._variation, self.rng, self._batch
         share = max(int(exploring * room / 2), 1)
         rich = self._archive.draw(RICHEST, share, rng)
         children = [vary.continued(*found) for found in self._archive.draw(FIRST, share, rng)]
