@@ -47,8 +47,7 @@ class Player:
             self.policy = RandomPolicy(simulator.legal_actions, self._rng)
         elif options.agent != "noop":
             self.schooling = Schooling(simulator, options, clock, listener, check)
-            if options.config.learning.network == "auto" and not options.policy:
-                self._audition = Audition.of(simulator, clock, options.seed)
+            self._hold_audition()
             self._adopt_policy()
 
     @property
@@ -74,6 +73,8 @@ class Player:
         self.prepare()
         self._is_mid_round = True
         learned, offered = time.monotonic(), self.clock.seconds_a_step()
+        if isinstance(self.policy, MarginalPolicy):
+            self._tell_once("the marginal policy is the best so far, and plays without search")
         batch = self.simulator.batch_of(state)
         searched = self._search(batch, steps_to_go, offered)
         searching = time.monotonic() - learned
@@ -92,12 +93,18 @@ class Player:
         if self.schooling:
             self.schooling.close()
 
+    def _hold_audition(self) -> None:
+        if self.options.config.learning.network == "auto" and not self.options.policy:
+            try:
+                self._audition = Audition.of(self.simulator, self.clock, self.options.seed)
+            except Exception as error:
+                self._tell_once(f"the marginal policy failed ({error!r}); playing on without it")
+
     def _adopt_policy(self) -> None:
         trained = self.schooling and self.schooling.trained
         self.policy = trained.policy if trained else self._idle
-        if self._audition and self._audition.beats(self.policy, trained is not None):
+        if self._audition and (not trained or self._audition.beats(self.policy)):
             self.policy, self._improver = self._audition.policy, None  # too slow to search with
-            self._tell_once("choosing each action by its marginal reward, without search")
         elif self.options.agent == "search":
             self._improver = Improver(
                 self.simulator, self.policy, trained.value if trained else None,

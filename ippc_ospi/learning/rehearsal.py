@@ -39,8 +39,7 @@ class Rehearsal:
         rounds: int,
         rng: np.random.Generator,
     ) -> None:
-        self.simulator, self.slopes, self.rng = simulator, slopes, rng
-        self.policy = policy
+        self.simulator, self.slopes, self.policy, self.rng = simulator, slopes, policy, rng
         rounds = min(rounds, _MOST_ROUNDS)
         self._states = simulator.starts(rounds)
         self._steps_to_go = rng.integers(1, simulator.problem.horizon + 1, rounds)

@@ -11,11 +11,14 @@ from ippc_ospi.simulator.operations import ANY_REAL
 from ippc_ospi.simulator.program import Program
 from ippc_ospi.simulator.simulator import Simulator
 
+_MAX_NODES = 25_000
+_GROWTH = 16  # nodes that differentiating one may add, which must leave room in the graph
+
 
 class Slopes:
     @classmethod
     def of(cls, simulator: Simulator) -> "Slopes | None":
-        """None if there is no numeric action, or the reward has no slope in any."""
+        """None if no numeric action has a slope, or the problem is too large."""
         try:
             return cls(simulator)
         except NotCompilable:
@@ -26,6 +29,10 @@ class Slopes:
         g, dynamics = model.graph, model.dynamics
         if dynamics is None or not len(coding.numeric_rows):
             raise NotCompilable("it has no compiled numeric action")
+        size = len(g.cone(dynamics.nodes))
+        if size > _MAX_NODES:
+            raise NotCompilable("its slopes would take too long to compile")
+        g.reserve(_GROWTH * size)
         numbers = [row for row in range(layout.size) if not layout.value_counts[row]]
         states = {g.input("state", row, ANY_REAL): row for row in numbers}
         rows = coding.layout_rows[coding.numeric_rows].tolist()

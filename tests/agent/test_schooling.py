@@ -10,10 +10,13 @@ from ippc_ospi.learning.learner import Learner
 from tests.helpers import Notices, simulator_for, trained_for
 
 
-@pytest.mark.parametrize(("first_steps_cost", "steps"), [(0.01, [0, 5]), (0.1, [0, 5, 20])])
-def test_learning_resumes_between_rounds_only_if_the_server_speeds_up(
-    monkeypatch, first_steps_cost, steps
-):
+@pytest.mark.parametrize(
+    ("may_route", "first_steps_cost", "steps"),
+    [(False, 0.01, [0, 5]), (False, 0.1, [0, 5, 20]), (True, 0.01, [0, 20])],
+    ids=["twice", "again if the server speeds up", "never in the middle of a route"],
+)
+def test_when_learning_happens(monkeypatch, may_route, first_steps_cost, steps):
+    monkeypatch.setattr(Learner, "may_route", may_route)
     now, learned_at, trained = 0.0, [], trained_for("greenhouse")
 
     def run(learner, budget, pause_at, tick):
@@ -29,7 +32,7 @@ def test_learning_resumes_between_rounds_only_if_the_server_speeds_up(
     schooling = Schooling(simulator_for("greenhouse"), Options(), clock, Notices(), lambda: None)
     for step in range(600):
         before = now
-        schooling.advance()
+        schooling.advance(is_mid_round=step % 20 > 0)
         learning = now - before
         now += first_steps_cost if step < 5 else 0.01
         clock.end_step(0, 0, learning)

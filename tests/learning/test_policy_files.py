@@ -48,6 +48,24 @@ def test_a_version_1_file_still_plays_as_it_did(network):
     assert totals.mean() == pytest.approx(trained.estimate, rel=0.03)
 
 
+@pytest.mark.parametrize(
+    ("file", "reward"),
+    [
+        # Its scores are over 1, which in version 1 meant sinh(6) at each of four steps.
+        ("version1/unbounded.safetensors", 10 * np.sinh(6) - 4 * 3000),
+        ("version2/route.safetensors", -0.6665),
+    ],
+)
+def test_a_stored_policy_for_a_real_action_still_plays_as_it_did(tmp_path, file, reward):
+    simulator = simulator_for(DATA / "version1" / "unbounded.rddl")
+    save_policy(load_policy(DATA / file, simulator), simulator, tmp_path / "again")
+    for path in (DATA / file, tmp_path / "again"):
+        totals = round_returns(
+            simulator, load_policy(path, simulator).policy, random_keys(rng(), 1)
+        )
+        assert totals[0] == pytest.approx(reward, abs=1e-3)
+
+
 def test_scores_are_matched_by_name():
     policy = trained_for("life", 1).policy
     names = policy.score_names[:0:-1]

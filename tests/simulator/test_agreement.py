@@ -52,6 +52,40 @@ def test_every_fully_observed_domain_agrees(domain):
     assert faults(problem, visits=12, samples=6) == []
 
 
+@pytest.mark.parametrize("domain", [name for name in catalog() if name.endswith("ippc2023")])
+def test_the_2023_domains_are_compiled_and_agree(domain):
+    simulator = simulator_for(domain, 1 if domain.startswith("RecSim") else 5)
+    assert simulator.program is not None
+    assert cross_check(simulator, Referee(simulator.problem), visits=12, samples=10).faults == []
+
+
+@pytest.mark.parametrize("domain", ["HVAC", "MarsRover", "MountainCar", "RaceCar", "UAV"])
+def test_rounding_does_not_build_up_over_a_round(domain):
+    simulator, luck = simulator_for(f"{domain}_ippc2023", 1), rng()
+    referee, ours = Referee(simulator.problem), simulator.initial_state
+    theirs = simulator.problem.initial_state
+    for _ in range(simulator.problem.horizon):
+        action = simulator.legal_actions.sample(ours, luck).actions
+        ours = simulator.step(ours, action, random_keys(luck, 1)).states
+        theirs = referee.step(theirs, simulator.coding.to_vector(action[:, 0]))[0]
+        assert ours[:, 0] == pytest.approx(theirs, rel=1e-9, abs=1e-9)
+
+
+def test_a_real_that_cannot_matter_stands_still_for_planning():
+    problem = made_up(
+        " ".join(f"{name} : {{ state-fluent, real, default = 0.0 }};" for name in "abcd")
+        + " go : { action-fluent, real, default = 0.0 };",
+        "a' = a + b; b' = b + 1; c' = Normal(c + a, 1); d' = d + 2;",
+        "a + go",
+        "action-preconditions { go <= d; };",
+    )
+    simulator = Simulator.for_planning(problem)
+    step = simulator.step(np.ones((4, 1)), simulator.coding.noop(), random_keys(rng(), 1))
+    assert step.states[:, 0].tolist() == [2, 2, 1, 3]
+    assert simulator.is_deterministic
+    assert not Simulator(problem).is_deterministic
+
+
 @pytest.mark.parametrize(
     ("domain", "old", "new"),
     [

@@ -39,12 +39,6 @@ class PlanOptimiser:
             mates = self._climbers.each()
         self._judge(self._children(mates, exploring))
 
-    def _climb(self, climbers: Climbers, slopes: Slopes) -> None:
-        played, totals = self._judge(climbers.each())
-        climbers.climb(score_slopes(slopes, played, self.simulator.problem.discount))
-        for rank, laggard in enumerate(climbers.laggards(totals)):
-            climbers.replace(laggard, self._variation.varied(self.best) if rank % 2 else self.best)
-
     def play(self, plans: list[np.ndarray]) -> Sequences:
         simulator, scores, count = self.simulator, np.array(plans), len(plans)
         horizon = simulator.problem.horizon
@@ -52,6 +46,12 @@ class PlanOptimiser:
             simulator, lambda step, *_: scores[:, step].T, simulator.starts(count),
             np.full(count, horizon), np.zeros(count, np.uint32), horizon,
         )  # fmt: skip
+
+    def _climb(self, climbers: Climbers, slopes: Slopes) -> None:
+        played, totals = self._judge(climbers.each())
+        climbers.climb(score_slopes(slopes, played, self.simulator.problem.discount))
+        for rank, laggard in enumerate(climbers.laggards(totals)):
+            climbers.replace(laggard, self._variation.varied(self.best) if rank % 2 else self.best)
 
     def _children(self, climbing: list[np.ndarray], exploring: float) -> list[np.ndarray]:
         vary, rng, room = self._variation, self.rng, self._batch

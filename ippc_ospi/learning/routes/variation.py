@@ -30,9 +30,8 @@ class Variation:
         for _ in range(self.rng.integers(1, 3)):
             start = self._start(focus)
             length = int(self._log_uniform(1, 2 * self.steps))
-            changes[self.rng.integers(len(changes))](
-                plan, slice(start, start + length), self._some()
-            )
+            change = changes[self.rng.integers(len(changes))]
+            change(plan, slice(start, start + length), self._some())
         return plan.clip(-self._limits, self._limits, out=plan)
 
     def continued(self, plan: np.ndarray, arrival: int) -> np.ndarray:
@@ -61,11 +60,7 @@ class Variation:
 
     def _scale(self, plan: np.ndarray, steps: slice, scores: np.ndarray) -> None:
         """Numeric scores move towards 0, or a little away, and atoms may be dropped."""
-        factor = (
-            1 - self._log_uniform(0.01, 1)
-            if self.rng.random() < 0.6
-            else self.rng.choice([0, 1.05])
-        )
+        factor = (1 - self._log_uniform(0.01, 1), 0, 1.05)[self.rng.choice(3, p=(0.6, 0.2, 0.2))]
         atoms = scores[self._is_atom[scores]]
         plan[steps, scores] *= factor
         if factor < 0.5:
@@ -73,9 +68,8 @@ class Variation:
 
     def _shift(self, plan: np.ndarray, steps: slice, scores: np.ndarray) -> None:
         """Everything from the first of `steps` on happens earlier or later."""
-        delay = int(self._log_uniform(1, self.steps / 4 + 1)) * (
-            1 if self.rng.random() < 0.5 else -1
-        )
+        sign = 1 if self.rng.random() < 0.5 else -1
+        delay = sign * int(self._log_uniform(1, self.steps / 4 + 1))
         sources = np.clip(np.arange(steps.start, self.steps) - delay, steps.start, self.steps - 1)
         plan[steps.start :, scores] = plan[sources[:, None], scores]
 
