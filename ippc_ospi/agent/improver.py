@@ -44,16 +44,12 @@ class Improver:
         """`chooser_at` gives a choice function for each step, in place of the configured LDCF."""
         self.simulator, self.policy, self.settings, self.rng = simulator, policy, settings, rng
         self._errors, self._chooser_at = horizon_errors, chooser_at
-        leaf: LeafEvaluation = RolloutLeaf(simulator, policy, rng)
+        self._leaf: LeafEvaluation = RolloutLeaf(simulator, policy, rng)
         if settings.leaf == "zero":
-            leaf = ZeroLeaf()
+            self._leaf = ZeroLeaf()
         elif settings.leaf == "value" and value is not None:
-            leaf = value
+            self._leaf = value
         self._race = PairedRace(settings.confidence, simulator.is_deterministic, threads)
-        self.limits = settings.limits(simulator.problem.horizon)
-        self.search = FSSS.on(
-            simulator, DiscrepancyChooser(policy, self.limits), leaf, settings.sampling
-        )
         self.begin_round()
 
     def begin_round(self, seconds_a_step: float | None = None) -> None:
@@ -75,7 +71,7 @@ class Improver:
             bias, _ = self._errors.get(self.limits.horizon, (0.0, 0.0))
             self._margin = _BIASES * math.sqrt(bias)
         chooser = DiscrepancyChooser(self.policy, self.limits)
-        self.search = dataclasses.replace(self.search, choose=chooser)
+        self.search = FSSS.on(self.simulator, chooser, self._leaf, settings.sampling)
 
     def least_seconds(self) -> float:
         """Roughly what the smallest useful search takes."""

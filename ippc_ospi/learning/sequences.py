@@ -8,6 +8,8 @@ import numpy as np
 from ippc_ospi.simulator import Simulator, noise
 from ippc_ospi.simulator.slopes import Slopes
 
+Scorer = Callable[[int, np.ndarray, np.ndarray], np.ndarray]  # step, states, their steps to go
+
 _STEEPEST = 1e30
 _MAX_NUMBERS = 2**24  # in the states and scores of one batch of sequences
 
@@ -37,13 +39,12 @@ def most_sequences(simulator: Simulator) -> int:
 
 def unroll(
     simulator: Simulator,
-    score: Callable[[int, np.ndarray, np.ndarray], np.ndarray],
+    score: Scorer,
     starts: np.ndarray,
     steps_to_go: np.ndarray,
     keys: np.ndarray,
     steps: int,
 ) -> Sequences:
-    """`score` takes the step's number, the states and their steps to go."""
     coding, batch = simulator.coding, len(keys)
     played = Sequences(
         np.empty((steps + 1, *starts.shape), starts.dtype),
@@ -72,6 +73,12 @@ def unroll(
         played.rewards[t] = np.where(is_live, step.rewards, 0)
         played.steps_to_go[t + 1] = (left - 1) * (is_live & ~step.terminal)
     return played
+
+
+def unroll_rounds(simulator: Simulator, score: Scorer, keys: np.ndarray) -> Sequences:
+    """A whole round for each key."""
+    horizon, count = simulator.problem.horizon, len(keys)
+    return unroll(simulator, score, simulator.starts(count), np.full(count, horizon), keys, horizon)
 
 
 def score_slopes(

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ippc_ospi.learning.sequences import most_sequences, unroll
+from ippc_ospi.learning.sequences import most_sequences, unroll_rounds
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.noise import random_keys
 
@@ -18,7 +18,7 @@ def steady_scores(
     simulator: Simulator, trials: int, rng: np.random.Generator, is_late: Callable[[], bool]
 ) -> np.ndarray:
     """One for each numeric fluent. The groundings of a lifted fluent share theirs."""
-    coding, horizon = simulator.coding, simulator.problem.horizon
+    coding = simulator.coding
     if not len(coding.numeric_rows):
         return np.zeros(0)
     trials = max(min(trials, most_sequences(simulator)), 2)
@@ -29,10 +29,7 @@ def steady_scores(
         tried = np.clip(best[:, None] + spread * rng.uniform(-1, 1, (len(best), trials)), -1, 1)
         tried[:, 0], tried[:, 1] = best, -1  # the no-op is often at the lower bounds
         scores[len(coding.atoms) :] = tried[lifted]
-        played = unroll(
-            simulator, lambda *_: scores, simulator.starts(trials), np.full(trials, horizon),
-            random_keys(rng, 1).repeat(trials), horizon,
-        )  # fmt: skip
+        played = unroll_rounds(simulator, lambda *_: scores, random_keys(rng, 1).repeat(trials))
         best = tried[:, played.totals(simulator.problem.discount).argmax()]
         if is_late():
             break

@@ -47,7 +47,6 @@ def find_structure(simulator: Simulator, features: Features) -> Structure | None
         if (own := sites.get(coding.layout.groundings[row][1])) is not None:
             affects[index] = np.arange(len(sites)) == own
 
-    score_rows = np.concatenate([coding.atom_rows, coding.numeric_rows])
     score_values = np.append(coding.atom_values, np.zeros(len(coding.numeric_rows)))
     return Structure(
         feature_sites=site_of[features.rows],
@@ -55,9 +54,9 @@ def find_structure(simulator: Simulator, features: Features) -> Structure | None
             [states.fluent_at(row).start for row in features.rows], features.values, features.leads
         ),
         listens=listens,
-        score_sites=affects[score_rows],
+        score_sites=affects[coding.score_rows],
         score_kinds=_kinds(
-            [coding.layout.fluent_at(row).start for row in coding.layout_rows[score_rows]],
+            [coding.layout.fluent_at(row).start for row in coding.layout_rows[coding.score_rows]],
             score_values,
         ),
     )

@@ -9,7 +9,7 @@ from ippc_ospi.simulator.model import GroundModel
 from ippc_ospi.simulator.operations import ANY_REAL
 
 
-def relevant_nodes(model: GroundModel) -> set[int]:
+def _relevant_nodes(model: GroundModel) -> set[int]:
     """Of the compiled dynamics. An action that only preconditions mention is not among them."""
     g, dynamics = model.graph, model.dynamics
     assert dynamics is not None
@@ -25,7 +25,7 @@ def relevant_nodes(model: GroundModel) -> set[int]:
 
 def relevant_rows(model: GroundModel, source: str) -> list[int]:
     """In the layout of the "state" or of the "action"."""
-    nodes = [model.graph[node] for node in relevant_nodes(model)]
+    nodes = [model.graph[node] for node in _relevant_nodes(model)]
     return sorted(node.value for node in nodes if node.operation == source)
 
 

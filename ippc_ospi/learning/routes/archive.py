@@ -67,7 +67,7 @@ class Archive:
         readings = np.empty((len(played.rewards), len(self._reach), played.rewards.shape[1]))
         readings[:, 0], split = played.rewards, 1 + len(self._rows)
         readings[:, 1:split] = played.states[1:, self._rows] - self._origin
-        for step, actions in enumerate(played.actions):
+        for step, actions in enumerate(played.actions if self.has_margins else ()):
             margins = self._margins(played.states[step], actions)[1]
             readings[step, split:] = np.copysign(np.sqrt(np.abs(margins)), margins)  # finer near 0
         return readings

@@ -11,7 +11,7 @@ from ippc_ospi.learning.models import Architecture, NeuralPolicy, TrainedPolicy
 from ippc_ospi.learning.networks import Route
 from ippc_ospi.learning.preparation import Materials
 from ippc_ospi.learning.routes.optimiser import PlanOptimiser
-from ippc_ospi.learning.sequences import most_sequences, unroll
+from ippc_ospi.learning.sequences import most_sequences, unroll_rounds
 from ippc_ospi.simulator import Simulator
 
 EXPLORING = (0.7, 0.2)  # the share of a generation, at the start of training and at its end
@@ -29,13 +29,12 @@ class RouteCourse:
     def __init__(self, materials: Materials, start: NeuralPolicy | None = None) -> None:
         self.materials, self.updates, self.seconds = materials, 0, 0.0
         simulator, horizon = materials.simulator, materials.simulator.problem.horizon
-        plan = np.full((horizon, simulator.coding.score_count), -1, np.float32)
-        plan[:, len(simulator.coding.atoms) :] = materials.steady_scores
         if start:
-            plan = unroll(
-                simulator, lambda _, *now: start.scores(*now), simulator.initial_state,
-                np.array([horizon]), materials.exam_keys[:1], horizon,
-            ).scores[:, :, 0]  # fmt: skip
+            keys = materials.exam_keys[:1]
+            plan = unroll_rounds(simulator, lambda _, *now: start.scores(*now), keys).scores[..., 0]
+        else:
+            plan = np.full((horizon, simulator.coding.score_count), -1, np.float32)
+            plan[:, len(simulator.coding.atoms) :] = materials.steady_scores
         batch = int(np.clip(materials.rounds, _FEWEST_PLANS, most_sequences(simulator)))
         self._optimiser = PlanOptimiser(simulator, materials.slopes, plan, batch, materials.rng)
 

@@ -5,7 +5,7 @@ import numpy as np
 from ippc_ospi.learning.routes.archive import FIRST, RICHEST, Archive
 from ippc_ospi.learning.routes.climbers import Climbers
 from ippc_ospi.learning.routes.variation import Variation
-from ippc_ospi.learning.sequences import Sequences, score_slopes, unroll
+from ippc_ospi.learning.sequences import Sequences, score_slopes, unroll_rounds
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.slopes import Slopes
 
@@ -40,12 +40,8 @@ class PlanOptimiser:
         self._judge(self._children(mates, exploring))
 
     def play(self, plans: list[np.ndarray]) -> Sequences:
-        simulator, scores, count = self.simulator, np.array(plans), len(plans)
-        horizon = simulator.problem.horizon
-        return unroll(
-            simulator, lambda step, *_: scores[:, step].T, simulator.starts(count),
-            np.full(count, horizon), np.zeros(count, np.uint32), horizon,
-        )  # fmt: skip
+        scores, keys = np.array(plans), np.zeros(len(plans), np.uint32)
+        return unroll_rounds(self.simulator, lambda step, *_: scores[:, step].T, keys)
 
     def _climb(self, climbers: Climbers, slopes: Slopes) -> None:
         played, totals = self._judge(climbers.each())

@@ -15,7 +15,7 @@ class Variation:
         coding, self.rng, self.steps = simulator.coding, rng, simulator.problem.horizon
         self._is_atom = np.arange(coding.score_count) < len(coding.atoms)
         self._limits = np.append(np.ones(len(coding.atoms), np.float32), coding.score_limits)
-        rows = coding.layout_rows[np.append(coding.atom_rows, coding.numeric_rows)].tolist()
+        rows = coding.layout_rows[coding.score_rows].tolist()
         matters, by_objects = set(relevant_rows(simulator.model, "action")), defaultdict(list)
         for score, row in enumerate(rows):
             if row in matters or not matters:

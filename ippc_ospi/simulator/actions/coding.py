@@ -25,7 +25,7 @@ class ActionCoding:
         numerics: Sequence[int],
         forbidden: Iterable[int],
         dtype: type,
-        unbounded: Container[int] = (),
+        unbounded: Container[int],
     ) -> None:
         self.layout, self.atoms, self.dtype = layout, atoms, dtype
         self.layout_rows = np.array(sorted({row for row, _ in atoms} | set(numerics)), np.int64)
@@ -34,6 +34,7 @@ class ActionCoding:
         self.atom_rows = np.array([self.batch_row[row] for row, _ in atoms], np.int64)
         self.atom_values: np.ndarray = np.array([value for _, value in atoms]).astype(dtype)
         self.numeric_rows = np.array([self.batch_row[row] for row in numerics], np.int64)
+        self.score_rows = np.append(self.atom_rows, self.numeric_rows)
         self.is_integer = np.array([layout.fluent_at(row).kind == "int" for row in numerics], bool)
         # (numeric fluents, 1) past these a score changes nothing
         limits = [UNBOUNDED_SCORE if row in unbounded else 1 for row in numerics]

@@ -7,9 +7,7 @@ from ippc_ospi.simulator import noise
 from ippc_ospi.simulator.actions.coding import ActionCoding
 
 _NUDGE_SIZES = (0.3, 0.1, 1.0, 0.03)  # in scores, where a bounded fluent spans 2
-UNBOUNDED_STRETCH = (
-    6  # a score of 1 moves an unbounded fluent sinh(6), about 200; 2.5, over a million
-)
+UNBOUNDED_STRETCH = 6  # a score of 1 moves an unbounded fluent sinh(6), about 200
 
 
 def numeric_values(
