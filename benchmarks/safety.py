@@ -2,7 +2,8 @@
 
 python benchmarks/safety.py [DOMAIN...]
 
-It uses the policies that `ippc-ospi bench prost-reference` leaves in the cache.
+It uses the policies that `ippc-ospi bench` leaves in the cache: `prost-reference` for these
+domains, or `benchmarks/jaxplan.toml` for one of IPPC 2023.
 """
 
 import sys
