@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+KERNEL_TESTS := tests/search tests/simulator/test_hashes.py tests/simulator/test_actions.py
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-bounds lint
 
 install: $(VENV)/installed
 
@@ -18,6 +19,10 @@ demo: install
 
 test: install
 	$(BIN)/pytest
+
+# The native kernels again, with Numba's bounds checks and so with a cache of their own.
+test-bounds: install
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$$(mktemp -d)" $(BIN)/pytest $(KERNEL_TESTS)
 
 lint: install
 	$(BIN)/ruff check .

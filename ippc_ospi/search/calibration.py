@@ -22,6 +22,7 @@ from ippc_ospi.simulator.noise import random_keys
 # By horizon: the squared bias, and a sample's variance times the steps that it takes.
 HorizonErrors = Mapping[int, tuple[float, float]]
 
+MAX_STATES = 2048  # that are measured; four times as many are screened in one batch
 _TREES = 16
 _RIVALS = 8
 _HUGE = 1e50  # a gap whose variance is still a number
@@ -35,7 +36,7 @@ def measure_horizons(
     """Uses about `steps` simulated steps; empty if those are too few or no state has a choice."""
     longest = simulator.problem.horizon
     horizons = sorted({min(2**power, longest) for power in range(longest.bit_length() + 1)})
-    count = steps // (2 * _TREES * sum(horizons))
+    count = min(steps // (2 * _TREES * sum(horizons)), MAX_STATES)
     if count < 8:
         return {}
 

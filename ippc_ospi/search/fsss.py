@@ -122,7 +122,7 @@ class _Forest:
     ) -> None:
         self.search, self.keys, self.transitions = search, keys, 0
         self.horizon = min(search.choose.horizon, int(steps_to_go.max()))
-        self.layers = [Layer() for _ in range(self.horizon + 1)]
+        self.layers = [Layer(merges=depth > 0) for depth in range(self.horizon + 1)]
         trees = np.arange(len(keys))
         histories, terminal = np.zeros_like(trees), np.zeros(len(keys), bool)
         self.layers[0].add_nodes(states, trees, histories, steps_to_go, terminal, self._bounds(0))

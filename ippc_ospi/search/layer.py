@@ -41,7 +41,8 @@ _NO_EDGES = Edges(
 
 
 class Layer:
-    def __init__(self) -> None:
+    def __init__(self, merges: bool) -> None:
+        self.merges = merges  # never the roots: callers find them by position
         self.nodes: Nodes
         self.edges, self.is_empty = _NO_EDGES, True
 
@@ -59,8 +60,9 @@ class Layer:
         `bounds` is (2, n): the lower and upper bound of a new node, by steps to go up to n - 1.
         """
         known = _NO_IDENTITIES if self.is_empty else self.nodes.identities
+        states = np.ascontiguousarray(states)
         numbers, arrays = _merge(
-            known, np.ascontiguousarray(states), trees, histories, steps_to_go, terminal, bounds
+            known, states, trees, histories, steps_to_go, terminal, bounds, self.merges
         )
         self.nodes = Nodes(*arrays) if self.is_empty else _joined(self.nodes, Nodes(*arrays))
         self.is_empty = False
@@ -132,9 +134,11 @@ def _merge(
     steps_to_go: np.ndarray,
     terminal: np.ndarray,
     bounds: np.ndarray,
+    merges: bool,
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     identities = salted_hashes(states, (trees << 36 ^ histories << 1 ^ terminal).astype(np.uint64))
-    numbers, new = distinct(known, identities)
+    every = np.arange(len(trees))
+    numbers, new = distinct(known, identities) if merges else (every, every)
     left = steps_to_go[new] * ~terminal[new]
     entries = np.minimum(left, bounds.shape[1] - 1)
     if len(new) < len(numbers):

@@ -6,6 +6,8 @@ That puts each fluent's values side by side in memory, as the kernel's lanes wan
 import numpy as np
 from numba import njit
 
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
 
 @njit(cache=True, nogil=True)
 def columns(batch: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -27,17 +29,24 @@ def hashes(batch: np.ndarray, salts: np.ndarray | None = None) -> np.ndarray:
 @njit(cache=True, nogil=True)
 def salted_hashes(batch: np.ndarray, result: np.ndarray) -> np.ndarray:
     """`hashes` for native code. `result` comes in holding the salts."""
-    multiplier, shift = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
     for i in range(len(result)):
-        result[i] = (result[i] + multiplier) * multiplier
+        result[i] = _avalanche(result[i] + _GOLDEN)
     for row in range(batch.shape[0]):
         for i in range(len(result)):
-            value = batch[row, i]
-            mixed = result[i] ^ (
-                np.uint64(value) if batch.itemsize == 1 else np.float64(value).view(np.uint64)
-            )
-            result[i] = (mixed ^ (mixed >> shift)) * multiplier
+            if batch.itemsize == 1:  # a byte sits in the low bits, which one product spreads
+                mixed = result[i] ^ np.uint64(batch[row, i])
+                result[i] = (mixed ^ (mixed >> np.uint64(32))) * _GOLDEN
+            else:
+                result[i] = _avalanche(result[i] ^ np.float64(batch[row, i]).view(np.uint64))
     return result
+
+
+@njit(inline="always")
+def _avalanche(x: np.uint64) -> np.uint64:
+    """SplitMix64's finaliser. Its shifts carry high bits down, which a product never does."""
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
 
 
 @njit(cache=True, nogil=True)

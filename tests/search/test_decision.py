@@ -10,7 +10,7 @@ from ippc_ospi.search.calibration import best_horizon, measure_horizons
 from ippc_ospi.search.ingredients import ZeroLeaf
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Simulator
-from tests.helpers import LIFE, made_up, rng, simulator_for, trained_for
+from tests.helpers import CASES, LIFE, made_up, rng, simulator_for, trained_for
 
 BETS = """won : { state-fluent, bool, default = false };
     bet(thing) : { action-fluent, bool, default = false };"""
@@ -95,3 +95,15 @@ def test_an_unsafe_configuration_is_refused_unless_the_user_opts_in():
     with pytest.raises(InputError, match=r"not monotonic.*allow_unsafe"):
         SearchSettings.checked(unsafe, "a test")
     assert SearchSettings.checked(unsafe | {"allow_unsafe": True}, "a test").proposals == (1, 4)
+
+
+def test_calibration_bounds_its_batches_however_long_it_may_take():
+    simulator, batches = simulator_for(CASES / "guarded_division"), []
+
+    def leaf(states, *_):
+        batches.append(states.shape[1])
+        return np.zeros(states.shape[1])
+
+    leaf.bounds = (-np.inf, np.inf)
+    assert measure_horizons(simulator, IdlePolicy(simulator.legal_actions), leaf, 10**8, rng())
+    assert max(batches) < 50_000

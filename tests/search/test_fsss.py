@@ -7,6 +7,7 @@ from ippc_ospi.choice import LimitedDiscrepancy
 from ippc_ospi.search.decision import decide_plainly
 from ippc_ospi.search.fsss import FSSS, Sampling
 from ippc_ospi.search.ingredients import DiscrepancyChooser, ZeroLeaf
+from ippc_ospi.search.layer import Layer
 from ippc_ospi.search.rollouts import visited_states
 from ippc_ospi.simulator import noise
 from tests.helpers import CASES, LIFE, rng, simulator_for, trained_for
@@ -103,3 +104,18 @@ def test_the_tree_stops_at_the_end_of_the_round():
     state = simulator_for(*words).initial_state
     decision = decide_plainly(search, state, 2, roots_of(search, state, np.array([2])), rng())
     assert decision.lower[decision.chosen] == 6
+
+
+def test_each_of_very_many_roots_keeps_its_own_value():
+    words, count = (CASES / "guarded_division",), 100_000
+    search = search_on(words, LimitedDiscrepancy(1, 0, 0), Sampling((1,)))
+    heirs, times = rng().integers(1, 5, (1, count)).astype(float), np.ones(count, int)
+    values = search(heirs, times, np.zeros(count, np.uint32), roots_of(search, heirs, times), True)
+    assert (values.lower == 8 / heirs[0]).all()
+
+
+def test_roots_stay_apart_even_if_their_hashes_are_equal():
+    same, bounds = np.zeros(3, int), np.zeros((2, 2))
+    nodes = (np.ones((1, 3)), same, same, same + 1, same > 0, bounds)
+    assert Layer(merges=False).add_nodes(*nodes).tolist() == [0, 1, 2]
+    assert Layer(merges=True).add_nodes(*nodes).tolist() == [0, 0, 0]
