@@ -11,28 +11,28 @@ import numpy as np
 
 from ippc_ospi import load_problem
 from ippc_ospi.agent import runtime
-from ippc_ospi.agent.improver import Improver
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import refereed_rewards
 from ippc_ospi.experiments.report.formats import to_markdown
 from ippc_ospi.experiments.report.scores import ProblemKey, add_reference, gather
 from ippc_ospi.experiments.report.tables import Table
 from ippc_ospi.files import shipped
-from ippc_ospi.learning.policy_files import load_policy
-from ippc_ospi.learning.store import cache_path
+from ippc_ospi.policies.cache import cache_path
+from ippc_ospi.policies.files import load_policy
+from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator import build_simulator
 
 OURS, PROST = "ippc-ospi", "PROST (reference)"
 ROUNDS, SEED = 48, 2002
 
 
 def plain_search_reward(problem: ProblemKey) -> Estimate:
-    simulator = Simulator(load_problem(*problem))
+    simulator = build_simulator(load_problem(*problem))
     trained = load_policy(cache_path(simulator.problem), simulator)
     settings, rng = SearchSettings(preset="paper"), np.random.default_rng(1)
-    improver = Improver(simulator, trained.policy, trained.value, settings, rng)
-    return Estimate.of(refereed_rewards(simulator, improver.decide_all, ROUNDS, SEED))
+    online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
+    return Estimate.of(refereed_rewards(simulator, online.decide_all, ROUNDS, SEED))
 
 
 def main() -> None:

@@ -10,12 +10,12 @@ import time
 
 from ippc_ospi import Config, InputError, load_problem
 from ippc_ospi.agent import runtime
-from ippc_ospi.agent.schooling import Options
+from ippc_ospi.agent.config import Options
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.problem.catalog import catalog
-from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.description import describe
+from ippc_ospi.simulator import build_simulator
+from ippc_ospi.simulator.checks.description import describe
 
 LITTLE_WORK = {"learning": {"iterations": 3}, "search": {"samples": 32, "horizon": 1}}
 
@@ -30,7 +30,7 @@ def support_table() -> None:
     refused = []
     for name, entry in catalog().items():
         try:
-            facts = describe(Simulator(load_problem(name, next(iter(entry.instances)))))
+            facts = describe(build_simulator(load_problem(name, next(iter(entry.instances)))))
         except InputError as error:
             if "partially observed" not in str(error):
                 raise
@@ -41,7 +41,6 @@ def support_table() -> None:
 
 
 def play_every_instance(text: str) -> None:
-    runtime.configure()
     runtime.warm_up()
     options = Options(config=Config.checked(LITTLE_WORK, __file__), seed=1, fresh=True)
     for name, entry in catalog().items():
@@ -55,7 +54,7 @@ def play_every_instance(text: str) -> None:
             print(
                 f"{name} {number}: compiled in {reading + result.compile_seconds:.1f} s,",
                 f"{result.steps} steps, peak so far {peak:.0f} MB,",
-                result.fault or result.player.simulator.model.obstacle or "legal",
+                result.fault or result.player.simulator.ground.obstacle or "legal",
                 flush=True,
             )
 

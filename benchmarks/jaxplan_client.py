@@ -21,7 +21,7 @@ from ippc_ospi.competition.channel import Channel, connect
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.protocol import Dialect, Wire
 from ippc_ospi.protocol import messages as m
-from ippc_ospi.simulator import Referee, Simulator
+from ippc_ospi.simulator import Referee, build_simulator
 
 SERVER_SECONDS = 4e-3  # the least that is allowed for a step
 FLUENT_SECONDS = 3.5e-5  # and what is allowed for each fluent of a large state
@@ -45,7 +45,7 @@ def configuration(problem: Problem, method: str) -> Path:
 class JaxPlan:
     def __init__(self, problem: Problem, method: str, seed: int) -> None:
         self.problem, self.key = problem, jax.random.PRNGKey(seed)
-        self.referee, self.simulator = Referee(problem), Simulator(problem)
+        self.referee, self.simulator = Referee(problem), build_simulator(problem)
         planner_arguments, _, training = load_config(str(configuration(problem, method)))
         self.planner = JaxBackpropPlanner(rddl=problem.model, **planner_arguments)
         training |= {"key": self.key, "epochs": 10**9, "train_seconds": 1e9}

@@ -12,13 +12,13 @@ import numpy as np
 
 from ippc_ospi import load_problem
 from ippc_ospi.agent import runtime
-from ippc_ospi.agent.improver import Improver
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
-from ippc_ospi.learning.policy_files import load_policy
-from ippc_ospi.learning.store import cache_path
+from ippc_ospi.policies.cache import cache_path
+from ippc_ospi.policies.files import load_policy
+from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator import build_simulator
 
 from domains import CLASSIC, LIFE
 
@@ -30,9 +30,9 @@ def main() -> None:
     print("| Domain, instance 5 | H | Policy alone | With search | Gain | Verdict |")
     print("| --- | ---: | ---: | ---: | ---: | --- |")
     for domain in sys.argv[1:] or [name for name in CLASSIC if name != LIFE]:
-        simulator = Simulator(load_problem(domain, 5))
+        simulator = build_simulator(load_problem(domain, 5))
         trained = load_policy(cache_path(simulator.problem), simulator)
-        improver = Improver(
+        online = OnlineSearch(
             simulator,
             trained.policy,
             trained.value,
@@ -41,11 +41,11 @@ def main() -> None:
             trained.horizon_errors,
         )
         alone = refereed_rewards(simulator, policy_actor(trained.policy), ROUNDS, SEED)
-        searched = refereed_rewards(simulator, improver.decide_all, ROUNDS, SEED)
+        searched = refereed_rewards(simulator, online.decide_all, ROUNDS, SEED)
         gain = Estimate.of(searched - alone)
         cells = (
             domain.partition("_")[0],
-            improver.limits.horizon,
+            online.limits.horizon,
             Estimate.of(alone),
             Estimate.of(searched),
             gain,

@@ -19,17 +19,18 @@ import numpy as np
 
 from ippc_ospi import load_problem
 from ippc_ospi.agent import runtime
-from ippc_ospi.agent.improver import Improver
-from ippc_ospi.learning.learner import learn
+from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.learning.store import find_policy
+from ippc_ospi.policies.baselines import RandomPolicy
+from ippc_ospi.policies.cache import find_policy
+from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.problem.catalog import catalog_entry
-from ippc_ospi.search.baselines import RandomPolicy
-from ippc_ospi.search.rollouts import visited_states
+from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator import Simulator, build_simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
+from ippc_ospi.simulator.reference import ReferenceSimulator
 
 from domains import CLASSIC, LIFE
 
@@ -97,21 +98,22 @@ def jax_rate(domain: str) -> float:
 
 
 def search_figures(all_cores: set[int]) -> None:
-    simulator = Simulator(load_problem(LIFE, 10))
+    simulator = build_simulator(load_problem(LIFE, 10))
     found = find_policy(simulator, "deep", print)
     assert found
     trained, rng = found[0], np.random.default_rng(0)
     states, _ = visited_states(simulator, trained.policy, 8, rng)
 
     def work_of(settings: SearchSettings, threads: int = 1, is_slow: bool = False) -> Work:
-        improver = Improver(
+        online = OnlineSearch(
             simulator, trained.policy, trained.value, settings, rng, threads=threads
         )
         if is_slow:
-            improver.search = dataclasses.replace(improver.search, step=simulator.step_with_referee)
+            slow = ReferenceSimulator(simulator.ground)
+            online.search = dataclasses.replace(online.search, simulator=slow)
 
         def decide_in_every_state() -> float:
-            decisions = [improver.decide(state[:, None], 20) for state in states.T]
+            decisions = [online.decide(state[:, None], 20) for state in states.T]
             steps = sum(decision.transitions for decision in decisions if decision)
             return len(decisions) if settings.rule == "plain" else steps
 
@@ -132,15 +134,14 @@ def main() -> None:
     warnings.simplefilter("ignore")
     all_cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(all_cores)})
-    runtime.configure()
     runtime.warm_up()
-    simulators = {domain: Simulator(load_problem(domain, 10)) for domain in CLASSIC}
+    simulators = {domain: build_simulator(load_problem(domain, 10)) for domain in CLASSIC}
     for simulator in simulators.values():
         trained = learn(simulator, LearningSettings(iterations=5), 1)
-        improver = Improver(
+        online = OnlineSearch(
             simulator, trained.policy, trained.value, SearchSettings(), np.random.default_rng(0)
         )
-        improver.decide(simulator.initial_state, simulator.problem.horizon)
+        online.decide(simulator.initial_state, simulator.problem.horizon)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
     print(f"Peak memory after compiling, learning and searching all 12: {peak:.0f} MB.\n")
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ippc_ospi import choice
     from ippc_ospi.agent.config import Config
-    from ippc_ospi.agent.custom import Action, State
     from ippc_ospi.agent.planner import Planner
     from ippc_ospi.errors import InputError, OspiError
+    from ippc_ospi.policies.hand_coded import Action, State
     from ippc_ospi.problem import Problem, load_problem
     from ippc_ospi.search.exact import Expectimax, FiniteMDP
     from ippc_ospi.search.tabulation import solve
@@ -34,7 +34,7 @@ __all__ = [
 
 _HOMES = {
     "agent.config": ("Config",),
-    "agent.custom": ("Action", "State"),
+    "policies.hand_coded": ("Action", "State"),
     "agent.planner": ("Planner",),
     "errors": ("InputError", "OspiError"),
     "problem": ("Problem", "load_problem"),

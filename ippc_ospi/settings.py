@@ -25,6 +25,6 @@ class Settings(BaseModel):
                 hint = suggestion(str(fault["loc"][-1]), known - {fault["loc"][-1]})
                 raise InputError(f"{where}: unknown setting `{key}`{hint}") from None
             reason = fault["msg"].removeprefix("Value error, ")
-            raise InputError(f"{where}: {f'`{key}`: ' * bool(key)}{reason}") from None
+            raise InputError(f"{where}: {f'`{key}`: ' if key else ''}{reason}") from None
         except InputError as error:
             raise InputError(f"{where}: {error}") from None

@@ -16,5 +16,4 @@ def kernels():
     """Compile once, so that no test's clock pays for it."""
     from ippc_ospi.agent import runtime
 
-    runtime.configure()
     runtime.warm_up()

@@ -1,6 +1,7 @@
 """A planner's configuration, and its TOML file."""
 
 import os
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
@@ -24,3 +25,15 @@ class Config(Settings):
     def save(self, path: str | os.PathLike[str]) -> None:
         values = self.model_dump(mode="json", exclude_none=True)
         write_atomically(Path(path), tomli_w.dumps(values).encode())
+
+
+@dataclass(frozen=True)
+class Options:
+    """Who plays a session, and with what."""
+
+    agent: Literal["search", "policy", "random", "noop"] = "search"
+    policy: Path | None = None
+    config: Config = field(default_factory=Config)
+    threads: int = 1
+    seed: int | None = None
+    fresh: bool = False

@@ -40,9 +40,8 @@ class Explanation:
         ]
         for index, row in enumerate(self.considered):
             bounds = " ".join(f"{_number(bound):>10}" for bound in (row.lower, row.upper))
-            gain = f"{row.lower - own.lower:+.4g} ± {row.error:.2g}" * bool(
-                index and np.isfinite(row.error)
-            )
+            has_gain = index and np.isfinite(row.error)
+            gain = f"{row.lower - own.lower:+.4g} ± {row.error:.2g}" if has_gain else ""
             mark = ">" if index == self.chosen else " "
             lines.append(
                 f"{mark}{index:>3} {row.action:<{width}} {bounds} {row.trees:>6}  {gain}".rstrip()

@@ -10,27 +10,22 @@ import numpy as np
 from pyRDDLGym.core.policy import BaseAgent
 
 from ippc_ospi.agent.config import Config
-from ippc_ospi.agent.custom import (
-    Action,
-    HandCodedLeaf,
-    HandCodedPolicy,
-    PathChooser,
-    State,
-    find_unsafe_path,
-)
 from ippc_ospi.agent.explanation import Explanation
-from ippc_ospi.agent.improver import Improver
 from ippc_ospi.choice import ChoiceFunction, NonStationary
 from ippc_ospi.errors import InputError, OspiError
-from ippc_ospi.learning.learner import learn
-from ippc_ospi.learning.models import TrainedPolicy
-from ippc_ospi.learning.policy_files import load_policy
-from ippc_ospi.learning.store import find_policy
+from ippc_ospi.learning.portfolio import learn
+from ippc_ospi.policies import Policy
+from ippc_ospi.policies.cache import find_policy
+from ippc_ospi.policies.files import load_policy
+from ippc_ospi.policies.hand_coded import Action, HandCodedPolicy, State
+from ippc_ospi.policies.neural import TrainedPolicy
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.layout import Value
 from ippc_ospi.search.decision import Decision
-from ippc_ospi.search.ingredients import LeafEvaluation, Policy
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.search.hand_coded import HandCodedLeaf, find_unsafe_path
+from ippc_ospi.search.leaves import LeafEvaluation
+from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.simulator import Simulator, build_simulator
 
 PolicyFile = str | os.PathLike[str]
 
@@ -77,7 +72,7 @@ class Planner(BaseAgent):
         seed: int | None = None,
     ) -> None:
         self.problem, config = problem, config or Config()
-        self._simulator = simulator = Simulator(problem)
+        self._simulator = simulator = build_simulator(problem)
         self._steps_to_go, settings = problem.horizon, config.search
         base: Policy
         value: LeafEvaluation | None = None
@@ -93,30 +88,12 @@ class Planner(BaseAgent):
         if (callable(policy) or choice or leaf) and not settings.samples:
             settings = settings.model_copy(update={"samples": _SAMPLES_IN_PYTHON})
 
-        sequence = (
-            choice if isinstance(choice, NonStationary) else choice and NonStationary([choice])
-        )
-        if (
-            sequence
-            and not settings.allow_unsafe
-            and (fault := find_unsafe_path(simulator, base, sequence))
-        ):
+        sequence = NonStationary([choice]) if callable(choice) else choice
+        must_be_safe = None if settings.allow_unsafe else sequence
+        if fault := must_be_safe and find_unsafe_path(simulator, base, must_be_safe):
             raise InputError(f"the choice function is {fault}; set `allow_unsafe` to use it anyway")
-
-        def chooser_at(step: int) -> PathChooser:
-            assert sequence
-            return PathChooser(simulator, base, sequence.at(step))
-
         rng = np.random.default_rng(seed)
-        self._improver = Improver(
-            simulator,
-            base,
-            value,
-            settings,
-            rng,
-            errors,
-            chooser_at=chooser_at if sequence else None,
-        )
+        self._online = OnlineSearch(simulator, base, value, settings, rng, errors, choice=sequence)
 
     def act(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> dict[str, Value]:
         """The action fluents to set. A fluent that `state` leaves out takes its default."""
@@ -146,7 +123,7 @@ class Planner(BaseAgent):
             )
         vector = problem.states.from_dict(state)
         batch = simulator.batch_of(vector)
-        if decision := self._improver.decide(batch, steps_to_go):
+        if decision := self._online.decide(batch, steps_to_go):
             return decision
         if (action := simulator.legal_actions.rescue(batch)) is not None:
             return Decision.unsearched(action, "it is the only legal action that was found")

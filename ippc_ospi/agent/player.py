@@ -1,20 +1,21 @@
 """A player for one session. Whatever fails inside it, it still answers with a legal action."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from ippc_ospi.agent.audition import Audition
 from ippc_ospi.agent.clock import Clock
-from ippc_ospi.agent.improver import Improver
+from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
-from ippc_ospi.agent.schooling import Options, Schooling
-from ippc_ospi.learning.marginal import MarginalPolicy
+from ippc_ospi.agent.selection import Selection
+from ippc_ospi.agent.training import Training
+from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.policies import Policy
+from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
 from ippc_ospi.problem import Problem
-from ippc_ospi.search.baselines import IdlePolicy, RandomPolicy
-from ippc_ospi.search.ingredients import Policy
-from ippc_ospi.simulator import Referee, Simulator
+from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.simulator import Referee, build_simulator
 
 _MIN_SEARCH_SECONDS = 5e-4
 
@@ -26,46 +27,41 @@ class Player:
         options: Options,
         clock: Clock,
         listener: Listener,
-        check: Callable[[], None] = lambda: None,
+        stop: Deadline = NEVER,
     ) -> None:
         self.problem, self.options, self.clock, self.listener = problem, options, clock, listener
-        self.simulator = simulator = Simulator.for_planning(problem)
-        if simulator.model.obstacle:
+        self.simulator = simulator = build_simulator(problem, prune=True)
+        if simulator.ground.obstacle:
             listener.notice(
-                f"planning with pyRDDLGym's slow simulator, because {simulator.model.obstacle}"
+                f"planning with pyRDDLGym's slow simulator, because {simulator.ground.obstacle}"
             )
         self.search_seconds, self.departures, self.dead_ends = 0.0, 0, 0
         self._rng, self._told = np.random.default_rng(options.seed), set[str]()
-        self._idle = IdlePolicy(simulator.legal_actions)
-        self.policy: Policy = self._idle
-        self.schooling: Schooling | None = None
-        self._improver: Improver | None = None
-        self._audition: Audition | None = None
+        self._noop = NoopPolicy(simulator.legal_actions)
+        self.policy: Policy = self._noop
+        self.policy_source: str | None = None
+        self.training: Training | None = None
+        self._online: OnlineSearch | None = None
+        self._selection: Selection | None = None
         self._is_mid_round = False
         self._decision_seconds = 0.0  # what searching is expected to take
         if options.agent == "random":
             self.policy = RandomPolicy(simulator.legal_actions, self._rng)
         elif options.agent != "noop":
-            self.schooling = Schooling(simulator, options, clock, listener, check)
-            self._hold_audition()
+            self.training = Training(simulator, options, clock, listener, stop)
+            self._prepare_selection()
             self._adopt_policy()
-
-    @property
-    def policy_source(self) -> str | None:
-        if isinstance(self.policy, MarginalPolicy):
-            return "marginal"
-        return self.schooling.source if self.schooling else None
 
     def prepare(self) -> None:
         """Do any learning that is due."""
-        if self.schooling and self.schooling.advance(self._is_mid_round):
+        if self.training and self.training.advance(self._is_mid_round):
             self._adopt_policy()
 
     def begin_round(self, rounds_left: int) -> None:
         self.clock.begin_round(rounds_left)
         self._is_mid_round = False
-        if self._improver:
-            self._improver.begin_round(self.clock.seconds_a_step())
+        if self._online:
+            self._online.begin_round(self.clock.seconds_a_step())
 
     def act(self, state: np.ndarray, steps_to_go: int) -> np.ndarray:
         """`state` and the action are vectors in the problem's own layouts."""
@@ -73,66 +69,64 @@ class Player:
         self.prepare()
         self._is_mid_round = True
         learned, offered = time.monotonic(), self.clock.seconds_a_step()
-        if isinstance(self.policy, MarginalPolicy):
-            self._tell_once("the marginal policy is the best so far, and plays without search")
         batch = self.simulator.batch_of(state)
         searched = self._search(batch, steps_to_go, offered)
         searching = time.monotonic() - learned
         self.search_seconds += searching
         candidates = self._candidates(searched, batch, steps_to_go)
         action = next((action for action in candidates if self._is_legal(batch, action)), None)
-        vector = (
-            self._dead_end(state)
-            if action is None
-            else self.simulator.coding.to_vector(action[:, 0])
-        )
+        coding = self.simulator.coding
+        vector = self._dead_end(state) if action is None else coding.to_vector(action[:, 0])
         self.clock.end_step(offered, searching, learned - start)
         return vector
 
     def close(self) -> None:
-        if self.schooling:
-            self.schooling.close()
+        if self.training:
+            self.training.close()
 
-    def _hold_audition(self) -> None:
+    def _prepare_selection(self) -> None:
         if self.options.config.learning.network == "auto" and not self.options.policy:
             try:
-                self._audition = Audition.of(self.simulator, self.clock, self.options.seed)
+                self._selection = Selection.of(self.simulator, self.clock, self.options.seed)
             except Exception as error:
-                self._tell_once(f"the marginal policy failed ({error!r}); playing on without it")
+                self._tell_once(f"the greedy policy failed ({error!r}); playing on without it")
 
     def _adopt_policy(self) -> None:
-        trained = self.schooling and self.schooling.trained
-        self.policy = trained.policy if trained else self._idle
-        if self._audition and (not trained or self._audition.beats(self.policy)):
-            self.policy, self._improver = self._audition.policy, None  # too slow to search with
+        assert self.training
+        trained, self.policy_source = self.training.trained, self.training.source
+        self.policy = trained.policy if trained else self._noop
+        if self._selection and (not trained or self._selection.beats(self.policy)):
+            self.policy, self._online = self._selection.policy, None  # too slow to search with
+            self.policy_source = "marginal"
+            self._tell_once("the first-order greedy policy is the best, and plays without search")
         elif self.options.agent == "search":
-            self._improver = Improver(
+            self._online = OnlineSearch(
                 self.simulator, self.policy, trained.value if trained else None,
                 self.options.config.search, self._rng, trained.horizon_errors if trained else None,
                 self.options.threads,
             )  # fmt: skip
-            self._improver.begin_round(self.clock.seconds_a_step())
-            self._decision_seconds = self._improver.least_seconds()
+            self._online.begin_round(self.clock.seconds_a_step())
+            self._decision_seconds = self._online.least_seconds()
 
     def _search(self, state: np.ndarray, steps_to_go: int, seconds: float) -> np.ndarray | None:
-        if (improver := self._improver) is None:
+        if (online := self._online) is None:
             return None
         # A fixed amount of search is given up only to save the session, so that runs repeat.
-        is_fixed = bool(improver.settings.samples) or improver.settings.rule == "plain"
-        available = self.clock.spare / 2 if is_fixed else seconds
-        if max(self._decision_seconds, _MIN_SEARCH_SECONDS) > available:
+        is_fixed = bool(online.settings.samples) or online.settings.rule == "plain"
+        needed = max(self._decision_seconds, _MIN_SEARCH_SECONDS)
+        if not (self.clock.affords(needed) if is_fixed else needed <= seconds):
             self._tell_once("time is short, so some steps are played without search")
-            self._decision_seconds = max(0.9 * self._decision_seconds, improver.least_seconds())
+            self._decision_seconds = max(0.9 * self._decision_seconds, online.least_seconds())
             return None
         start = time.monotonic()
         try:
-            decision = improver.decide(state, steps_to_go, seconds)
+            decision = online.decide(state, steps_to_go, NEVER.within(seconds))
         except Exception as error:
-            self._improver = None
+            self._online = None
             self._tell_once(f"the search failed ({error!r}); playing on with the policy")
             return None
         took = time.monotonic() - start
-        self._decision_seconds = took if is_fixed else max(took - seconds, improver.least_seconds())
+        self._decision_seconds = took if is_fixed else max(took - seconds, online.least_seconds())
         self.departures += bool(decision and decision.chosen)
         return None if decision is None else decision.action[:, None]
 
@@ -141,11 +135,11 @@ class Player:
     ) -> Iterator[np.ndarray | None]:
         """From the best action to the last resort."""
         yield searched
-        if self.policy is self._idle:
+        if self.policy is self._noop:
             yield self.simulator.coding.noop()
         if self.options.agent == "noop":
             self._tell_once("the no-op is illegal in some states; the least action is played there")
-        for policy in (self.policy, self._idle):
+        for policy in (self.policy, self._noop):
             try:
                 yield policy.propose(state, np.array([steps_to_go]), 1).actions
             except Exception as error:

@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from ippc_ospi.agent.improver import Improver
-from ippc_ospi.learning.learner import learn
+from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.problem import Source, read_problem
+from ippc_ospi.problem import Source
+from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.compiled import SimulatorRecipe
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
@@ -46,7 +46,8 @@ def configure() -> None:
 
 
 def warm_up(say: Callable[[str], None] = lambda text: None) -> None:
-    """Load the native kernels. The first time after installing, that means compiling them."""
+    """`configure`, and load the native kernels. After installing, that means compiling them."""
+    configure()
     notice = threading.Timer(
         3, say, ["compiling the native kernels; this happens once after installing"]
     )
@@ -62,9 +63,9 @@ def warm_up(say: Callable[[str], None] = lambda text: None) -> None:
 def _run_samples() -> None:
     by_chance = "Bernoulli(0.3 + 0.5 * pour)"
     for kind, filling in (("bool", by_chance), ("real", by_chance), ("real", "pour")):
-        text = _SAMPLE.format(kind=kind, filling=filling)
-        simulator = Simulator(read_problem([Source("sample", text)]))
+        source = Source("sample", _SAMPLE.format(kind=kind, filling=filling))
+        simulator = SimulatorRecipe((source,), "sample").build()
         trained = learn(simulator, LearningSettings(iterations=1, hidden=(8,)), seconds=1, seed=0)
         settings, rng = SearchSettings(samples=64), np.random.default_rng(0)
-        improver = Improver(simulator, trained.policy, trained.value, settings, rng)
-        improver.decide(simulator.initial_state, 2)
+        online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
+        online.decide(simulator.initial_state, 2)

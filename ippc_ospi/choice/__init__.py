@@ -5,13 +5,8 @@ Online Policy Improvement". States and actions are any hashable values here.
 """
 
 from ippc_ospi.choice.bounds import leaf_bound, loss_bound
-from ippc_ospi.choice.family import (
-    LDCF,
-    LimitedDiscrepancy,
-    NonStationary,
-    depth_monotonic,
-    top_k,
-)
+from ippc_ospi.choice.family import NonStationary, depth_monotonic, top_k
+from ippc_ospi.choice.ldcf import LDCF, LimitedDiscrepancy
 from ippc_ospi.choice.paths import ChoiceFunction, Path, World, satisfying_paths
 from ippc_ospi.choice.safety import (
     Violation,

@@ -2,7 +2,7 @@
 
 import math
 
-from ippc_ospi.choice.family import LimitedDiscrepancy
+from ippc_ospi.choice.ldcf import LimitedDiscrepancy
 
 
 def loss_bound(leaf_error: float, discount: float, min_horizon: int) -> float:

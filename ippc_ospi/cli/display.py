@@ -89,9 +89,8 @@ def summary_text(summary: dict[str, Any]) -> str:
     rewards, seconds, policy = summary["rewards"], summary["seconds"], summary["policy"]
     lines = [f"{summary['instance']}, {summary['agent']} agent, {len(rewards)} round(s)"]
     if rewards:
-        lines.append(
-            f"  mean reward   {Estimate.of(rewards)}" + " (95% interval)" * (len(rewards) > 1)
-        )
+        note = " (95% interval)" if len(rewards) > 1 else ""
+        lines.append(f"  mean reward   {Estimate.of(rewards)}{note}")
     if policy and policy["rounds"] > 1:
         alone = Estimate(policy["mean"], policy["standard_error"], policy["rounds"])
         lines.append(

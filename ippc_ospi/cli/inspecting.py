@@ -23,13 +23,13 @@ def check(
     from ippc_ospi.problem import load_problem
 
     problem = load_problem(*words)
-    from ippc_ospi.simulator import Referee, Simulator
-    from ippc_ospi.simulator.description import describe
+    from ippc_ospi.simulator import Referee, build_simulator
+    from ippc_ospi.simulator.checks.description import describe
 
-    simulator, faults = Simulator(problem), []
+    simulator, faults = build_simulator(problem), []
     facts = describe(simulator)
     if cross_check:
-        from ippc_ospi.simulator import agreement
+        from ippc_ospi.simulator.checks import agreement
 
         found = agreement.cross_check(simulator, Referee(problem))
         faults = found.faults
@@ -92,7 +92,6 @@ def explain(
     from ippc_ospi.agent import runtime
     from ippc_ospi.agent.planner import Planner
 
-    runtime.configure()
     runtime.warm_up()
     planner = Planner(
         problem,

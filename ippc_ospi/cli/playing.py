@@ -11,8 +11,8 @@ from typer import Argument, Option
 from ippc_ospi.cli import options as o
 
 if TYPE_CHECKING:
+    from ippc_ospi.agent.config import Options
     from ippc_ospi.agent.listener import Listener
-    from ippc_ospi.agent.schooling import Options
     from ippc_ospi.competition.client import SessionResult
 
 DEFAULT_ROUNDS, DEFAULT_SECONDS = 30, 120.0  # for `run`
@@ -58,7 +58,7 @@ def compete(
     from ippc_ospi.problem.loading import read_sources
 
     sources, settings = read_sources(rddl or []), o.read_config(config)
-    from ippc_ospi.agent.schooling import Options
+    from ippc_ospi.agent.config import Options
     from ippc_ospi.competition import client
     from ippc_ospi.protocol import Dialect
 
@@ -85,7 +85,7 @@ def run(
     from ippc_ospi.problem import load_problem
 
     problem, settings = load_problem(*words), o.read_config(config)
-    from ippc_ospi.agent.schooling import Options
+    from ippc_ospi.agent.config import Options
     from ippc_ospi.competition.local import run_session
     from ippc_ospi.competition.presets import Terms
 
@@ -139,7 +139,7 @@ def _play(
     from ippc_ospi.errors import InputError
     from ippc_ospi.experiments.summary import summarise
     from ippc_ospi.files import check_writable
-    from ippc_ospi.learning.policy_files import check_policy_file
+    from ippc_ospi.policies.files import check_policy_file
 
     if options.policy:
         check_policy_file(options.policy)  # before a session is spent on finding out
@@ -147,7 +147,6 @@ def _play(
         if record.suffix.lower() != ".gif":
             raise InputError(f"--record writes a GIF, so {record} must end in .gif")
         check_writable(record)
-    runtime.configure()
     runtime.warm_up(say)
     with progress_bars() as bars:
         display = SessionDisplay(bars)

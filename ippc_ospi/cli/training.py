@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from ippc_ospi.cli import options as o
+from ippc_ospi.deadline import Deadline
 from ippc_ospi.errors import OspiError
 from ippc_ospi.files import check_writable, write_atomically
 
@@ -36,13 +37,12 @@ def train(
     problem, settings = load_problem(*words), o.read_config(config).learning
     from ippc_ospi.agent import runtime
     from ippc_ospi.cli.display import SessionDisplay, progress_bars, say
-    from ippc_ospi.learning.learner import CALIBRATION_SHARE, Learner
-    from ippc_ospi.learning.policy_files import save_policy
-    from ippc_ospi.simulator import Simulator
+    from ippc_ospi.learning.portfolio import CALIBRATION_SHARE, Learner
+    from ippc_ospi.policies.files import save_policy
+    from ippc_ospi.simulator import build_simulator
 
-    runtime.configure()
     runtime.warm_up(say)
-    simulator = Simulator.for_planning(problem)
+    simulator = build_simulator(problem, prune=True)
     learner = Learner(
         simulator, settings.model_copy(update={"network": network.value} if network else {}), seed
     )
@@ -50,10 +50,8 @@ def train(
     with progress_bars() as bars:
         display = SessionDisplay(bars)
         try:
-            learner.run(
-                seconds / (1 + CALIBRATION_SHARE),
-                tick=lambda: display.learning(learner.progress, learner.estimate),
-            )
+            watch = Deadline(poll=lambda: display.learning(learner.progress, learner.estimate))
+            learner.run(seconds / (1 + CALIBRATION_SHARE), watch)
         except KeyboardInterrupt:
             was_interrupted = True
     if trained := learner.result(calibrate=not was_interrupted):
@@ -96,15 +94,14 @@ def tune(
     from ippc_ospi.experiments.report.plots import trade_off_plot
     from ippc_ospi.experiments.trials import Trial
     from ippc_ospi.experiments.tuning import Tuner
-    from ippc_ospi.simulator import Simulator
+    from ippc_ospi.simulator import build_simulator
 
     def show(trial: Trial) -> None:
         outcome = trial.reward if trial.rewards else "too slow"
         say(f"{trial.label:<34} leaf {trial.leaf:<6} {1000 * trial.seconds:8.2f} ms  {outcome}")
 
-    runtime.configure()
     runtime.warm_up(say)
-    simulator = Simulator.for_planning(problem)
+    simulator = build_simulator(problem, prune=True)
     trained = obtain_policy(simulator, policy, Config(), _TUNING_POLICY_SECONDS, seed, say)
     tuner = Tuner(simulator, trained, step_time, rounds, seed, show)
     if trials:

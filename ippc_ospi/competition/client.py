@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ippc_ospi.agent.clock import Clock
+from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.agent.player import Player
-from ippc_ospi.agent.schooling import Options
 from ippc_ospi.competition.channel import Channel, ConnectionClosed, connect
 from ippc_ospi.competition.refereeing import without_at_signs
+from ippc_ospi.deadline import Deadline
 from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.files import decode
 from ippc_ospi.problem import Problem, Source, read_problem
@@ -85,7 +86,9 @@ class _Session:
         time_allowed = venue.time_allowed or init.time_allowed / 1000
         listener.session_started(problem, init.num_rounds, time_allowed)
         self.clock = Clock(self.started, time_allowed, init.num_rounds, problem.horizon)
-        self.player = Player(problem, options, self.clock, listener, channel.check_open)
+        self.player = Player(
+            problem, options, self.clock, listener, Deadline(poll=channel.check_open)
+        )
         self.result = SessionResult(
             problem.name, init.num_rounds, time_allowed,
             compile_seconds=time.monotonic() - received, player=self.player,

@@ -1,7 +1,7 @@
 """A whole session on this machine: our client against our server, over loopback."""
 
+from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
-from ippc_ospi.agent.schooling import Options
 from ippc_ospi.competition.client import SessionResult, Venue, compete
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.competition.refereeing import SessionLog

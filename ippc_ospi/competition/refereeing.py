@@ -94,9 +94,8 @@ class RefereedSession:
         if not is_practice:
             log.rewards.append(total)
         name = "practice round" if is_practice else f"round {number + 1}/{self.rounds}"
-        self.say(
-            f"{name}: reward {total:.6g} in {turns} steps{note}{' (out of time)' * log.out_of_time}"
-        )
+        note += " (out of time)" if log.out_of_time else ""
+        self.say(f"{name}: reward {total:.6g} in {turns} steps{note}")
         self.channel.send(
             m.RoundEnd(
                 instance_name=log.instance,

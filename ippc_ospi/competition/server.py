@@ -107,8 +107,8 @@ class Server(socketserver.ThreadingTCPServer):
         time_allowed = self.terms.time_allowed
         deadline = start + time_allowed + time.monotonic() - loading  # our time, not theirs
         # The stream is the referee's own: a planner given the same seed cannot foresee it.
-        luck = np.random.SeedSequence(self.seed, spawn_key=(1, log.number))
-        referee = Referee(problem, int(luck.generate_state(1, np.uint64)[0]))
+        stream = np.random.SeedSequence(self.seed, spawn_key=(1, log.number))
+        referee = Referee(problem, int(stream.generate_state(1, np.uint64)[0]))
         RefereedSession(channel, problem, referee, self.terms.rounds, deadline, log, say).run(
             time_allowed
         )

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ippc_ospi.agent.improver import Improver
 from ippc_ospi.errors import OspiError
-from ippc_ospi.search.ingredients import Policy
-from ippc_ospi.search.rollouts import visited_states
+from ippc_ospi.policies import Policy
+from ippc_ospi.policies.rollouts import visited_states
+from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.simulator import Referee, Simulator
 
 # From a batch of states and the steps to go, an action for each; None where none is legal.
@@ -20,35 +20,31 @@ _QUICK_ROUNDS, _QUICK_SECONDS = 100, 1.5
 
 def policy_actor(policy: Policy) -> Actor:
     def act(states: np.ndarray, steps_to_go: int) -> list[np.ndarray | None]:
-        found = policy.propose(states, np.full(states.shape[1], steps_to_go), 1)
-        actions = dict(zip(found.owners.tolist(), found.actions.T, strict=True))
-        return [actions.get(column) for column in range(states.shape[1])]
+        count = states.shape[1]
+        return policy.propose(states, np.full(count, steps_to_go), 1).by_state(count)
 
     return act
 
 
 def refereed_rewards(simulator: Simulator, act: Actor, rounds: int, seed: int) -> np.ndarray:
-    """The reward of each round. With one seed, round i has the same luck for every actor."""
+    """The reward of each round. With one seed, round i has the same noise for every actor."""
     problem, referee, totals = simulator.problem, Referee(simulator.problem), np.zeros(rounds)
-    luck = np.random.default_rng([seed, 1]).integers(2**62, size=(rounds, problem.horizon))
+    seeds = np.random.default_rng([seed, 1]).integers(2**62, size=(rounds, problem.horizon))
     for first in range(0, rounds, _ROUNDS_AT_ONCE):
-        states = dict.fromkeys(
-            range(rounds)[first : first + _ROUNDS_AT_ONCE], problem.initial_state
-        )
+        numbers = range(first, min(first + _ROUNDS_AT_ONCE, rounds))
+        states = dict.fromkeys(numbers, problem.initial_state)
         for step in range(problem.horizon):
             if not states:
                 break
-            batch = simulator.batch_of(*states.values())
-            for number, action in zip(
-                list(states), act(batch, problem.horizon - step), strict=True
-            ):
+            actions = act(simulator.batch_of(*states.values()), problem.horizon - step)
+            for number, action in zip(list(states), actions, strict=True):
                 state = states.pop(number)
                 if action is None:
                     continue
                 vector = simulator.coding.to_vector(action)
                 if fault := referee.violation(state, vector):
                     raise OspiError(f"`{problem.actions.describe(vector)}` is illegal: {fault}")
-                referee.seed(int(luck[number, step]))
+                referee.seed(int(seeds[number, step]))
                 successor, reward, is_terminal = referee.step(state, vector)
                 totals[number] += problem.discount**step * reward
                 if not is_terminal:
@@ -68,12 +64,12 @@ def quick_rewards(simulator: Simulator, act: Actor, seed: int) -> list[float]:
     return rewards
 
 
-def seconds_a_decision(improver: Improver, count: int = 20, give_up: float = np.inf) -> float:
+def seconds_a_decision(online: OnlineSearch, count: int = 20, give_up: float = np.inf) -> float:
     """The mean processor time over states that the policy visits, taken one at a time."""
-    states, times = visited_states(improver.simulator, improver.policy, count, improver.rng)
+    states, times = visited_states(online.simulator, online.policy, count, online.rng)
     start = time.process_time()
     for done, steps_to_go in enumerate(times.tolist(), start=1):
-        improver.decide(states[:, [done - 1]], steps_to_go)
+        online.decide(states[:, [done - 1]], steps_to_go)
         if time.process_time() - start > give_up * len(times):
             break
     return (time.process_time() - start) / done

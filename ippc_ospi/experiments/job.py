@@ -18,8 +18,7 @@ import numpy as np
 import psutil
 
 from ippc_ospi.agent import runtime
-from ippc_ospi.agent.config import Config
-from ippc_ospi.agent.schooling import Options
+from ippc_ospi.agent.config import Config, Options
 from ippc_ospi.competition.client import Venue, compete
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.competition.rddlsim import running_rddlsim
@@ -28,10 +27,10 @@ from ippc_ospi.competition.server import Server
 from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
 from ippc_ospi.experiments.suite import Job
 from ippc_ospi.experiments.summary import summarise
+from ippc_ospi.policies.baselines import RandomPolicy
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.protocol import Dialect
-from ippc_ospi.search.baselines import RandomPolicy
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator import build_simulator
 
 _PACKAGES = ("ippc-ospi", "pyRDDLGym", "rddlrepository", "numpy", "numba", "torch")
 _HOST = "127.0.0.1"
@@ -157,7 +156,7 @@ def _failure(job: Job, log: SessionLog, complaint: str | None) -> str | None:
 
 def _baselines(problem: Problem, seed: int) -> dict[str, float | None]:
     """What an IPPC score is measured from. None where it is illegal or too slow to play."""
-    simulator = Simulator(problem)
+    simulator = build_simulator(problem)
     actors = {
         "noop": lambda states, _: list(simulator.coding.noop(states.shape[1]).T),
         "random": policy_actor(RandomPolicy(simulator.legal_actions, np.random.default_rng(seed))),

@@ -8,7 +8,6 @@ from typing import Any, Literal
 import numpy as np
 
 from ippc_ospi.agent import runtime
-from ippc_ospi.agent.improver import Improver
 from ippc_ospi.errors import OspiError
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards, seconds_a_decision
 from ippc_ospi.experiments.executors import run_locally
@@ -16,14 +15,15 @@ from ippc_ospi.experiments.isolation import Task
 from ippc_ospi.experiments.ledger import Record, digest, open_ledger
 from ippc_ospi.experiments.trials import Trial, label, paper_grid
 from ippc_ospi.files import read_toml, shipped
-from ippc_ospi.learning.learner import learn
 from ippc_ospi.learning.monte_carlo import fit_leaf_values
-from ippc_ospi.learning.policy_files import load_policy, save_policy
+from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.policies.files import load_policy, save_policy
 from ippc_ospi.problem import load_problem
+from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.settings import Settings
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator import build_simulator
 
 _SELECTION_SEED, _REPORTING_SEED = 1001, 2002  # training has the recipe's own
 
@@ -76,23 +76,23 @@ def run_pair(argument: list[Any]) -> dict[str, Any]:
     shared, instance, kind, folder, retrain = argument
     runtime.configure()
     recipe = Recipe.checked(shared, "the recipe")
-    simulator = Simulator(load_problem(recipe.domain, instance))
+    simulator = build_simulator(load_problem(recipe.domain, instance))
     rng = np.random.default_rng(recipe.seed)
     path = Path(folder, f"{kind}-{instance}.safetensors")
     if retrain and not path.exists():
         save_policy(learn(simulator, recipe.policies[kind], 60, recipe.seed), simulator, path)
     trained = load_policy(path, simulator)
 
-    def trial(name: str, leaf: str, improver: Improver, rounds: int, seed: int) -> Trial:
-        rewards = refereed_rewards(simulator, improver.decide_all, rounds, seed)
-        return Trial(name, leaf, seconds_a_decision(improver), rewards.tolist())
+    def trial(name: str, leaf: str, online: OnlineSearch, rounds: int, seed: int) -> Trial:
+        rewards = refereed_rewards(simulator, online.decide_all, rounds, seed)
+        return Trial(name, leaf, seconds_a_decision(online), rewards.tolist())
 
     networks = fit_leaf_values(
         simulator, trained.policy, recipe.leaf_networks, recipe.leaf_states, rng
     )
     leaves = {"zero": None} | {"x".join(map(str, n.architecture.hidden)): n for n in networks}
     grid = {
-        (label(settings), leaf): Improver(simulator, trained.policy, value, settings, rng)
+        (label(settings), leaf): OnlineSearch(simulator, trained.policy, value, settings, rng)
         for leaf, value in leaves.items()
         for settings in paper_grid("value" if value else "zero")
     }
@@ -100,7 +100,7 @@ def run_pair(argument: list[Any]) -> dict[str, Any]:
     # The best of 44 noisy means is inflated, so it is scored again on other rounds.
     best = max(trials, key=lambda candidate: candidate.reward.mean)
     best = trial(best.label, best.leaf, grid[best.label, best.leaf], recipe.rounds, _REPORTING_SEED)
-    search = Improver(
+    search = OnlineSearch(
         simulator, trained.policy, trained.value, recipe.default_search, rng, trained.horizon_errors
     )
     default = trial(f"H={search.limits.horizon}", "value", search, recipe.rounds, _REPORTING_SEED)

@@ -14,10 +14,10 @@ def summarise(result: SessionResult) -> dict[str, Any]:
     """The object that `--json` prints."""
     player, estimate = result.player, Estimate.of(result.rewards)
     assert player is not None
-    learning = player.schooling.seconds if player.schooling else 0.0
+    learning = player.training.seconds if player.training else 0.0
     thinking = result.compile_seconds + learning + player.search_seconds
     # The base policy alone, off the clock. After a fault the user should not be kept waiting.
-    is_wanted, act = player.schooling and not result.fault, policy_actor(player.policy)
+    is_wanted, act = player.training and not result.fault, policy_actor(player.policy)
     alone = Estimate.of(quick_rewards(player.simulator, act, _POLICY_SEED) if is_wanted else [])
     return {
         "instance": result.instance,
@@ -28,7 +28,7 @@ def summarise(result: SessionResult) -> dict[str, Any]:
         "error": result.fault and str(result.fault),
         "steps": result.steps,
         "departures": player.departures,
-        "policy": player.schooling and {
+        "policy": player.training and {
             "source": player.policy_source,
             "mean": _or_none(alone.mean),
             "standard_error": _or_none(alone.error),

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ippc_ospi.agent.improver import Improver
 from ippc_ospi.errors import InputError
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards, seconds_a_decision
 from ippc_ospi.experiments.trials import Trial, label, paper_grid
-from ippc_ospi.learning.models import TrainedPolicy
+from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Simulator
 
@@ -90,27 +90,25 @@ class Tuner:
             )
         settings = max(played, key=lambda candidate: played[candidate].reward.mean)
         rounds, seed = _CONFIRMATION_FACTOR * self.rounds, self.seed + 1
-        rewards = refereed_rewards(
-            self.simulator, self._improver(settings).decide_all, rounds, seed
-        )
+        rewards = refereed_rewards(self.simulator, self._online(settings).decide_all, rounds, seed)
         alone = refereed_rewards(self.simulator, policy_actor(self.trained.policy), rounds, seed)
         winner = Trial(label(settings), settings.leaf, played[settings].seconds, rewards.tolist())
         return Confirmation(settings, winner, Estimate.of(alone), Estimate.of(rewards - alone))
 
     def _try(self, settings: SearchSettings) -> Trial:
         if settings not in self.trials:
-            improver, rewards = self._improver(settings), []
-            seconds = seconds_a_decision(improver, give_up=self.step_seconds)
+            online, rewards = self._online(settings), []
+            seconds = seconds_a_decision(online, give_up=self.step_seconds)
             if seconds <= self.step_seconds:
                 rewards = refereed_rewards(
-                    self.simulator, improver.decide_all, self.rounds, self.seed
+                    self.simulator, online.decide_all, self.rounds, self.seed
                 ).tolist()
             self.trials[settings] = Trial(label(settings), settings.leaf, seconds, rewards)
             self.report(self.trials[settings])
         return self.trials[settings]
 
-    def _improver(self, settings: SearchSettings) -> Improver:
+    def _online(self, settings: SearchSettings) -> OnlineSearch:
         trained, rng = self.trained, np.random.default_rng(self.seed)
-        return Improver(
+        return OnlineSearch(
             self.simulator, trained.policy, trained.value, settings, rng, trained.horizon_errors
         )

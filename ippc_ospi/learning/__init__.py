@@ -1,1 +1,1 @@
-"""Torch networks, the teacher, imitation, value fitting and policy files."""
+"""A portfolio of trainers, and the teachers that they imitate."""

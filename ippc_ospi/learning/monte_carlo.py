@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 
-from ippc_ospi.learning.fitting import ValueFitting, typical_size
-from ippc_ospi.learning.models import Architecture, NeuralPolicy, NeuralValue
-from ippc_ospi.search.rollouts import returns, visited_states
+from ippc_ospi.learning.regression import ValueFitting, typical_size
+from ippc_ospi.learning.trainers.initialisation import seeded
+from ippc_ospi.policies.neural import Architecture, NeuralPolicy, NeuralValue
+from ippc_ospi.policies.rollouts import returns, visited_states
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.noise import random_keys
 
@@ -27,8 +27,7 @@ def fit_leaf_values(
     keys = [random_keys(rng, len(steps_to_go)) for _ in range(_ROLLOUTS)]
     targets = np.mean([returns(simulator, policy, visited, steps_to_go, k) for k in keys], axis=0)
     features = np.ascontiguousarray(policy.encoder(visited, steps_to_go).T)
-    with torch.random.fork_rng([]):
-        torch.manual_seed(int(rng.integers(2**62)))
+    with seeded(rng):
         values = [
             NeuralValue(policy.encoder, Architecture(s), typical_size(targets)) for s in shapes
         ]
@@ -36,5 +35,5 @@ def fit_leaf_values(
         value.set_typical_value(simulator.problem.horizon * targets.sum() / steps_to_go.sum())
         fitting = ValueFitting(value, rng)
         for epoch in range(_EPOCHS):
-            fitting.learn(features, targets, pace=1 - epoch / _EPOCHS)
+            fitting.learn(features, targets, rate_factor=1 - epoch / _EPOCHS)
     return values

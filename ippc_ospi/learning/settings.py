@@ -14,6 +14,4 @@ class LearningSettings(Settings):
     )
     forecasts: int = Field(default=3, ge=0, le=16)  # how many steps ahead the networks' inputs look
     share: float = Field(default=0.6, ge=0, le=1)  # of a session's spare time
-    iterations: int | None = Field(
-        default=None, ge=1
-    )  # a fixed amount of learning instead of a clock
+    iterations: int | None = Field(default=None, ge=1)  # a fixed amount instead of a clock

@@ -16,9 +16,7 @@ import numpy as np
 from ippc_ospi.errors import InputError
 from ippc_ospi.problem.expressions import bare
 
-Assignment = tuple[
-    str, tuple[str, ...], str
-]  # fluent, arguments, value: all as rddlsim writes them
+Assignment = tuple[str, tuple[str, ...], str]  # fluent, arguments, value, as rddlsim writes them
 Value = bool | int | float | str
 
 _DTYPES: dict[str, type] = {"bool": np.bool_, "real": np.float64}

@@ -6,21 +6,19 @@ rests on: the difference in value between the policy's action and its most tempt
 A horizon whose advice would lose reward is struck off altogether.
 """
 
-from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
 
+from ippc_ospi.choice.batched import Choices
 from ippc_ospi.estimates import Estimate
+from ippc_ospi.policies import HorizonErrors, Policy
+from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.search.fsss import FSSS
-from ippc_ospi.search.ingredients import Choices, LeafEvaluation, Policy
-from ippc_ospi.search.rollouts import visited_states
+from ippc_ospi.search.leaves import LeafEvaluation
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import best_of_each, columns
 from ippc_ospi.simulator.noise import random_keys
-
-# By horizon: the squared bias, and a sample's variance times the steps that it takes.
-HorizonErrors = Mapping[int, tuple[float, float]]
 
 MAX_STATES = 2048  # that are measured; four times as many are screened in one batch
 _TREES = 16

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ippc_ospi.choice.batched import Choices
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.search.fsss import FSSS, RootValues
-from ippc_ospi.search.ingredients import Choices
 from ippc_ospi.simulator.batches import best_of_each, columns
 from ippc_ospi.simulator.noise import random_keys
 
@@ -48,23 +49,18 @@ def decide_plainly(
 ) -> Decision:
     """The paper's rule: one tree, and its best root action."""
     values = search(state, np.array([steps_to_go]), random_keys(rng, 1), roots)
-    count = len(roots.owners)
+    chosen = int(best_of_each(roots.owners, values.lower)[0])
+    why = "it has the highest value in the tree"
+    unknown, trees = np.full(len(roots.owners), np.nan), np.ones(len(roots.owners), int)
     return Decision(
-        roots.actions,
-        chosen=int(best_of_each(roots.owners, values.lower)[0]),
-        reason="it has the highest value in the tree",
-        lower=values.lower,
-        upper=values.upper,
-        errors=np.full(count, np.nan),
-        trees=np.ones(count, int),
-        transitions=values.transitions,
+        roots.actions, chosen, why, values.lower, values.upper, unknown, trees, values.transitions
     )
 
 
 class PairedRace:
     """Leave the policy only when the evidence supports it.
 
-    Many small trees are searched, and within each the root actions share their luck, so their
+    Many small trees are searched, and within each the root actions share their noise, so their
     differences are far less noisy than their values. The actions first race, and laggards
     drop out. The winner's lead is inflated by its having won, so it must then beat the policy's
     action again, on fresh trees, by `confidence` standard errors.
@@ -87,15 +83,15 @@ class PairedRace:
         steps_to_go: int,
         roots: Choices,
         rng: np.random.Generator,
-        seconds: float = math.inf,
+        deadline: Deadline = NEVER,
         samples: int | None = None,
         margin: float = 0.0,
     ) -> Decision:
-        """Spend `samples` (one is a root action in one tree) or, without that, `seconds`.
+        """Spend `samples` (one is a root action in one tree) or, without that, the time left.
 
         A gain counts only as far as it exceeds `margin`.
         """
-        race = _Race(self, search, state, steps_to_go, roots, rng, seconds, samples)
+        race = _Race(self, search, state, steps_to_go, roots, rng, deadline.seconds_left, samples)
         if self.is_deterministic:
             race.sample(race.everyone, trees=1)
             best = max(race.everyone.tolist(), key=lambda action: race.gain(action)[0])

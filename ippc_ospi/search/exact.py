@@ -40,10 +40,8 @@ class FiniteMDP:
     @cached_property
     def _rows(self) -> dict[State, dict[Action, int]]:
         rows: dict[State, dict[Hashable, int]] = {state: {} for state in self.states}
-        for row, (index, action) in enumerate(
-            zip(self.pair_states, self.pair_actions, strict=True)
-        ):
-            rows[self.states[index]][action] = row
+        for row, action in enumerate(self.pair_actions):
+            rows[self.states[self.pair_states[row]]][action] = row
         return rows
 
     def actions(self, state: State) -> list[Action]:
@@ -85,9 +83,8 @@ class FiniteMDP:
         steps = [self._under(policy) for policy in policies]
         if horizon is None:
             rewards, chances = steps.pop()
-            values = spsolve(
-                sparse.eye_array(len(rewards)).tocsr() - self.discount * chances, rewards
-            )
+            identity = sparse.eye_array(len(rewards)).tocsr()
+            values = spsolve(identity - self.discount * chances, rewards)
         else:
             values, steps = np.zeros(len(self.states)), (steps + steps[-1:] * horizon)[:horizon]
         for rewards, chances in reversed(steps):

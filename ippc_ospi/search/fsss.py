@@ -5,35 +5,28 @@ trial walks down from the roots, along actions that could still be the best, to 
 whose bounds have not met; then it backs the bounds up. Each depth of a trial is one wave: one
 call to the policy and one to the simulator for all its nodes, in all the trees of a batch.
 
-A sample's luck depends on where it is in the tree and not on when it is drawn, so pruning and
+A sample's noise depends on where it is in the tree and not on when it is drawn, so pruning and
 the order of the trials cannot change the result.
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ippc_ospi.choice import LimitedDiscrepancy
-from ippc_ospi.search.ingredients import (
-    Choices,
-    Chooser,
-    DiscrepancyChooser,
-    LeafEvaluation,
-    Policy,
-)
-from ippc_ospi.search.layer import Layer
-from ippc_ospi.simulator import Simulator, Transitions
+from ippc_ospi.choice.batched import BatchedLDCF, Choices, Chooser
+from ippc_ospi.policies import Policy
+from ippc_ospi.search.layer import Layer, Places
+from ippc_ospi.search.leaves import LeafEvaluation
+from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import best_of_each
-
-Step = Callable[[np.ndarray, np.ndarray, np.ndarray], Transitions]  # states, actions, keys
 
 
 @dataclass(frozen=True)
 class Sampling:
     widths: tuple[int, ...] = (3,)  # C by depth; the last serves every deeper node too
-    shared_luck: bool = True  # all nodes of a tree at one depth use the same random numbers
+    common_noise: bool = True  # all nodes of a tree at one depth get common random numbers
     # Follow only each node's most promising action in a trial. That prunes most, but takes
     # many small waves; following every action that is not ruled out takes a single trial.
     optimistic: bool = False
@@ -51,33 +44,18 @@ class RootValues:
 
 @dataclass(frozen=True)
 class FSSS:
-    step: Step
-    reward_range: tuple[float, float]
-    discount: float
+    simulator: Simulator
     choose: Chooser
     leaf: LeafEvaluation
     sampling: Sampling
-
-    @classmethod
-    def on(
-        cls, simulator: Simulator, choose: Chooser, leaf: LeafEvaluation, sampling: Sampling
-    ) -> "FSSS":
-        return cls(
-            simulator.step,
-            simulator.reward_range,
-            simulator.problem.discount,
-            choose,
-            leaf,
-            sampling,
-        )
 
     @classmethod
     def policy_rollout(
         cls, simulator: Simulator, policy: Policy, leaf: LeafEvaluation, horizon: int, width: int
     ) -> "FSSS":
         """Any action at the root, and only the policy's below it."""
-        chooser = DiscrepancyChooser(policy, LimitedDiscrepancy.policy_rollout(horizon))
-        return cls.on(simulator, chooser, leaf, Sampling((width,)))
+        chooser = BatchedLDCF(policy.propose, LimitedDiscrepancy.policy_rollout(horizon))
+        return cls(simulator, chooser, leaf, Sampling((width,)))
 
     def __call__(
         self,
@@ -121,11 +99,12 @@ class _Forest:
         roots: Choices,
     ) -> None:
         self.search, self.keys, self.transitions = search, keys, 0
+        self.discount = search.simulator.problem.discount
         self.horizon = min(search.choose.horizon, int(steps_to_go.max()))
         self.layers = [Layer(merges=depth > 0) for depth in range(self.horizon + 1)]
         trees = np.arange(len(keys))
-        histories, terminal = np.zeros_like(trees), np.zeros(len(keys), bool)
-        self.layers[0].add_nodes(states, trees, histories, steps_to_go, terminal, self._bounds(0))
+        places = Places(trees, np.zeros_like(trees), steps_to_go, np.zeros(len(keys), bool))
+        self.layers[0].add_nodes(states, places, self._bounds(0))
         self._sample(0, trees, roots)
 
     def trial(self, settle_all: bool) -> bool:
@@ -138,7 +117,7 @@ class _Forest:
                 self._expand(depth, fresh)
             edges = self._followed(depth, self.layers[depth].open_edges(is_open))
         for level in reversed(range(depth)):
-            self.layers[level].back_up(self.layers[level + 1], self.search.discount)
+            self.layers[level].back_up(self.layers[level + 1], self.discount)
         return depth > 0
 
     def _open_root_edges(self, settle_all: bool) -> np.ndarray:
@@ -158,12 +137,8 @@ class _Forest:
         layer, leaves = self.layers[depth], numbers
         nodes = layer.nodes
         if depth < self.horizon:
-            choices = self.search.choose(
-                layer.states_of(numbers),
-                nodes.steps_to_go[numbers],
-                depth,
-                nodes.histories[numbers],
-            )
+            states, steps_to_go = layer.states_of(numbers), nodes.steps_to_go[numbers]
+            choices = self.search.choose(states, steps_to_go, depth, nodes.histories[numbers])
             self._sample(depth, numbers, choices)
             leaves = numbers[np.bincount(choices.owners, minlength=len(numbers)) == 0]
         if len(leaves):
@@ -174,26 +149,15 @@ class _Forest:
         """Draw C successors for each choice and add them to the next layer."""
         layer, below, sampling = self.layers[depth], self.layers[depth + 1], self.search.sampling
         nodes, width, owners = layer.nodes, sampling.width_at(depth), numbers[choices.owners]
-        states, actions, keys, trees, histories, steps_to_go = layer.samples(
-            owners,
-            choices.actions,
-            choices.histories,
-            self.keys,
-            depth,
-            width,
-            sampling.shared_luck,
-        )
-        step = self.search.step(states, actions, keys)
-        children = below.add_nodes(
-            step.states, trees, histories, steps_to_go, step.terminal, self._bounds(depth + 1)
-        )
+        drawn = layer.samples(owners, choices, self.keys, depth, width, sampling.common_noise)
+        step = self.search.simulator.step(drawn.states, drawn.actions, drawn.keys)
+        places = Places(drawn.trees, drawn.histories, drawn.steps_to_go, step.terminal)
+        children = below.add_nodes(step.states, places, self._bounds(depth + 1))
         layer.add_edges(owners, step.rewards.reshape(width, -1), children.reshape(width, -1))
         nodes.expanded[numbers] = True
-        layer.back_up(below, self.search.discount)
-        self.transitions += len(keys)
+        layer.back_up(below, self.discount)
+        self.transitions += len(drawn.keys)
 
     def _bounds(self, depth: int) -> np.ndarray:
-        search = self.search
-        return _prior_bounds(
-            search.reward_range, search.leaf.bounds, search.discount, self.horizon - depth
-        )
+        rewards, leaves = self.search.simulator.reward_range, self.search.leaf.bounds
+        return _prior_bounds(rewards, leaves, self.discount, self.horizon - depth)

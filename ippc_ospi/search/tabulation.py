@@ -7,8 +7,9 @@ from scipy import sparse
 
 from ippc_ospi.problem import Problem
 from ippc_ospi.search.exact import FiniteMDP
+from ippc_ospi.simulator import Simulator, build_simulator
+from ippc_ospi.simulator.analysis.enumeration import Enumerator, TooLarge
 from ippc_ospi.simulator.batches import columns, distinct, hashes
-from ippc_ospi.simulator.outcomes import ExactModel, TooLarge
 
 MAX_STATES = 250_000
 MAX_TRANSITIONS = 40_000_000
@@ -28,18 +29,19 @@ class Tabulation:
 
 def solve(problem: Problem) -> float:
     """The highest expected reward of a round."""
-    return tabulate(problem).mdp.optimal_values(problem.horizon)[0]
+    return tabulate(build_simulator(problem)).mdp.optimal_values(problem.horizon)[0]
 
 
-def tabulate(problem: Problem, max_work: int = MAX_WORK) -> Tabulation:
+def tabulate(simulator: Simulator, max_work: int = MAX_WORK) -> Tabulation:
+    problem = simulator.problem
+    most = min(MAX_TRANSITIONS, max_work // max(problem.states.size, 1))
     try:
-        return _tabulate(problem, min(MAX_TRANSITIONS, max_work // max(problem.states.size, 1)))
+        return _tabulate(problem, simulator.enumerator(), most)
     except TooLarge as error:
         raise TooLarge(f"{problem.name} is too large to solve exactly: {error}") from None
 
 
-def _tabulate(problem: Problem, most: int) -> Tabulation:
-    model = ExactModel(problem)
+def _tabulate(problem: Problem, model: Enumerator, most: int) -> Tabulation:
     space = model.simulator.listed_actions(MAX_ACTIONS)
     if space is None:
         raise TooLarge(f"it has real-valued actions, or more than {MAX_ACTIONS:,} joint actions")
@@ -49,9 +51,7 @@ def _tabulate(problem: Problem, most: int) -> Tabulation:
     known = hashes(frontier)
     owners, actions, rewards, blocks, pair_hashes, depths = [], [], [], [], [], [0]
     done = transitions = 0
-    for depth in range(
-        1, problem.horizon + 1
-    ):  # breadth first, so nothing beyond the horizon is listed
+    for depth in range(1, problem.horizon + 1):  # breadth first: nothing lies beyond the horizon
         found, start = [frontier[:, :0]], 0
         while start < frontier.shape[1]:
             size = max(1, min(done, room * done // (8 * transitions + 1), room // len(names)))
@@ -83,12 +83,7 @@ def _tabulate(problem: Problem, most: int) -> Tabulation:
         depths += [depth] * frontier.shape[1]
     for block in blocks:
         block.resize(block.shape[0], len(known))
-    mdp = FiniteMDP(
-        list(range(len(known))),
-        problem.discount,
-        np.concatenate(owners),
-        actions,
-        np.concatenate(rewards),
-        sparse.vstack(blocks, format="csr"),
-    )
+    pairs = np.concatenate(owners), actions, np.concatenate(rewards)
+    chances = sparse.vstack(blocks, format="csr")
+    mdp = FiniteMDP(list(range(len(known))), problem.discount, *pairs, chances)
     return Tabulation(mdp, np.array(depths), known, np.concatenate(pair_hashes))

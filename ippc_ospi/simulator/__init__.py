@@ -1,7 +1,8 @@
-"""Ground, simplify and run a problem in batches, with pyRDDLGym as the reference."""
+"""The generative model of a problem: compiled where possible, and otherwise pyRDDLGym's."""
 
 from ippc_ospi.simulator.actions.space import ActionSpace, Proposals
+from ippc_ospi.simulator.compiled import build_simulator
+from ippc_ospi.simulator.generative import Simulator, Transitions
 from ippc_ospi.simulator.referee import Referee
-from ippc_ospi.simulator.simulator import Simulator, Transitions
 
-__all__ = ["ActionSpace", "Proposals", "Referee", "Simulator", "Transitions"]
+__all__ = ["ActionSpace", "Proposals", "Referee", "Simulator", "Transitions", "build_simulator"]

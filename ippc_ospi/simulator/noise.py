@@ -1,6 +1,6 @@
 """Counter-based random numbers: a draw is a hash of a key and of the draw's identity.
 
-Columns with the same key see the same luck, which is how sibling actions are compared
+Columns with the same key get common random numbers, which is how sibling actions are compared
 fairly, and a run repeats exactly whatever the size or order of its batches.
 """
 
@@ -71,11 +71,8 @@ def binomial(key: np.uint32, trials: float, chance: float) -> float:
         if middle >= chance:
             trials, chance = rank - 1, chance / middle
         else:
-            successes, trials, chance = (
-                successes + rank,
-                trials - rank,
-                (chance - middle) / (1 - middle),
-            )
+            successes += rank
+            trials, chance = trials - rank, (chance - middle) / (1 - middle)
     for toss in range(int(trials)):
         successes += uniform(key, toss) < chance
     return successes

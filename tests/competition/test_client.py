@@ -10,7 +10,7 @@ import threading
 import pytest
 
 from ippc_ospi import InputError
-from ippc_ospi.agent.schooling import Options
+from ippc_ospi.agent.config import Options
 from ippc_ospi.competition import client
 from ippc_ospi.competition.client import Venue, compete
 from ippc_ospi.problem.loading import read_sources

@@ -13,7 +13,7 @@ from pyRDDLGym.core.policy import BaseAgent
 from pyRDDLGym.core.server import RDDLSimServer
 
 from ippc_ospi import load_problem
-from ippc_ospi.agent.schooling import Options
+from ippc_ospi.agent.config import Options
 from ippc_ospi.competition.client import Venue, compete
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.competition.rddlsim import running_rddlsim

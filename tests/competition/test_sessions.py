@@ -3,13 +3,13 @@
 import pytest
 
 from ippc_ospi import load_problem, solve
-from ippc_ospi.agent.improver import Improver
-from ippc_ospi.agent.schooling import Options
+from ippc_ospi.agent.config import Options
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
-from ippc_ospi.learning.course import Course
-from ippc_ospi.learning.models import NeuralPolicy
-from ippc_ospi.learning.store import cache_path
+from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
+from ippc_ospi.policies.cache import cache_path
+from ippc_ospi.policies.neural import NeuralPolicy
+from ippc_ospi.search.online import OnlineSearch
 from tests.helpers import CASES, CLASSIC_DOMAINS, Notices, fixed_work, made_up
 
 BEST = [
@@ -74,11 +74,11 @@ def test_the_baselines_stay_legal_where_the_noop_is_not(agent):
 
 
 def test_a_learned_policy_is_cached_unless_fresh_is_asked_for():
-    sources = [play(GEARS, fresh=fresh).player.schooling.source for fresh in (False, False, True)]
+    sources = [play(GEARS, fresh=fresh).player.policy_source for fresh in (False, False, True)]
     assert sources == ["learned", "cached", "learned"]
 
 
-def test_learning_on_the_clock_comes_in_two_instalments():
+def test_learning_on_the_clock_comes_in_two_phases():
     class Order(Notices):
         def learning(self, progress, estimate):
             self.texts.append("learn")
@@ -96,8 +96,8 @@ def test_learning_on_the_clock_comes_in_two_instalments():
 @pytest.mark.parametrize(
     ("owner", "method", "notice"),
     [
-        (Course, "update", "learning failed"),
-        (Improver, "decide", "the search failed"),
+        (ExpertIteration, "update", "learning failed"),
+        (OnlineSearch, "decide", "the search failed"),
         (NeuralPolicy, "propose", "learning failed"),
     ],
 )

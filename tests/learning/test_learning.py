@@ -3,17 +3,19 @@ import pytest
 import torch
 
 from ippc_ospi import solve
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
-from ippc_ospi.learning import learner, preparation
-from ippc_ospi.learning.exploration import explore
+from ippc_ospi.learning import portfolio
 from ippc_ospi.learning.monte_carlo import fit_leaf_values
-from ippc_ospi.learning.native import NativePerceptron
-from ippc_ospi.learning.networks import Perceptron
+from ippc_ospi.learning.novelty_search import explore
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.learning.structure import find_structure
-from ippc_ospi.search.rollouts import visited_states
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.learning.trainers import initialisation
+from ippc_ospi.policies.networks.flat import Perceptron
+from ippc_ospi.policies.networks.native import NativePerceptron
+from ippc_ospi.policies.networks.structure import find_structure
+from ippc_ospi.policies.rollouts import visited_states
+from ippc_ospi.simulator import build_simulator
 from tests.helpers import LIFE, made_up, rng, simulator_for, trained_for
 
 
@@ -31,7 +33,7 @@ def test_native_inference_matches_torch(words, hidden, batch):
         torch.nn.init.normal_(weights, std=0.2)
     visited = visited_states(simulator_for(*words), policy, batch, rng())
     expected = network(torch.from_numpy(policy.encoder(*visited))).detach().numpy()
-    native = NativePerceptron(network.arrays())(policy.encoder.sources(*visited))
+    native = NativePerceptron(network)(policy.encoder.sources(*visited))
     assert native == pytest.approx(expected, abs=1e-4)
 
 
@@ -51,7 +53,7 @@ def test_the_exact_teacher_leads_to_the_optimum():
 def test_exploration_finds_a_goal_that_random_play_never_would():
     simulator = simulator_for("TriangleTireworld_MDP_ippc2014", 10)
     reached = simulator.problem.states.keys.index("goal-reward-received")
-    assert explore(simulator, 128, rng(), lambda: False)[reached].any()
+    assert explore(simulator, 128, rng(), NEVER)[reached].any()
 
 
 def test_a_real_valued_action_is_learned_within_bounds_that_follow_the_state():
@@ -61,25 +63,30 @@ def test_a_real_valued_action_is_learned_within_bounds_that_follow_the_state():
         "-abs[push - x + 0.5]",
         "action-preconditions { push >= 0; push <= x; };",
     )
-    simulator = Simulator(problem)
-    trained = learner.learn(simulator, LearningSettings(iterations=40), 1, 0)
+    simulator = build_simulator(problem)
+    trained = portfolio.learn(simulator, LearningSettings(iterations=40), 1, 0)
     assert reward_of(simulator, trained).mean > -0.5  # the middle of the range earns -2.5
 
 
 def test_a_fixed_amount_of_learning_repeats_exactly():
     simulator, settings = simulator_for(LIFE, 4), LearningSettings(iterations=4)
-    first, second = (learner.learn(simulator, settings, 1, seed=7) for _ in range(2))
+    first, second = (portfolio.learn(simulator, settings, 1, seed=7) for _ in range(2))
     assert all(
         map(torch.equal, first.value.network.parameters(), second.value.network.parameters())
     )
 
 
 def test_with_time_to_spare_both_kinds_of_network_are_tried(monkeypatch):
-    monkeypatch.setattr(preparation, "RACE_SECONDS", 0)
-    student, kinds = learner.Learner(simulator_for(LIFE, 4), LearningSettings(iterations=12), 0), []
-    student.run(
-        1, tick=lambda: kinds.append([c.policy.architecture.kind for c in student._courses])
+    monkeypatch.setattr(initialisation, "RACE_SECONDS", 0)
+    student, kinds = (
+        portfolio.Learner(simulator_for(LIFE, 4), LearningSettings(iterations=12), 0),
+        [],
     )
+
+    def watch():
+        kinds.append([entry.trainer.policy.architecture.kind for entry in student._portfolio])
+
+    student.run(1, Deadline(poll=watch))
     assert ["deep", "structured"] in kinds
     assert len(kinds[-1]) == 1
 

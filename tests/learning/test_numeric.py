@@ -1,26 +1,29 @@
 """Teachers for real actions, on problems whose best reward is known."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 from ippc_ospi import Planner
-from ippc_ospi.agent.improver import Improver
-from ippc_ospi.agent.schooling import Options
+from ippc_ospi.agent.config import Options
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
+from ippc_ospi.deadline import NEVER
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
-from ippc_ospi.learning.enrolment import enrol
-from ippc_ospi.learning.learner import Learner, learn
-from ippc_ospi.learning.policy_files import save_policy
-from ippc_ospi.learning.preparation import prepare
+from ippc_ospi.learning.context import prepare
+from ippc_ospi.learning.portfolio import Learner, learn
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.search.baselines import IdlePolicy
+from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
+from ippc_ospi.policies.baselines import NoopPolicy
+from ippc_ospi.policies.files import save_policy
+from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator import build_simulator
 from tests.helpers import fixed_work, made_up, rng, simulator_for, trained_for
 
 # Each of three carts is buffeted, and its push cancels what it sees. The best reward is 0.
-CARTS = Simulator(
+CARTS = build_simulator(
     made_up(
         """x(thing) : { state-fluent, real, default = 0.0 };
         push(thing) : { action-fluent, real, default = 0.0 };""",
@@ -48,73 +51,71 @@ def reward_of(simulator, trained, rounds=1):
 
 
 @pytest.fixture(scope="module")
-def route():
-    return learn(Simulator(PRIZE), LearningSettings(iterations=80), 1, 0)
+def plan():
+    return learn(build_simulator(PRIZE), LearningSettings(iterations=80), 1, 0)
 
 
-def taught_by_slopes(updates, start=None):
-    settings = LearningSettings()
-    encoder = start and start.policy.encoder
-    materials = prepare(CARTS, settings, encoder, 10, 10, rng(), lambda: False)
-    course = enrol(materials, settings, 10, start)[0]
+def taught_by_gradients(updates, start=None):
+    context = prepare(CARTS, LearningSettings(iterations=updates + 1), start, 10, rng(), NEVER)
+    (trainer,) = PathwisePolicyGradient.variants(context)
     for update in range(updates):
-        course.update(update / updates, lambda: False)
-    return course.examine()
+        trainer.update(update / updates, NEVER)
+    return dataclasses.replace(trainer.snapshot(), estimate=context.validate(trainer.policy))
 
 
-def test_slopes_teach_feedback():
-    assert reward_of(CARTS, taught_by_slopes(500), 16) > -4  # idling earns -27
+def test_gradients_teach_feedback():
+    assert reward_of(CARTS, taught_by_gradients(500), 16) > -4  # idling earns -27
 
 
-def test_a_route_reaches_a_prize_that_has_no_slope(route):
-    assert route.policy.architecture.kind == "route"
-    assert 8 < reward_of(Simulator(PRIZE), route) < 9
+def test_a_plan_reaches_a_prize_that_has_no_gradient(plan):
+    assert plan.policy.architecture.kind == "route"
+    assert 8 < reward_of(build_simulator(PRIZE), plan) < 9
 
 
-def test_a_route_is_followed_by_state_even_if_the_time_is_not_given(route, tmp_path):
-    simulator, state, total = Simulator(PRIZE), PRIZE.initial_state, 0
+def test_a_plan_is_followed_by_state_even_if_the_time_is_not_given(plan, tmp_path):
+    simulator, state, total = build_simulator(PRIZE), PRIZE.initial_state, 0
     for _ in range(PRIZE.horizon):
-        action = route.policy.propose(simulator.batch_of(state), np.array([20]), 1).actions
+        action = plan.policy.propose(simulator.batch_of(state), np.array([20]), 1).actions
         step = simulator.step(simulator.batch_of(state), action, np.zeros(1, np.uint32))
         state, total = step.states[:, 0], total + step.rewards[0]
     assert total > 8
-    save_policy(route, simulator, tmp_path / "route")
-    assert Planner(PRIZE, policy=tmp_path / "route").act({})["push"] > 0
+    save_policy(plan, simulator, tmp_path / "plan")
+    assert Planner(PRIZE, policy=tmp_path / "plan").act({})["push"] > 0
 
 
-def test_the_search_never_spoils_a_route(route, tmp_path):
-    save_policy(route, Simulator(PRIZE), tmp_path / "route")
-    options = Options(policy=tmp_path / "route", config=fixed_work(), seed=1)
+def test_the_search_never_spoils_a_plan(plan, tmp_path):
+    save_policy(plan, build_simulator(PRIZE), tmp_path / "plan")
+    options = Options(policy=tmp_path / "plan", config=fixed_work(), seed=1)
     result = run_session(PRIZE, Terms(rounds=1, time_allowed=600), options)
-    assert result.rewards[0] >= route.estimate - 1e-9
+    assert result.rewards[0] >= plan.estimate - 1e-9
 
 
-def test_further_learning_starts_from_the_route(route):
-    learner = Learner(Simulator(PRIZE), LearningSettings(iterations=1), 1, start_from=route)
+def test_further_learning_starts_from_the_plan(plan):
+    learner = Learner(build_simulator(PRIZE), LearningSettings(iterations=1), 1, start_from=plan)
     learner.run(1)
-    assert learner._courses[0].examine().estimate >= route.estimate
+    assert learner._portfolio[0].trainer.total >= plan.estimate - 1e-9
 
 
 def test_further_learning_starts_from_a_network_that_has_no_values():
-    trained = taught_by_slopes(150)
+    trained = taught_by_gradients(150)
     assert trained.value is None
-    assert taught_by_slopes(0, trained).estimate == pytest.approx(trained.estimate, rel=0.1)
-    assert trained.estimate > taught_by_slopes(0).estimate / 2
+    assert taught_by_gradients(0, trained).estimate == pytest.approx(trained.estimate, rel=0.1)
+    assert trained.estimate > taught_by_gradients(0).estimate / 2
 
 
-def test_asking_for_a_network_rules_out_a_route():
-    trained = learn(Simulator(PRIZE), LearningSettings(iterations=3, network="deep"), 1, 0)
+def test_asking_for_a_network_rules_out_a_plan():
+    trained = learn(build_simulator(PRIZE), LearningSettings(iterations=3, network="deep"), 1, 0)
     assert trained.policy.architecture.kind == "deep"
 
 
 @pytest.mark.parametrize(("bias", "departs"), [(0.0, True), (1e4, False)])
-def test_a_nudge_must_gain_more_than_the_leaf_values_bias(bias, departs):
+def test_a_perturbation_must_gain_more_than_the_leaf_values_bias(bias, departs):
     def leaf(states, steps_to_go):
         return 10 * states[0]
 
-    leaf.bounds, policy = (-np.inf, np.inf), IdlePolicy(CARTS.legal_actions)
-    improver = Improver(CARTS, policy, leaf, SearchSettings(), rng(), {1: (bias, 0.0)})
-    assert bool(improver.decide(CARTS.initial_state, 10).chosen) == departs
+    leaf.bounds, policy = (-np.inf, np.inf), NoopPolicy(CARTS.legal_actions)
+    online = OnlineSearch(CARTS, policy, leaf, SearchSettings(), rng(), {1: (bias, 0.0)})
+    assert bool(online.decide(CARTS.initial_state, 10).chosen) == departs
 
 
 def test_a_competition_goal_is_reached():

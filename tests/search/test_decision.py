@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from ippc_ospi import InputError
-from ippc_ospi.agent.improver import Improver
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
-from ippc_ospi.search.baselines import IdlePolicy
+from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.search.calibration import best_horizon, measure_horizons
-from ippc_ospi.search.ingredients import ZeroLeaf
+from ippc_ospi.search.leaves import ZeroLeaf
+from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator import build_simulator
 from tests.helpers import CASES, LIFE, made_up, rng, simulator_for, trained_for
 
 BETS = """won : { state-fluent, bool, default = false };
@@ -19,18 +19,18 @@ BETS = """won : { state-fluent, bool, default = false };
 def departures(edge, threads=1, **settings):
     """How often search leaves the no-op for one of three noisy bets that each gain `edge`."""
     reward = f"sum_{{?t : thing}} [bet(?t) * Normal({edge}, 1)]"
-    simulator = Simulator(
+    simulator = build_simulator(
         made_up(BETS, "won' = won;", reward, instance="max-nondef-actions = 1;", horizon=1)
     )
-    improver = Improver(
+    online = OnlineSearch(
         simulator,
-        IdlePolicy(simulator.legal_actions),
+        NoopPolicy(simulator.legal_actions),
         None,
         SearchSettings(horizon=1, **settings),
         rng(),
         threads=threads,
     )
-    return np.mean([improver.decide(simulator.initial_state, 1).chosen > 0 for _ in range(100)])
+    return np.mean([online.decide(simulator.initial_state, 1).chosen > 0 for _ in range(100)])
 
 
 def test_the_plain_rule_falls_for_noise_and_the_paired_rule_does_not():
@@ -45,13 +45,12 @@ def test_the_paired_rule_takes_a_real_gain(threads):
 
 def test_search_improves_a_poor_policy_on_the_referee():
     simulator = simulator_for(LIFE, 1)
-    policy = IdlePolicy(simulator.useful_actions)
-    improver = Improver(
+    policy = NoopPolicy(simulator.useful_actions)
+    online = OnlineSearch(
         simulator, policy, None, SearchSettings(horizon=3, leaf="zero", samples=200), rng()
     )
     searched, alone = (
-        refereed_rewards(simulator, act, 6, 0)
-        for act in (improver.decide_all, policy_actor(policy))
+        refereed_rewards(simulator, act, 6, 0) for act in (online.decide_all, policy_actor(policy))
     )
     assert Estimate.of(searched - alone).sign == 1
 
@@ -60,13 +59,13 @@ def test_calibration_asks_for_a_tree_that_reaches_a_delayed_reward():
     fluents = (
         "age : { state-fluent, int, default = 0 }; sow : { action-fluent, bool, default = false };"
     )
-    simulator = Simulator(
+    simulator = build_simulator(
         made_up(
             fluents, "age' = if (age > 0) then age + 1 else sow;", "10 * (age == 5)", horizon=32
         )
     )
     errors = measure_horizons(
-        simulator, IdlePolicy(simulator.legal_actions), ZeroLeaf(), 200_000, rng()
+        simulator, NoopPolicy(simulator.legal_actions), ZeroLeaf(), 200_000, rng()
     )
     assert errors[4][0] > 50
     assert best_horizon(errors, 100_000) == 8
@@ -78,7 +77,7 @@ def test_search_does_not_trust_leaf_values_that_would_mislead_it():
     rewards = [
         refereed_rewards(
             simulator,
-            Improver(
+            OnlineSearch(
                 simulator, policy, ZeroLeaf(), SearchSettings(samples=100), rng(), e
             ).decide_all,
             8,
@@ -105,5 +104,5 @@ def test_calibration_bounds_its_batches_however_long_it_may_take():
         return np.zeros(states.shape[1])
 
     leaf.bounds = (-np.inf, np.inf)
-    assert measure_horizons(simulator, IdlePolicy(simulator.legal_actions), leaf, 10**8, rng())
+    assert measure_horizons(simulator, NoopPolicy(simulator.legal_actions), leaf, 10**8, rng())
     assert max(batches) < 50_000

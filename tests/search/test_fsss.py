@@ -1,14 +1,16 @@
+import copy
 import dataclasses
 
 import numpy as np
 import pytest
 
 from ippc_ospi.choice import LimitedDiscrepancy
+from ippc_ospi.choice.batched import BatchedLDCF
+from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.search.decision import decide_plainly
 from ippc_ospi.search.fsss import FSSS, Sampling
-from ippc_ospi.search.ingredients import DiscrepancyChooser, ZeroLeaf
-from ippc_ospi.search.layer import Layer
-from ippc_ospi.search.rollouts import visited_states
+from ippc_ospi.search.layer import Layer, Places
+from ippc_ospi.search.leaves import ZeroLeaf
 from ippc_ospi.simulator import noise
 from tests.helpers import CASES, LIFE, rng, simulator_for, trained_for
 
@@ -22,8 +24,8 @@ LIMITS = LimitedDiscrepancy(3, 2, 1, (4, 1))
 
 
 def search_on(words, limits, sampling, leaf=None):
-    chooser = DiscrepancyChooser(trained_for(*words).policy, limits)
-    return FSSS.on(simulator_for(*words), chooser, leaf or ZeroLeaf(), sampling)
+    chooser = BatchedLDCF(trained_for(*words).policy.propose, limits)
+    return FSSS(simulator_for(*words), chooser, leaf or ZeroLeaf(), sampling)
 
 
 def roots_of(search, states, steps_to_go):
@@ -32,13 +34,14 @@ def roots_of(search, states, steps_to_go):
 
 def sparse_sampling(search, state, steps_to_go, key, depth=0, used=0):
     """The textbook recursion, with no bounds and no merging: a value for each action."""
-    policy, limits, width = search.choose.policy, search.choose.limits, search.sampling.widths[0]
+    propose, limits, width = search.choose.propose, search.choose.limits, search.sampling.widths[0]
     count = 1 + limits.proposals_at(depth) * limits.may_deviate(depth, used)
     values = []
-    for rank, action in enumerate(policy.propose(state, np.array([steps_to_go]), count).actions.T):
+    for rank, action in enumerate(propose(state, np.array([steps_to_go]), count).actions.T):
         total = 0.0
         for sample in range(width):
-            step = search.step(state, action[:, None], noise.derive(key, depth << 16 | sample, 1))
+            sample_key = noise.derive(key, depth << 16 | sample, 1)
+            step = search.simulator.step(state, action[:, None], sample_key)
             future = 0.0
             if steps_to_go > 1 and not step.terminal[0]:
                 if depth + 1 == limits.horizon:
@@ -49,7 +52,7 @@ def sparse_sampling(search, state, steps_to_go, key, depth=0, used=0):
                             search, step.states, steps_to_go - 1, key, depth + 1, used + (rank > 0)
                         )
                     )
-            total += step.rewards[0] + search.discount * future
+            total += step.rewards[0] + search.simulator.problem.discount * future
         values.append(total / width)
     return values
 
@@ -76,11 +79,12 @@ def test_fsss_picks_the_action_of_unpruned_sparse_sampling(words, optimistic, le
         assert settled.lower[own] == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("shared_luck", [False, True])
-def test_fsss_prunes_without_changing_its_choice(shared_luck):
+@pytest.mark.parametrize("common_noise", [False, True])
+def test_fsss_prunes_without_changing_its_choice(common_noise):
     words = ("SysAdmin_MDP_ippc2011", 1)
-    search = search_on(words, LimitedDiscrepancy(3, 3, 2, (5,)), Sampling((3,), shared_luck, True))
-    unpruned = dataclasses.replace(search, reward_range=(-np.inf, np.inf))
+    search = search_on(words, LimitedDiscrepancy(3, 3, 2, (5,)), Sampling((3,), common_noise, True))
+    unpruned = dataclasses.replace(search, simulator=copy.copy(search.simulator))
+    unpruned.simulator.reward_range = (-np.inf, np.inf)
     state, work = simulator_for(*words).initial_state, np.zeros(2)
     roots = roots_of(search, state, np.array([40]))
     for seed in range(10):
@@ -116,6 +120,6 @@ def test_each_of_very_many_roots_keeps_its_own_value():
 
 def test_roots_stay_apart_even_if_their_hashes_are_equal():
     same, bounds = np.zeros(3, int), np.zeros((2, 2))
-    nodes = (np.ones((1, 3)), same, same, same + 1, same > 0, bounds)
+    nodes = (np.ones((1, 3)), Places(same, same, same + 1, same > 0), bounds)
     assert Layer(merges=False).add_nodes(*nodes).tolist() == [0, 1, 2]
     assert Layer(merges=True).add_nodes(*nodes).tolist() == [0, 0, 0]

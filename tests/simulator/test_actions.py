@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from ippc_ospi.policies.baselines import RandomPolicy
+from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.problem.catalog import catalog
-from ippc_ospi.search.baselines import RandomPolicy
-from ippc_ospi.search.rollouts import visited_states
-from ippc_ospi.simulator import Referee, Simulator
+from ippc_ospi.simulator import Referee, build_simulator
 from ippc_ospi.simulator.actions.factored import FactoredActions
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
@@ -34,7 +34,7 @@ def scores_for(simulator, states):
 
 def constrained(*preconditions, instance=""):
     section = f"action-preconditions {{ {'; '.join(preconditions)}; }};"
-    return Simulator(made_up(ACTIONS, "n' = 1 + mod[n, 3];", USES_ALL, section, instance))
+    return build_simulator(made_up(ACTIONS, "n' = 1 + mod[n, 3];", USES_ALL, section, instance))
 
 
 def assert_every_state_gets_legal_proposals(simulator, count=5):

@@ -1,12 +1,15 @@
 """The compiled simulator against pyRDDLGym."""
 
+import pickle
+
 import numpy as np
 import pytest
 
 from ippc_ospi import InputError, load_problem
 from ippc_ospi.problem.catalog import catalog
-from ippc_ospi.simulator import Referee, Simulator
-from ippc_ospi.simulator.agreement import cross_check
+from ippc_ospi.simulator import Referee, build_simulator
+from ippc_ospi.simulator.checks.agreement import cross_check
+from ippc_ospi.simulator.compiled import SimulatorRecipe
 from ippc_ospi.simulator.noise import random_keys
 from tests.helpers import CASES, CLASSIC_DOMAINS, LIFE, made_up, parse, rng, simulator_for
 
@@ -29,7 +32,7 @@ STIRRED = """
 
 
 def faults(problem, **amount):
-    return cross_check(Simulator(problem), Referee(problem), **amount).faults
+    return cross_check(build_simulator(problem), Referee(problem), **amount).faults
 
 
 def with_output(expression):
@@ -41,7 +44,7 @@ def with_output(expression):
 def test_the_2011_and_2014_domains_agree_on_a_large_instance(domain):
     simulator = simulator_for(domain, 10)
     result = cross_check(simulator, Referee(simulator.problem), visits=40, samples=20)
-    assert simulator.program is not None
+    assert simulator.engine.startswith("compiled")
     assert result.faults == []
     assert result.exact > 0
 
@@ -55,18 +58,18 @@ def test_every_fully_observed_domain_agrees(domain):
 @pytest.mark.parametrize("domain", [name for name in catalog() if name.endswith("ippc2023")])
 def test_the_2023_domains_are_compiled_and_agree(domain):
     simulator = simulator_for(domain, 1 if domain.startswith("RecSim") else 5)
-    assert simulator.program is not None
+    assert simulator.engine.startswith("compiled")
     assert cross_check(simulator, Referee(simulator.problem), visits=12, samples=10).faults == []
 
 
 @pytest.mark.parametrize("domain", ["HVAC", "MarsRover", "MountainCar", "RaceCar", "UAV"])
 def test_rounding_does_not_build_up_over_a_round(domain):
-    simulator, luck = simulator_for(f"{domain}_ippc2023", 1), rng()
+    simulator, draws = simulator_for(f"{domain}_ippc2023", 1), rng()
     referee, ours = Referee(simulator.problem), simulator.initial_state
     theirs = simulator.problem.initial_state
     for _ in range(simulator.problem.horizon):
-        action = simulator.legal_actions.sample(ours, luck).actions
-        ours = simulator.step(ours, action, random_keys(luck, 1)).states
+        action = simulator.legal_actions.sample(ours, draws).actions
+        ours = simulator.step(ours, action, random_keys(draws, 1)).states
         theirs = referee.step(theirs, simulator.coding.to_vector(action[:, 0]))[0]
         assert ours[:, 0] == pytest.approx(theirs, rel=1e-9, abs=1e-9)
 
@@ -79,11 +82,11 @@ def test_a_real_that_cannot_matter_stands_still_for_planning():
         "a + go",
         "action-preconditions { go <= d; };",
     )
-    simulator = Simulator.for_planning(problem)
+    simulator = build_simulator(problem, prune=True)
     step = simulator.step(np.ones((4, 1)), simulator.coding.noop(), random_keys(rng(), 1))
     assert step.states[:, 0].tolist() == [2, 2, 1, 3]
     assert simulator.is_deterministic
-    assert not Simulator(problem).is_deterministic
+    assert not build_simulator(problem).is_deterministic
 
 
 @pytest.mark.parametrize(
@@ -97,7 +100,7 @@ def test_a_real_that_cannot_matter_stands_still_for_planning():
 def test_a_deliberate_mistake_is_caught(domain, old, new):
     problem = load_problem(domain, 10)
     assert old in problem.text
-    wrong = Simulator(parse(problem.text.replace(old, new)))
+    wrong = build_simulator(parse(problem.text.replace(old, new)))
     assert cross_check(wrong, Referee(problem), visits=40, samples=20).faults
 
 
@@ -181,7 +184,7 @@ def test_a_column_depends_only_on_its_own_key():
 
 
 def test_integers_stay_exact_beyond_float32():
-    simulator = Simulator(
+    simulator = build_simulator(
         made_up("n : { state-fluent, int, default = 1099511627776 };", "n' = n + 1;", "n")
     )
     step = simulator.step(simulator.initial_state, simulator.coding.noop(), np.zeros(1, np.uint32))
@@ -190,10 +193,17 @@ def test_integers_stay_exact_beyond_float32():
 
 def test_a_construct_that_is_not_compiled_falls_back_to_pyrddlgym():
     simulator = simulator_for("Option_or", 0)
-    assert simulator.program is None
-    assert "cholesky" in simulator.model.obstacle
+    assert "cholesky" in simulator.engine
 
 
 def test_a_cpf_of_the_wrong_type_is_refused():
     with pytest.raises(InputError, match="`on'` is of type bool"):
-        Simulator(made_up("on : { state-fluent, bool, default = false };", "on' = on + 0.5;"))
+        build_simulator(made_up("on : { state-fluent, bool, default = false };", "on' = on + 0.5;"))
+
+
+def test_a_pickled_recipe_builds_a_simulator_that_steps_alike():
+    ours = simulator_for(LIFE, 4)
+    recipe = pickle.dumps(SimulatorRecipe(ours.problem.sources, ours.problem.name))
+    batch = ours.starts(50), ours.coding.noop(50), random_keys(rng(), 50)
+    assert len(recipe) < 2 * len(ours.problem.text)
+    assert (pickle.loads(recipe).build().step(*batch).states == ours.step(*batch).states).all()

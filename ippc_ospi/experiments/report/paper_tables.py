@@ -40,7 +40,7 @@ def write_paper_report(records: Sequence[Record], folder: Path) -> list[Table]:
 
 
 def _compared(record: Record, key: str) -> tuple[Trial, Estimate, Estimate]:
-    """A trial, the policy alone, and the gain over rounds with the same luck."""
+    """A trial, the policy alone, and the gain over rounds with common random numbers."""
     trial, alone = Trial(**record[key]), np.array(record["policy_rewards"])
     return trial, Estimate.of(alone), Estimate.of(trial.rewards - alone)
 

@@ -11,9 +11,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ippc_ospi.problem import Layout
-from ippc_ospi.simulator.graph import ACTION, FALSE, ONE, TRUE, ZERO, Graph
+from ippc_ospi.simulator.compiler.graph import ACTION, FALSE, ONE, TRUE, ZERO, Graph
 
 Variable = tuple[int, float | None]  # an atom, or (row, None) for a numeric fluent
+_DUAL = {"and": "or", "or": "and"}
 _STRICTNESS = 1e-7  # a < b is read as a <= b - this
 
 
@@ -67,9 +68,7 @@ class Constraints:
             return [node]
         if found.operation == connective:
             operands = list(found.operands)
-        elif found.value == (1, 0) and g[found.operands[0]].operation in {"and", "or"} - {
-            connective
-        }:
+        elif found.value == (1, 0) and g[found.operands[0]].operation == _DUAL[connective]:
             operands = [g.not_(operand) for operand in g[found.operands[0]].operands]
         else:
             return [node]
@@ -154,9 +153,9 @@ class Constraints:
             changes = {v: self._at(node, varying[0], v) - base for v in self.values[row]}
             return Linear({(row, v): change for v, change in changes.items()}, g.constant(base))
         if operation == "table":
-            slope = value[1] - value[0]
-            if all(entry == value[0] + slope * index for index, entry in enumerate(value)):
-                return self._combined([(slope, self._linear(operands[0]))], g.constant(value[0]))
+            gradient = value[1] - value[0]
+            if all(entry == value[0] + gradient * index for index, entry in enumerate(value)):
+                return self._combined([(gradient, self._linear(operands[0]))], g.constant(value[0]))
         raise _NotLinear
 
     def _at(self, node: int, operand: int, number: float) -> float:

@@ -1,7 +1,7 @@
 """Large and continuous spaces: build each joint action from its parts, never listing them.
 
 The best action follows the scores as far as the constraints allow. Its rivals each reverse
-one close call between atoms, or nudge the numeric fluents.
+one close call between atoms, or perturb the numeric fluents.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,11 +13,11 @@ from ippc_ospi.simulator import noise
 from ippc_ospi.simulator.actions.coding import ActionCoding
 from ippc_ospi.simulator.actions.constraints import Constraints
 from ippc_ospi.simulator.actions.greedy import Sparse, choose_atoms
-from ippc_ospi.simulator.actions.numeric import nudges, numeric_values
+from ippc_ospi.simulator.actions.numeric import numeric_values, perturbations
 from ippc_ospi.simulator.actions.space import ActionSpace, Proposals
 from ippc_ospi.simulator.batches import columns, distinct, hashes
-from ippc_ospi.simulator.graph import TRUE
-from ippc_ospi.simulator.program import Program
+from ippc_ospi.simulator.compiler.graph import TRUE
+from ippc_ospi.simulator.compiler.program import Program
 
 Violations = Callable[[np.ndarray, np.ndarray], np.ndarray]  # states, actions: how many are broken
 
@@ -72,7 +72,7 @@ class FactoredActions(ActionSpace):
         if count == 1 or not len(owners):
             return Proposals(columns(best, owners), owners, np.zeros_like(owners), still)
         rivals = self._rivals(limits, scores, best, min(count - 1, _MAX_RIVALS))
-        assert rivals.nudges is not None
+        assert rivals.perturbations is not None
         keep = np.flatnonzero(self._are_legal(limits, rivals.actions, rivals.owners))
         known = hashes(columns(best, owners), owners)
         keep = keep[distinct(known, hashes(rivals.actions, rivals.owners)[keep])[1]]
@@ -81,13 +81,12 @@ class FactoredActions(ActionSpace):
             np.hstack([columns(best, owners), columns(rivals.actions, keep)]),
             np.concatenate([owners, rivals.owners[keep]]),
             np.concatenate([np.zeros_like(owners), rivals.ranks[keep]]),
-            np.hstack([still, rivals.nudges[:, keep]]),
+            np.hstack([still, rivals.perturbations[:, keep]]),
         )
 
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> Proposals:
-        return self.propose(
-            states, rng.uniform(-1, 1, (self.coding.score_count, states.shape[1])), 1
-        )
+        scores = rng.uniform(-1, 1, (self.coding.score_count, states.shape[1]))
+        return self.propose(states, scores, 1)
 
     def rescue(self, state: np.ndarray) -> np.ndarray | None:
         """Local search on the number of broken constraints."""
@@ -121,7 +120,7 @@ class FactoredActions(ActionSpace):
         scores: np.ndarray,
         owners: np.ndarray,
         forced: np.ndarray | None = None,
-        nudge: np.ndarray | None = None,
+        perturbation: np.ndarray | None = None,
     ) -> np.ndarray:
         """An action for each of `owners`; not yet checked."""
         coding, actions = self.coding, self.coding.noop(len(owners))
@@ -140,8 +139,8 @@ class FactoredActions(ActionSpace):
                 columns(rows, owners)
                 for rows in (scores[self._atoms :], limits.lower, limits.upper)
             )
-            if nudge is not None:
-                own = own.clip(-coding.score_limits, coding.score_limits) + nudge
+            if perturbation is not None:
+                own = own.clip(-coding.score_limits, coding.score_limits) + perturbation
             actions[coding.numeric_rows] = numeric_values(coding, own, lower, upper, spare)
         return actions
 
@@ -181,27 +180,27 @@ class FactoredActions(ActionSpace):
         yield self.coding.noop(len(every)), every
         rng = np.random.default_rng(0)
         for offset in np.linspace(-1, 1, 16):
-            luck = rng.uniform(offset - 1, offset + 1, (len(scores), 1)).astype(np.float32)
-            yield self._build(limits, np.repeat(luck, len(every), axis=1), every), every
+            draws = rng.uniform(offset - 1, offset + 1, (len(scores), 1)).astype(np.float32)
+            yield self._build(limits, np.repeat(draws, len(every), axis=1), every), every
 
     def _rivals(
         self, limits: _Limits, scores: np.ndarray, best: np.ndarray, count: int
     ) -> Proposals:
         """`count` unchecked neighbours of each best action."""
         batch = best.shape[1]
-        # A mixed space alternates: two nudges, which mirror each other, then a reversal.
+        # A mixed space alternates: two perturbations, which mirror each other, then a reversal.
         reverses = np.arange(count) % 3 == 2 if self._numerics else np.ones(count, bool)
         reverses &= np.cumsum(reverses) <= self._atoms
         forced = np.zeros((count, batch), np.int64)
         forced[reverses] = self._close_calls(limits, scores, best, int(reverses.sum()))
-        nudge: np.ndarray = np.zeros((self._numerics, count, batch), np.float32)
+        perturbation: np.ndarray = np.zeros((self._numerics, count, batch), np.float32)
         if self._numerics:
             keys = noise.derive(hashes(limits.states).astype(np.uint32), 0, 1)
-            nudge[:, ~reverses] = nudges(keys, self._numerics, int((~reverses).sum()))
-        nudge = nudge.reshape(self._numerics, count * batch)
+            perturbation[:, ~reverses] = perturbations(keys, self._numerics, int((~reverses).sum()))
+        perturbation = perturbation.reshape(self._numerics, count * batch)
         ranks, owners = np.divmod(np.arange(count * batch), batch)
-        actions = self._build(limits, scores, owners, forced.ravel(), nudge)
-        return Proposals(actions, owners, ranks + 1, nudge)
+        actions = self._build(limits, scores, owners, forced.ravel(), perturbation)
+        return Proposals(actions, owners, ranks + 1, perturbation)
 
     def _close_calls(
         self, limits: _Limits, scores: np.ndarray, best: np.ndarray, count: int

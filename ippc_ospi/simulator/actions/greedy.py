@@ -91,14 +91,13 @@ def _repair(
     by_atom: Sparse, by_constraint: Sparse,
 ) -> None:  # fmt: skip
     """Flip atoms that ease an unmet constraint. Each flips once, so this cannot cycle."""
+    starts = by_constraint.starts
     for _ in range(_REPAIR_SWEEPS):
         changed = False
         for constraint in range(len(room)):
             while room[constraint] < 0:
                 best, best_merit = -1, -np.inf
-                for i in range(
-                    by_constraint.starts[constraint], by_constraint.starts[constraint + 1]
-                ):
+                for i in range(starts[constraint], starts[constraint + 1]):
                     atom = by_constraint.indices[i]
                     if not locked[atom] and on[atom] == (by_constraint.weights[i] > 0):
                         merit = -score[atom] if on[atom] else score[atom]

@@ -10,8 +10,8 @@ from ippc_ospi.simulator.actions.coding import ActionCoding
 from ippc_ospi.simulator.actions.constraints import Constraints
 from ippc_ospi.simulator.actions.space import ActionSpace, Proposals
 from ippc_ospi.simulator.batches import columns
-from ippc_ospi.simulator.graph import ACTION, FALSE, Graph
-from ippc_ospi.simulator.program import Program
+from ippc_ospi.simulator.compiler.graph import ACTION, FALSE, Graph
+from ippc_ospi.simulator.compiler.program import Program
 
 Joint = tuple[int, ...]  # atoms, ascending
 
@@ -66,8 +66,9 @@ class Specialiser:
 
 
 class ListedActions(ActionSpace):
+    available: dict[Joint, int]
+
     def __init__(self, graph: Graph, coding: ActionCoding, available: dict[Joint, int]) -> None:
-        """`available` has a node for each joint action: whether a state offers it."""
         self.coding = coding
         self.available = {joint: node for joint, node in available.items() if node != FALSE}
         self.actions = coding.noop(len(self.available))
@@ -90,8 +91,8 @@ class ListedActions(ActionSpace):
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> Proposals:
         mask = self.mask(states)
         owners = np.flatnonzero(mask.any(axis=0))
-        luck = (mask * (1 + rng.random(mask.shape)))[:, owners]
-        chosen = luck.argmax(axis=0) if len(owners) else owners
+        draws = (mask * (1 + rng.random(mask.shape)))[:, owners]
+        chosen = draws.argmax(axis=0) if len(owners) else owners
         return self._proposals(chosen, owners, np.zeros_like(owners))
 
     def _proposals(self, chosen: np.ndarray, owners: np.ndarray, ranks: np.ndarray) -> Proposals:

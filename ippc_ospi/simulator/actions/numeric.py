@@ -6,7 +6,7 @@ from numba import njit
 from ippc_ospi.simulator import noise
 from ippc_ospi.simulator.actions.coding import ActionCoding
 
-_NUDGE_SIZES = (0.3, 0.1, 1.0, 0.03)  # in scores, where a bounded fluent spans 2
+_PERTURBATION_SIZES = (0.3, 0.1, 1.0, 0.03)  # in scores, where a bounded fluent spans 2
 UNBOUNDED_STRETCH = 6  # a score of 1 moves an unbounded fluent sinh(6), about 200
 
 
@@ -58,13 +58,13 @@ def _spanning(
 
 
 @njit(cache=True, nogil=True)
-def nudges(keys: np.ndarray, fluents: int, count: int) -> np.ndarray:
+def perturbations(keys: np.ndarray, fluents: int, count: int) -> np.ndarray:
     """(fluents, count, batch) changes of score, in mirrored pairs, fixed by each state's key."""
     result = np.empty((fluents, count, len(keys)), np.float32)
     for fluent in range(fluents):
         for rank in range(count):
-            size = _NUDGE_SIZES[rank // 2 % len(_NUDGE_SIZES)] * (1 - 2 * (rank % 2))
+            size = _PERTURBATION_SIZES[rank // 2 % len(_PERTURBATION_SIZES)] * (1 - 2 * (rank % 2))
             for i in range(len(keys)):
-                luck = noise.uniform(keys[i], rank // 2 * fluents + fluent)
-                result[fluent, rank, i] = size * (2 * luck - 1)
+                draw = noise.uniform(keys[i], rank // 2 * fluents + fluent)
+                result[fluent, rank, i] = size * (2 * draw - 1)
     return result

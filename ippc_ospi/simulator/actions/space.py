@@ -18,11 +18,20 @@ class Proposals:
     actions: np.ndarray  # (action rows, proposals)
     owners: np.ndarray  # (proposals,) the column of each one's state
     ranks: np.ndarray  # (proposals,) ascending
-    nudges: np.ndarray | None = None  # (numeric fluents, proposals) how far their scores moved
+    perturbations: np.ndarray | None = (
+        None  # (numeric fluents, proposals) how far their scores moved
+    )
+
+    def by_state(self, count: int) -> list[np.ndarray | None]:
+        """The one action of each of `count` states, or None."""
+        actions = dict(zip(self.owners.tolist(), self.actions.T, strict=True))
+        return [actions.get(column) for column in range(count)]
 
 
 class ActionSpace(ABC):
     coding: ActionCoding
+    # If the space is listed: for each joint action, the node that says whether a state offers it.
+    available: dict[tuple[int, ...], int] | None = None
 
     @abstractmethod
     def propose(self, states: np.ndarray, scores: np.ndarray, count: int) -> Proposals:

@@ -1,0 +1,98 @@
+"""The training context: what is settled before training starts, and all trainers share."""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from ippc_ospi.deadline import Deadline
+from ippc_ospi.errors import InputError, OspiError
+from ippc_ospi.learning.novelty_search import explore
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.teachers.backward_induction import ExactTeacher
+from ippc_ospi.policies import Policy
+from ippc_ospi.policies.constant import best_constant_scores
+from ippc_ospi.policies.networks.features import Encoder, choose_features
+from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.policies.rollouts import round_returns
+from ippc_ospi.search.tabulation import MAX_WORK, tabulate
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.batches import columns
+from ippc_ospi.simulator.noise import random_keys
+
+_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
+_WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
+_TABULATION_RATE = 1e8  # of its units of work, a second
+
+
+class CannotLearn(OspiError):
+    """No policy can be learned for this problem, or not in the time."""
+
+
+@dataclass(frozen=True)
+class TrainingContext:
+    simulator: Simulator
+    settings: LearningSettings
+    budget: float  # seconds, for all trainers together
+    start: TrainedPolicy | None  # a policy to train further
+    encoder: Encoder
+    restart_states: np.ndarray  # (state rows, n) from novelty search; the first is the initial one
+    exact: ExactTeacher | None
+    constant_scores: np.ndarray  # (numeric fluents,) of the best constant action
+    parallel_rounds: int
+    validation_keys: np.ndarray  # (rounds,)
+    rng: np.random.Generator
+
+    def some_restart_states(self) -> np.ndarray:
+        return _sample(self.restart_states, self.parallel_rounds, self.rng)
+
+    def validate(self, policy: Policy) -> float:
+        """Its mean reward, always on the same noise."""
+        mean = float(round_returns(self.simulator, policy, self.validation_keys).mean())
+        return mean if np.isfinite(mean) else -np.inf
+
+
+def prepare(
+    simulator: Simulator,
+    settings: LearningSettings,
+    start: TrainedPolicy | None,
+    budget: float,
+    rng: np.random.Generator,
+    deadline: Deadline,
+) -> TrainingContext:
+    """Training has `budget` seconds in all, but a first policy is needed by `deadline`."""
+    round_cost = simulator.problem.horizon * simulator.step_cost
+    at_first = min(budget, deadline.seconds_left)
+    if not simulator.coding.score_count:
+        raise CannotLearn("no action can change anything, so there is nothing to learn")
+    if _FEWEST_ROUNDS * round_cost > at_first / 2 and not settings.iterations:
+        raise CannotLearn(f"{at_first:.1f} s is too short to learn a policy for this problem")
+    rounds = min(_WAVE_SECONDS / simulator.step_cost, at_first / (20 * round_cost))
+    rounds = int(np.clip(rounds, _FEWEST_ROUNDS, _MOST_ROUNDS))
+
+    probing = deadline if settings.iterations else deadline.within(min(budget / 20, at_first / 2))
+    constant = best_constant_scores(simulator, rounds, rng, probing)
+    restarts = explore(simulator, max(rounds // 2, _FEWEST_ROUNDS), rng, probing)
+    if start and not start.policy.architecture.is_plan:
+        encoder = start.policy.encoder
+    else:
+        sample = _sample(restarts, 8 * rounds, rng)
+        encoder = Encoder(simulator, choose_features(simulator, sample, settings.forecasts))
+    exact = _exact_teacher(simulator, min(0.1 * budget, 0.6 * at_first))
+    keys = random_keys(rng, int(np.clip(budget / (400 * round_cost), rounds, 8 * rounds)))
+    keys = keys[:1] if simulator.is_deterministic else keys
+    return TrainingContext(
+        simulator, settings, budget, start, encoder, restarts, exact, constant, rounds, keys, rng
+    )
+
+
+def _exact_teacher(simulator: Simulator, seconds: float) -> ExactTeacher | None:
+    if not len(simulator.coding.numeric_rows):
+        with contextlib.suppress(InputError):  # the problem is beyond exact methods
+            table = tabulate(simulator, int(min(MAX_WORK, _TABULATION_RATE * seconds)))
+            return ExactTeacher(table, simulator.problem.horizon)
+    return None
+
+
+def _sample(states: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    return columns(states, rng.integers(states.shape[1], size=count))

@@ -1,0 +1,140 @@
+"""Learning within a budget: successive halving over a portfolio of trainers."""
+
+import dataclasses
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.learning.context import TrainingContext, prepare
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
+from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
+from ippc_ospi.learning.trainers.trajectory_optimisation import TrajectoryOptimisation
+from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.search.calibration import measure_horizons
+from ippc_ospi.simulator import Simulator
+
+# An earlier one wins a tie.
+TRAINERS: list[type[Trainer]] = [TrajectoryOptimisation, PathwisePolicyGradient, ExpertIteration]
+
+CALIBRATION_SHARE = 0.06  # of the training time, on top of it
+# After each share of the budget, so many trainers go on. Algorithms take longer to tell apart than
+# networks do.
+_HALVINGS, _NUMERIC_HALVINGS = ((0.2, 1),), ((0.2, 2), (0.4, 1))
+_VALIDATIONS = 25
+_SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
+
+
+@dataclass
+class _Entry:
+    trainer: Trainer
+    spent: float = 0.0  # seconds, or updates if the amount of learning is fixed
+
+
+class Learner:
+    """Can be run in phases, and the budget may change between them."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        settings: LearningSettings,
+        seed: int | None = None,
+        start_from: TrainedPolicy | None = None,
+    ) -> None:
+        self.simulator, self.settings, self.best = simulator, settings, start_from
+        self.seconds, self.updates, self.progress, self._validated_at = 0.0, 0, 0.0, 0.0
+        self._rng = np.random.default_rng(seed)
+        self._context: TrainingContext
+        self._portfolio: list[_Entry] = []
+        self._halvings = list(
+            _NUMERIC_HALVINGS if len(simulator.coding.numeric_rows) else _HALVINGS
+        )
+
+    @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
+    def run(self, budget: float, deadline: Deadline = NEVER) -> None:
+        """Train until `budget` seconds have been used in all, pausing at `deadline`."""
+        origin, iterations = time.monotonic() - self.seconds, self.settings.iterations
+        budget = iterations * _SECONDS_AN_ITERATION if iterations else budget
+        deadline = deadline.within(math.inf if iterations else budget - self.seconds)
+        if not self._portfolio:
+            self._start(budget, deadline)
+        while not deadline.has_passed() and self.updates != iterations:
+            self.seconds = time.monotonic() - origin
+            self.progress = self.updates / iterations if iterations else self.seconds / budget
+            if self._halvings and self.progress > self._halvings[0][0]:
+                self._keep_best(self._halvings.pop(0)[1])
+            entry, start = min(self._portfolio, key=lambda entry: entry.spent), time.monotonic()
+            entry.trainer.update(self.progress, deadline)
+            entry.spent += 1 if iterations else time.monotonic() - start
+            self.updates += 1
+            if abs(self.progress - self._validated_at) > 1 / _VALIDATIONS and budget > 2:
+                self._validate_all()
+        self._validate_all()
+        self.seconds = time.monotonic() - origin
+
+    @property
+    def can_take_over(self) -> bool:
+        """Whether any policy that may come out of this can, in mid-round."""
+        unable = [trainer for trainer in TRAINERS if not trainer.can_take_over]
+        may_train_one = any(trainer.applies(self.simulator, self.settings) for trainer in unable)
+        return not may_train_one and (self.best is None or self.best.policy.can_take_over)
+
+    @property
+    def estimate(self) -> float | None:
+        return self.best.estimate if self.best else None
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def result(self, calibrate: bool = True) -> TrainedPolicy | None:
+        """The best policy so far, with the errors of its values measured for the search."""
+        if self.best is None:
+            return None
+        start, errors = time.monotonic(), self.best.horizon_errors
+        if calibrate and self.best.value and not errors:
+            iterations = self.settings.iterations
+            seconds = iterations * _SECONDS_AN_ITERATION if iterations else self.seconds
+            steps = int(min(CALIBRATION_SHARE * seconds, 10) / self.simulator.step_cost)
+            errors = measure_horizons(
+                self.simulator, self.best.policy, self.best.value, steps, self._rng
+            )
+        self.seconds += time.monotonic() - start
+        self.best = dataclasses.replace(self.best, seconds=self.seconds, horizon_errors=errors)
+        return self.best
+
+    def _start(self, budget: float, deadline: Deadline) -> None:
+        simulator, settings, start = self.simulator, self.settings, self.best
+        self._context = context = prepare(simulator, settings, start, budget, self._rng, deadline)
+        kinds = [kind for kind in TRAINERS if kind.applies(simulator, settings)]
+        self._portfolio = [_Entry(trainer) for kind in kinds for trainer in kind.variants(context)]
+        self.best = start and self._validated(start)  # its old estimate came from other noise
+        self._validate_all()
+
+    def _keep_best(self, most: int) -> None:
+        if len(self._portfolio) > most:
+            self._portfolio.sort(key=lambda e: -self._validated(e.trainer.snapshot()).estimate)
+            del self._portfolio[most:]
+
+    def _validate_all(self) -> None:
+        self._validated_at = self.progress
+        for entry in self._portfolio:
+            candidate = self._validated(entry.trainer.snapshot())
+            # A later policy wins a tie, because its values are better fitted.
+            if self.best is None or candidate.estimate >= self.best.estimate:
+                self.best = candidate
+
+    def _validated(self, trained: TrainedPolicy) -> TrainedPolicy:
+        return dataclasses.replace(trained, estimate=self._context.validate(trained.policy))
+
+
+def learn(
+    simulator: Simulator, settings: LearningSettings, seconds: float, seed: int | None = None
+) -> TrainedPolicy:
+    """Learn in one go. `settings.iterations`, if given, takes the place of `seconds`."""
+    learner = Learner(simulator, settings, seed)
+    learner.run(seconds / (1 + CALIBRATION_SHARE))
+    trained = learner.result()
+    assert trained is not None
+    return trained

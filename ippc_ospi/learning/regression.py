@@ -1,0 +1,89 @@
+"""Minibatch Adam, and regression of the leaf values with Polyak averaging."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import nn
+from torch.optim.adam import adam
+
+from ippc_ospi.policies.neural import NeuralValue
+
+_LEARNING_RATE = 2e-3
+_BATCH = 256
+_AVERAGING = 0.03  # the weight of each new step in the value network that is used
+_OUTLIER = 5.0  # errors beyond this many scales count linearly
+
+
+class Optimiser:
+    """Torch's functional Adam. Its class would import Torch's compiler, which takes a second."""
+
+    def __init__(self, network: nn.Module, rng: np.random.Generator) -> None:
+        self._weights: list[torch.Tensor] = list(network.parameters())
+        self._means = [torch.zeros_like(w) for w in self._weights]
+        self._squares = [torch.zeros_like(w) for w in self._weights]
+        self._steps, self._rng = [torch.zeros(()) for _ in self._weights], rng
+
+    def run(
+        self,
+        rows: np.ndarray,
+        loss: Callable[[torch.Tensor], torch.Tensor],
+        rate_factor: float,
+        after_step: Callable[[], None] = lambda: None,
+    ) -> None:
+        """One pass over `rows` in random batches, at `rate_factor` times the learning rate."""
+        shuffled = torch.from_numpy(self._rng.permutation(rows))
+        for batch in shuffled.tensor_split(max(len(rows) // _BATCH, 1)):
+            gradients = [g.contiguous() for g in torch.autograd.grad(loss(batch), self._weights)]
+            with torch.no_grad():
+                adam(
+                    self._weights, gradients, self._means, self._squares, [], self._steps,
+                    fused=True, amsgrad=False, maximize=False, weight_decay=0.0,
+                    lr=rate_factor * _LEARNING_RATE, beta1=0.9, beta2=0.99, eps=1e-8,
+                )  # fmt: skip
+                after_step()
+
+
+class ValueFitting:
+    """Trains a private copy and keeps `value` at a running average of its weights.
+
+    The jitter of single gradient steps is as large as the gaps between actions, and a teacher
+    would mistake it for news.
+    """
+
+    def __init__(self, value: NeuralValue, rng: np.random.Generator) -> None:
+        self.value, self._student = value, value.snapshot()
+        self._optimiser = Optimiser(self._student.network, rng)
+        networks = (value.network, self._student.network)
+        self._weights = [list[torch.Tensor](network.parameters()) for network in networks]
+
+    def learn(self, features: np.ndarray, targets: np.ndarray, rate_factor: float) -> None:
+        """`features` is (states, features)."""
+        rows = np.flatnonzero(np.abs(targets) < 1e30)
+        if not len(rows):
+            return
+        self._follow_scale(targets[rows])
+        inputs = torch.from_numpy(features)
+        wanted = torch.from_numpy(targets / self.value.scale).float()
+
+        def loss(batch: torch.Tensor) -> torch.Tensor:
+            predicted = self._student.predict(inputs[batch].T)
+            return nn.functional.huber_loss(predicted, wanted[batch], delta=_OUTLIER)
+
+        self._optimiser.run(rows, loss, rate_factor, self._average)
+        self.value.refresh()
+
+    def _average(self) -> None:
+        torch._foreach_lerp_(self._weights[0], self._weights[1], _AVERAGING)
+
+    def _follow_scale(self, targets: np.ndarray) -> None:
+        """Values can grow or shrink by orders of magnitude as the policy improves."""
+        ratio = typical_size(targets) / self.value.scale
+        if not 0.5 < ratio < 2:
+            scale = self.value.scale * float(np.clip(ratio, 0.97, 1.03))
+            self.value.rescale(scale)
+            self._student.rescale(scale)
+
+
+def typical_size(values: np.ndarray) -> float:
+    return max(float(np.abs(values - np.median(values)).mean()), 1e-3)

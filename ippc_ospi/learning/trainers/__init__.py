@@ -1,0 +1,36 @@
+"""The training algorithms, one a file. This module is the interface that they share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from ippc_ospi.deadline import Deadline
+from ippc_ospi.learning.context import TrainingContext
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.simulator import Simulator
+
+
+class Trainer(ABC):
+    """Add one to `portfolio.TRAINERS`, and it competes with the others."""
+
+    can_take_over = True  # whether its policies can, in mid-round
+
+    def __init__(self, context: TrainingContext) -> None:
+        self.context = context
+
+    @staticmethod
+    def applies(simulator: Simulator, settings: LearningSettings) -> bool:
+        return True
+
+    @classmethod
+    def variants(cls, context: TrainingContext) -> Sequence["Trainer"]:
+        """What it enters in the portfolio, such as one trainer for each kind of network."""
+        return [cls(context)]
+
+    @abstractmethod
+    def update(self, progress: float, deadline: Deadline) -> None:
+        """One step of training. `progress` runs from 0 to 1 over the whole budget."""
+
+    @abstractmethod
+    def snapshot(self) -> TrainedPolicy:
+        """The policy as it is now, which later updates must not change."""

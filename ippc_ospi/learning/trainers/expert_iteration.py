@@ -1,0 +1,101 @@
+"""Expert iteration: the policy imitates a search that is guided by the policy's own values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ippc_ospi.deadline import Deadline
+from ippc_ospi.learning.context import TrainingContext
+from ippc_ospi.learning.regression import Optimiser, ValueFitting
+from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher, affordable_width
+from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers.dagger import DAgger, LabelledBatch
+from ippc_ospi.learning.trainers.initialisation import initial_networks
+from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue, TrainedPolicy
+
+_ABSENT = -1e9  # the logit of a candidate that does not exist
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """A pair moves from its first value to its second as training goes on."""
+
+    restart_share: tuple[float, float] = (0.5, 0.1)  # of rounds begin from a restart state
+    inverse_temperature: tuple[float, float] = (0.5, 4.0)  # of the teacher's preferences
+    warm_up: int = 2  # updates that fit only the values
+    logit_memory: float = 0.8  # what a target keeps of its old logits, to average out noise
+    perturbation_gain: float = 10.0  # logits for a unit change of score along a unit perturbation
+
+
+class ExpertIteration(Trainer):
+    hyper = Hyperparameters()
+
+    @classmethod
+    def variants(cls, context: TrainingContext) -> list[Trainer]:
+        return [cls(context, *networks) for networks in initial_networks(context)]
+
+    def __init__(self, context: TrainingContext, policy: NeuralPolicy, value: NeuralValue) -> None:
+        simulator, rng = context.simulator, context.rng
+        self.context, self.policy, self.value = context, policy, value
+        self._optimiser, self._fitting = Optimiser(policy.network, rng), ValueFitting(value, rng)
+        width = affordable_width(simulator, context.some_restart_states(), rng)
+        teacher = context.exact or LookaheadTeacher(simulator, policy, value, width)
+        self._dagger = DAgger(context, policy, teacher)
+        self._updates, self._advantage_scale = 0, 0.0
+
+    def update(self, progress: float, deadline: Deadline) -> None:
+        hyper, rate_factor = self.hyper, min(1.0, 2.02 - 2 * progress)
+        restart_share = float(np.interp(progress, (0, 1), hyper.restart_share))
+        batch = self._dagger.collect(restart_share, deadline)
+        self._fitting.learn(batch.features, batch.value_targets, rate_factor)
+        if self._updates >= hyper.warm_up or self.context.exact:
+            first, last = hyper.inverse_temperature
+            self._imitate(batch, first * (last / first) ** progress, rate_factor)
+        self._updates += 1
+
+    def snapshot(self) -> TrainedPolicy:
+        return TrainedPolicy(self.policy.snapshot(), self.value.snapshot())
+
+    def _imitate(self, batch: LabelledBatch, inverse_temperature: float, rate: float) -> None:
+        """Cross-entropy among each state's candidates, so one loss serves every kind of action."""
+        usable = (batch.exists.sum(axis=1) > 1) & np.isfinite(batch.action_values).all(axis=1)
+        if not usable.any():
+            return
+        targets = self._targets(batch, usable, inverse_temperature)
+        features, exists, atoms = map(torch.from_numpy, (batch.features, batch.exists, batch.atoms))
+        perturbations, old = map(torch.from_numpy, (batch.perturbations, batch.numeric_scores))
+        coding = self.policy.space.coding
+        limits = torch.from_numpy(coding.score_limits.T)
+
+        def loss(rows: torch.Tensor) -> torch.Tensor:
+            scores, parts, overshoot = self.policy.network(features[rows].T).T, atoms[rows], 0.0
+            atom_scores = scores.gather(1, parts.clamp(min=0).flatten(1)).view_as(parts)
+            logits = (atom_scores * (parts >= 0)).sum(2)
+            if old.shape[1]:
+                numeric = scores[:, len(coding.atoms) :]
+                along = ((numeric - old[rows])[:, None] * perturbations[rows]).sum(2)
+                logits = logits + self.hyper.perturbation_gain * along
+                overshoot = (numeric.abs() - limits).relu().square().sum()
+            log_chances = logits.masked_fill(~exists[rows], _ABSENT).log_softmax(1)
+            return (-(targets[rows] * log_chances).sum() + overshoot) / len(rows)
+
+        self._optimiser.run(np.flatnonzero(usable), loss, rate)
+        self.policy.refresh()
+
+    def _targets(
+        self, batch: LabelledBatch, usable: np.ndarray, inverse_temperature: float
+    ) -> torch.Tensor:
+        """(states, candidates) the chances that the policy should give."""
+        exists = batch.exists & usable[:, None]
+        values = np.where(exists, batch.action_values, 0)
+        shares = exists / np.maximum(exists.sum(axis=1, keepdims=True), 1)
+        advantages = (values - (shares * values).sum(axis=1, keepdims=True)) * exists
+        scale, known = (
+            float((shares * np.abs(advantages)).sum() / usable.sum()),
+            self._advantage_scale,
+        )
+        self._advantage_scale += (0.1 if known else 1) * (scale - known)
+        preferences = inverse_temperature * advantages / (self._advantage_scale or 1)
+        logits = self.hyper.logit_memory * batch.logits + preferences
+        return torch.from_numpy(np.where(exists, logits, _ABSENT)).softmax(1).float()

@@ -1,0 +1,79 @@
+"""The networks that a trainer starts from: their architectures and their first weights."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from ippc_ospi.errors import InputError
+from ippc_ospi.learning.context import CannotLearn, TrainingContext
+from ippc_ospi.learning.regression import typical_size
+from ippc_ospi.policies.networks.structure import find_structure
+from ippc_ospi.policies.neural import Architecture, NeuralPolicy, NeuralValue
+from ippc_ospi.policies.rollouts import returns
+from ippc_ospi.simulator.noise import random_keys
+
+RACE_SECONDS = 200.0  # with less, trying a second kind of network costs more than it gains
+_VALUE_HIDDEN, _STRUCTURED_HIDDEN = (128, 64), (16, 16)
+_MAX_EDGE_WEIGHTS = 2_000_000  # in a network's first and last layers together
+
+
+def initial_networks(context: TrainingContext) -> Iterator[tuple[NeuralPolicy, NeuralValue]]:
+    """A pair for each kind of network that is to be tried."""
+    start = context.start
+    if start and start.value:
+        yield start.policy.snapshot(), start.value.snapshot()
+    elif start and not start.policy.architecture.is_plan:
+        critic = _architectures(context)[0][1]
+        yield start.policy.snapshot(), _new_value(context, critic, start.policy)
+    else:
+        for actor, critic in _architectures(context):
+            with seeded(context.rng):
+                policy = NeuralPolicy(context.simulator.useful_actions, context.encoder, actor)
+            policy.set_numeric_scores(context.constant_scores)
+            yield policy, _new_value(context, critic, policy)
+
+
+def _architectures(context: TrainingContext) -> list[tuple[Architecture, Architecture]]:
+    """The policy's and the value's."""
+    simulator, encoder, settings = context.simulator, context.encoder, context.settings
+    scores, kind = simulator.coding.score_count, settings.network
+    widest = _MAX_EDGE_WEIGHTS // (encoder.size + scores)
+    if widest < 8 or (kind == "linear" and encoder.size * scores > _MAX_EDGE_WEIGHTS):
+        raise CannotLearn(f"{scores:,} action fluents are too many for a network")
+
+    def perceptron(hidden: tuple[int, ...]) -> Architecture:
+        return Architecture(tuple(min(size, widest) for size in hidden))
+
+    flat = (perceptron(() if kind == "linear" else settings.hidden), perceptron(_VALUE_HIDDEN))
+    if kind in ("linear", "deep") or (kind == "auto" and context.budget < RACE_SECONDS):
+        return [flat]
+    if structure := find_structure(simulator, encoder.features):
+        structured = (Architecture(_STRUCTURED_HIDDEN, structure),) * 2
+        return [structured] if kind == "structured" else [flat, structured]
+    if kind == "structured":
+        raise InputError("this problem has too few objects, or too many, for a structured network")
+    return [flat]
+
+
+def _new_value(context: TrainingContext, critic: Architecture, policy: NeuralPolicy) -> NeuralValue:
+    """One that starts at about the size of the policy's returns."""
+    simulator, rng, rounds = context.simulator, context.rng, context.parallel_rounds
+    with seeded(rng):
+        value = NeuralValue(context.encoder, critic)
+    horizon, starts = simulator.problem.horizon, context.some_restart_states()
+    steps_to_go = rng.integers(1, horizon + 1, rounds)
+    totals = returns(simulator, policy, starts, steps_to_go, random_keys(rng, rounds))
+    totals = np.where(np.abs(totals) < 1e30, totals, 0)
+    value.scale = typical_size(totals) if totals.any() else 1.0
+    value.set_typical_value(horizon * totals.sum() / steps_to_go.sum())
+    value.refresh()
+    return value
+
+
+@contextlib.contextmanager
+def seeded(rng: np.random.Generator) -> Iterator[None]:
+    with torch.random.fork_rng([]):
+        torch.manual_seed(int(rng.integers(2**62)))
+        yield

@@ -1,0 +1,117 @@
+"""Trajectory optimisation: evolve a whole round's plan, and refine it along its gradients.
+
+It applies where nothing is random. A plan is a (steps, scores) array, and its policy acts as the
+plan did in the nearest state on its way.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ippc_ospi.deadline import Deadline
+from ippc_ospi.learning.context import TrainingContext
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers.plans.gradient_ascent import GradientAscent
+from ippc_ospi.learning.trainers.plans.mutation import Mutation
+from ippc_ospi.learning.trainers.plans.quality_diversity import FIRST, RICHEST, Archive
+from ippc_ospi.policies.networks.features import Encoder, choose_features
+from ippc_ospi.policies.neural import Architecture, NeuralPolicy, TrainedPolicy
+from ippc_ospi.policies.rollouts import following
+from ippc_ospi.policies.trajectories import (
+    Trajectories,
+    most_trajectories,
+    open_loop,
+    record_rounds,
+    score_gradients,
+)
+from ippc_ospi.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    archive_share: tuple[float, float] = (0.7, 0.2)  # of a generation, at first and at the end
+    fewest_plans: int = 32  # in a generation
+    ascending_plans: int = 32
+    smooth_ascents: int = 5  # a generation, if no comparison hides reward from the gradients
+
+
+class TrajectoryOptimisation(Trainer):
+    hyper, can_take_over = Hyperparameters(), False
+
+    @staticmethod
+    def applies(simulator: Simulator, settings: LearningSettings) -> bool:
+        is_numeric = len(simulator.coding.numeric_rows) > 0
+        fits = most_trajectories(simulator) >= Hyperparameters.fewest_plans
+        return settings.network == "auto" and simulator.is_deterministic and is_numeric and fits
+
+    def __init__(self, context: TrainingContext) -> None:
+        self.simulator, self.rng = simulator, rng = context.simulator, context.rng
+        coding, has_gradients = simulator.coding, simulator.gradients is not None
+        plan = np.full((simulator.problem.horizon, coding.score_count), -1, np.float32)
+        plan[:, len(coding.atoms) :] = context.constant_scores
+        if context.start:
+            policy = context.start.policy
+            played = record_rounds(simulator, following(policy), context.validation_keys)
+            plan = policy.scores(played.states[:-1, :, 0].T, played.steps_to_go[:-1, 0]).T.copy()
+        fewest, most = self.hyper.fewest_plans, most_trajectories(simulator)
+        self._population = int(np.clip(context.parallel_rounds, fewest, most))
+        self._archive, self._mutation = Archive(simulator), Mutation(simulator, rng)
+        self.best, self.total, self._ascent = plan, -np.inf, None
+        self._evaluate([plan])
+        if has_gradients:
+            plans = [self._mutation.varied(plan) for _ in range(self.hyper.ascending_plans)]
+            self._ascent = GradientAscent(np.stack(plans, axis=2), coding.score_limits, rng)
+
+    def update(self, progress: float, deadline: Deadline) -> None:
+        """Some gradient steps, then a generation."""
+        if self._ascent:
+            for _ in range(1 if self._archive.has_margins else self.hyper.smooth_ascents):
+                self._ascend(self._ascent)
+        self._evaluate(self._children(float(np.interp(progress, (0, 1), self.hyper.archive_share))))
+
+    def snapshot(self) -> TrainedPolicy:
+        """It has no leaf values, since one rollout is exact."""
+        simulator, played = self.simulator, self._play([self.best])
+        steps = np.flatnonzero(played.steps_to_go[:-1, 0])
+        states = np.ascontiguousarray(played.states[steps, :, 0].T)
+        encoder = Encoder(simulator, choose_features(simulator, states, forecasts=0))
+        architecture = Architecture((len(steps),), is_plan=True)
+        policy = NeuralPolicy(simulator.useful_actions, encoder, architecture)
+        table = {
+            "places": encoder(states, played.steps_to_go[steps, 0]).T,
+            "scores": self.best[steps],
+        }
+        policy.network.load_state_dict({name: torch.from_numpy(a) for name, a in table.items()})
+        return TrainedPolicy(policy, None)
+
+    def _ascend(self, ascent: GradientAscent) -> None:
+        played, totals = self._evaluate(ascent.each())
+        ascent.step(score_gradients(self.simulator, played))
+        for rank, laggard in enumerate(ascent.laggards(totals)):
+            ascent.replace(laggard, self._mutation.varied(self.best) if rank % 2 else self.best)
+
+    def _children(self, archive_share: float) -> list[np.ndarray]:
+        vary, rng, room = self._mutation, self.rng, self._population
+        count = max(int(archive_share * room / 2), 1)
+        rich = self._archive.draw(RICHEST, count, rng)
+        children = [vary.continued(*found) for found in self._archive.draw(FIRST, count, rng)]
+        children += [vary.varied(*found) for found in rich]
+        ascending = self._ascent.each() if self._ascent else []
+        mates = [self.best, *ascending, *(plan for plan, _ in rich)]
+        for mate in rng.integers(len(mates), size=room // 6):
+            children.append(vary.crossed(self.best, mates[mate]))
+        return children + [vary.varied(self.best) for _ in range(room - len(children))]
+
+    def _play(self, plans: list[np.ndarray]) -> Trajectories:
+        act = open_loop(self.simulator, np.array(plans))
+        return record_rounds(self.simulator, act, np.zeros(len(plans), np.uint32))
+
+    def _evaluate(self, plans: list[np.ndarray]) -> tuple[Trajectories, np.ndarray]:
+        played = self._play(plans)
+        totals = played.totals(self.simulator.problem.discount)
+        self._archive.add(plans, played, totals)
+        if totals.max() > self.total:
+            self.best, self.total = plans[totals.argmax()].copy(), float(totals.max())
+        return played, totals

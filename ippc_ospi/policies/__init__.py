@@ -1,0 +1,27 @@
+"""Policies, their rollouts and their files. This module is the interface that they share."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+
+from ippc_ospi.simulator import Proposals
+
+# Of a policy's leaf values, by search horizon: the squared bias, and a sample's variance times
+# the steps that it takes.
+HorizonErrors = Mapping[int, tuple[float, float]]
+
+
+class Policy(ABC):
+    can_take_over = True  # in mid-round, from states that it did not lead to itself
+
+    @abstractmethod
+    def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
+        """Up to `count` legal actions a state. Rank 0 is the policy's own."""
+
+    def seconds_a_state(self, states: np.ndarray, steps_to_go: int) -> float:
+        """Measured on this batch."""
+        start = time.monotonic()
+        self.propose(states, np.full(states.shape[1], steps_to_go), 1)
+        return (time.monotonic() - start) / states.shape[1]

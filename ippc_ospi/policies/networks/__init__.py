@@ -1,0 +1,1 @@
+"""What the networks see, their architectures, and native inference."""

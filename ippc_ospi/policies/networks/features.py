@@ -1,0 +1,140 @@
+"""What a network sees: the state, forecasts of it a few steps ahead, and the time.
+
+A forecast hands the network the domain's rules ready-made, which it would otherwise spend
+most of its training on.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.analysis.forecast import forecast_nodes
+from ippc_ospi.simulator.analysis.relevance import irrelevant_reals
+from ippc_ospi.simulator.compiler.program import Program
+
+TIME_FEATURES = 4  # they come last, and the first is the share of the round still to go
+_CLIP = 8.0
+_MAX_FORECAST_FEATURES = 256
+_MIN_FORECAST_NEWS = 0.03  # a forecast that changes a feature less often than this is left out
+_NO_FORECASTS = np.empty((0, 0), np.uint8)
+
+
+class Sources(NamedTuple):
+    """All that `encode` needs."""
+
+    states: np.ndarray  # (state rows, batch)
+    forecasts: np.ndarray  # (forecast features, batch)
+    steps_to_go: np.ndarray  # (batch,)
+    recipe: np.ndarray  # (state features, 4) the row, the value tested for, the centre, the scale
+    times: np.ndarray  # (time features, horizon + 1)
+
+
+@dataclass(frozen=True)
+class Features:
+    """Each array has one entry a feature. They are stored with a policy."""
+
+    leads: np.ndarray  # how many steps ahead; 0 is the state itself
+    rows: np.ndarray  # of the state
+    values: np.ndarray  # the enum value that the row is tested for, or -1 for the row itself
+    centres: np.ndarray
+    spreads: np.ndarray
+
+
+def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) -> Features:
+    """Standardised features that tell states like these apart."""
+    counts = simulator.problem.states.value_counts
+    wanted = np.setdiff1d(np.arange(len(counts)), irrelevant_reals(simulator.ground))
+    pairs = [(row, v) for row in wanted for v in (range(counts[row]) if counts[row] > 2 else [-1])]
+    rows, values = np.array(pairs, np.int64).reshape(-1, 2).T
+
+    def raw(batch: np.ndarray) -> np.ndarray:
+        return np.where(values[:, None] < 0, batch[rows], batch[rows] == values[:, None])
+
+    levels, kept = [raw(states)], [np.ones(len(rows), bool)]
+    for nodes in forecast_nodes(simulator.ground, forecasts):
+        level = raw(Program(simulator.ground.graph, simulator.dtype, nodes)(states)[0])
+        is_news = [
+            (level != earlier).mean(axis=1) > _MIN_FORECAST_NEWS for earlier in (*levels, 0, 1)
+        ]
+        levels.append(level)
+        kept.append(np.all(is_news, axis=0))
+    leads, chosen = (index[: len(rows) + _MAX_FORECAST_FEATURES] for index in np.nonzero(kept))
+    samples = np.array(levels)[leads, chosen].astype(np.float64)
+    spreads = samples.std(axis=1)
+    spreads = np.where(counts[rows[chosen]], 2 * np.maximum(spreads, 0.25), spreads)
+    spreads[~(spreads > 1e-9)] = 1
+    return Features(leads, rows[chosen], values[chosen], samples.mean(axis=1), spreads)
+
+
+class Encoder:
+    def __init__(self, simulator: Simulator, features: Features) -> None:
+        self.features, self.size = features, len(features.rows) + TIME_FEATURES
+        present = int((features.leads == 0).sum())  # these come first
+        ahead = forecast_nodes(simulator.ground, int(features.leads.max(initial=0)))
+        wanted = zip(features.leads[present:], features.rows[present:], strict=True)
+        nodes = [ahead[lead - 1][row] for lead, row in wanted]
+        self._forecast = Program(simulator.ground.graph, simulator.dtype, nodes) if nodes else None
+        counts = simulator.problem.states.value_counts
+        self._state_size, self._numbers = len(counts), np.flatnonzero(counts[features.rows] == 0)
+        self.horizon = simulator.problem.horizon
+        t = np.arange(self.horizon + 1)
+        times = np.array([t / t[-1], t == 1, np.exp(-t / 3), np.exp(-t / 10)], np.float32)
+        # The forecasts come out in the order of their features.
+        rows = np.append(features.rows[:present], np.arange(len(nodes)))
+        recipe = np.array([rows, features.values, features.centres, 1 / features.spreads])
+        self._recipe = recipe.T.copy(), times
+
+    def sources(self, states: np.ndarray, steps_to_go: np.ndarray) -> Sources:
+        states = np.ascontiguousarray(states)
+        forecasts = self._forecast(states)[0] if self._forecast else _NO_FORECASTS
+        return Sources(
+            states, forecasts, np.ascontiguousarray(steps_to_go, np.int64), *self._recipe
+        )
+
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        """(features, batch) float32."""
+        result = np.empty((self.size, len(steps_to_go)), np.float32)
+        encode(self.sources(states, steps_to_go), 0, len(steps_to_go), result)
+        return result
+
+    def state_gradients(self, encoded: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """From gradients by the features `encoded` to gradients by the rows of their states."""
+        chosen, features = self._numbers, self.features
+        result = np.zeros((self._state_size, gradients.shape[1]))
+        is_free = np.abs(encoded[chosen]) < _CLIP
+        result[features.rows[chosen]] = is_free * gradients[chosen] / features.spreads[chosen, None]
+        return result
+
+
+@njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
+def encode(sources: Sources, start: int, count: int, result: np.ndarray) -> None:
+    """The features of `count` columns from `start` on."""
+    states, forecasts, steps_to_go, recipe, times = sources
+    present, horizon = len(recipe) - len(forecasts), times.shape[1] - 1
+    _standardise(states, start, count, recipe[:present], result)
+    _standardise(forecasts, start, count, recipe[present:], result[present:])
+    for row in range(TIME_FEATURES):
+        for i in range(count):
+            result[len(recipe) + row, i] = times[row, min(steps_to_go[start + i], horizon)]
+
+
+@njit(inline="always")
+def _standardise(
+    batch: np.ndarray, start: int, count: int, recipe: np.ndarray, result: np.ndarray
+) -> None:
+    for feature in range(len(recipe)):
+        source, target = batch[int(recipe[feature, 0])][start:], result[feature]
+        value, centre, scale = recipe[feature, 1], recipe[feature, 2], recipe[feature, 3]
+        if value < 0 and batch.itemsize > 1:
+            for i in range(count):
+                standard = np.float32((source[i] - centre) * scale)
+                standard = standard if standard > -_CLIP else np.float32(-_CLIP)  # NaN too
+                target[i] = standard if standard < _CLIP else np.float32(_CLIP)
+        else:
+            true = batch.dtype.type(1 if value < 0 else value)
+            no, yes = np.float32(-centre * scale), np.float32((1 - centre) * scale)
+            for i in range(count):
+                target[i] = yes if source[i] == true else no

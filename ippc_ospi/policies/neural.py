@@ -1,0 +1,174 @@
+"""The reactive policy and the leaf value: networks that speak the search's language."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import Literal, Self
+
+import numpy as np
+import torch
+from torch import nn
+
+from ippc_ospi.policies import HorizonErrors, Policy
+from ippc_ospi.policies.networks.features import TIME_FEATURES, Encoder
+from ippc_ospi.policies.networks.flat import NearestState, Perceptron
+from ippc_ospi.policies.networks.native import NativePerceptron
+from ippc_ospi.policies.networks.structure import Structure
+from ippc_ospi.policies.networks.structured import StructuredNetwork
+from ippc_ospi.simulator import ActionSpace, Proposals
+
+_CHUNK = 256  # columns a call to Torch: the activations then stay in the cache
+
+
+@dataclass(frozen=True)
+class Architecture:
+    hidden: tuple[int, ...]
+    structure: Structure | None = None
+    is_plan: bool = False  # then the one hidden size is its length
+
+    @property
+    def kind(self) -> Literal["linear", "deep", "structured", "route"]:
+        if self.is_plan:
+            return "route"  # a plan, as policy files spell it
+        return "structured" if self.structure else "deep" if self.hidden else "linear"
+
+
+class Model:
+    """A Torch network to train, and the quickest way to run it."""
+
+    def __init__(self, encoder: Encoder, architecture: Architecture, network: nn.Module) -> None:
+        self.encoder, self.architecture, self.network = encoder, architecture, network
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Call this after the weights have changed."""
+        is_flat = self.architecture.kind in ("linear", "deep")
+        self._native = NativePerceptron(self.network) if is_flat else None
+
+    def snapshot(self) -> Self:
+        twin = copy.copy(self)
+        twin.network = copy.deepcopy(self.network)
+        twin.refresh()
+        return twin
+
+    def _infer(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        if self._native:
+            return self._native(self.encoder.sources(states, steps_to_go))
+        with torch.inference_mode():
+            parts = torch.from_numpy(self.encoder(states, steps_to_go)).split(_CHUNK, dim=1)
+            return np.hstack([self.network(part).numpy() for part in parts])
+
+    def _last_bias(self) -> torch.Tensor:
+        return next(w for name, w in self.network.named_parameters() if name.endswith("last.bias"))
+
+
+class NeuralPolicy(Model, Policy):
+    """Scores the parts of an action; the action space turns scores into legal actions."""
+
+    def __init__(
+        self,
+        space: ActionSpace,
+        encoder: Encoder,
+        architecture: Architecture,
+        score_names: list[str] | None = None,
+        clips: bool = False,
+    ) -> None:
+        """`score_names` are the network's outputs, if a file says what they were.
+
+        `clips` holds numeric scores within ±1, as the policies of version 1 files expect.
+        """
+        self.clips = clips and len(space.coding.numeric_rows) > 0
+        self.can_take_over = not architecture.is_plan
+        self.space, wanted = space, space.coding.score_names
+        self.score_names = wanted if score_names is None else score_names
+        # A release that prunes atoms differently still finds each one's score by its name.
+        positions = {name: index for index, name in enumerate(self.score_names)}
+        self._order = None if wanted == self.score_names else [positions.get(n, -1) for n in wanted]
+        network: nn.Module
+        if architecture.structure:
+            network = StructuredNetwork(architecture.structure, architecture.hidden)
+        elif architecture.is_plan:
+            network = NearestState(encoder.size, architecture.hidden[0], len(self.score_names))
+        else:
+            network = Perceptron(encoder.size, architecture.hidden, len(self.score_names))
+        super().__init__(encoder, architecture, network)
+
+    def scores(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        scores = self._infer(states, steps_to_go)
+        if self._order is not None:
+            scores = np.vstack([scores, np.full_like(scores[:1], -1e3)])[self._order]
+        if self.clips:
+            numeric = scores[len(self.space.coding.atoms) :]
+            numeric.clip(-1, 1, out=numeric)
+        return scores
+
+    def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
+        return self.space.propose(states, self.scores(states, steps_to_go), count)
+
+    def state_gradients(self, features: np.ndarray, by_score: np.ndarray) -> np.ndarray:
+        """From gradients by the numeric fluents' scores to gradients by the state."""
+        inputs = torch.from_numpy(features).requires_grad_()
+        scores = self.network(inputs)[-len(by_score) :]
+        is_free = np.abs(scores.detach().numpy()) < self.space.coding.score_limits
+        seeds = torch.from_numpy(by_score * is_free).float()
+        (gradients,) = torch.autograd.grad(scores, inputs, seeds)
+        return self.encoder.state_gradients(features, gradients.numpy())
+
+    @torch.no_grad()
+    def set_numeric_scores(self, scores: np.ndarray) -> None:
+        """Have a new network begin from these, whatever the state."""
+        self._last_bias()[len(self.space.coding.atoms) :] = torch.from_numpy(scores)
+        self.refresh()
+
+
+class NeuralValue(Model):
+    """The policy's expected reward from a state to the end of the round.
+
+    The network gives a lump sum and a rate for each step to go, the shape of most values.
+    Both are in units of `scale`.
+    """
+
+    bounds = (-math.inf, math.inf)
+
+    def __init__(self, encoder: Encoder, architecture: Architecture, scale: float = 1.0) -> None:
+        self.scale = scale
+        network = (
+            StructuredNetwork(architecture.structure, architecture.hidden, pooled_outputs=2)
+            if architecture.structure
+            else Perceptron(encoder.size, architecture.hidden, 2)
+        )
+        super().__init__(encoder, architecture, network)
+
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        lump, rate = self._infer(states, steps_to_go)
+        values = lump + rate * (steps_to_go * (2 / self.encoder.horizon))
+        return values * (self.scale * (steps_to_go > 0))
+
+    def predict(self, features: torch.Tensor) -> torch.Tensor:
+        """The same in units of `scale`, with a gradient."""
+        lump, rate = self.network(features)
+        return lump + 2 * rate * features[-TIME_FEATURES]
+
+    @torch.no_grad()
+    def rescale(self, scale: float) -> None:
+        """Change the unit without changing any value."""
+        for name, weights in self.network.named_parameters():
+            if "last" in name or "readout" in name:
+                weights.mul_(self.scale / scale)
+        self.scale = scale
+
+    @torch.no_grad()
+    def set_typical_value(self, at_start: float) -> None:
+        """Begin from `at_start` for a whole round, shrinking with the time left."""
+        self._last_bias()[1] = at_start / self.scale / 2
+
+
+@dataclass(frozen=True)
+class TrainedPolicy:
+    """What learning yields and a policy file holds."""
+
+    policy: NeuralPolicy
+    value: NeuralValue | None  # without one, the search rolls out to the end of the round
+    seconds: float = 0.0  # of training
+    estimate: float = -math.inf  # its mean reward in the planner's own simulator; not a score
+    horizon_errors: HorizonErrors = field(default_factory=dict)

@@ -1,0 +1,74 @@
+"""The rollout loop: play many rounds side by side in the planner's own simulator."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ippc_ospi.policies import Policy
+from ippc_ospi.simulator import Proposals, Simulator, Transitions, noise
+from ippc_ospi.simulator.batches import columns
+
+# From the step's number, the columns still playing, their states and their steps to go.
+Actor = Callable[[int, np.ndarray, np.ndarray, np.ndarray], Proposals]
+
+
+class Step(NamedTuple):
+    playing: np.ndarray  # (n,) the columns whose round goes on
+    states: np.ndarray  # (state rows, n)
+    actions: np.ndarray  # (action rows, n)
+    outcome: Transitions
+
+
+def following(policy: Policy) -> Actor:
+    return lambda step, playing, states, steps_to_go: policy.propose(states, steps_to_go, 1)
+
+
+def play(
+    simulator: Simulator, act: Actor, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray
+) -> Iterator[Step]:
+    playing = np.arange(len(keys))
+    step, goes_on = 0, np.flatnonzero(steps_to_go > 0)
+    while len(goes_on):
+        if len(goes_on) < len(playing):
+            playing, states = playing[goes_on], columns(states, goes_on)
+        choice = act(step, playing, states, steps_to_go[playing] - step)
+        if len(choice.owners) < len(playing):  # with no legal action, a round ends
+            playing, states = playing[choice.owners], columns(states, choice.owners)
+        outcome = simulator.step(states, choice.actions, noise.derive(keys[playing], step, 1))
+        yield Step(playing, states, choice.actions, outcome)
+        step, states = step + 1, outcome.states
+        goes_on = np.flatnonzero(~outcome.terminal & (steps_to_go[playing] > step))
+
+
+def returns(
+    simulator: Simulator,
+    policy: Policy,
+    states: np.ndarray,
+    steps_to_go: np.ndarray,
+    keys: np.ndarray,
+) -> np.ndarray:
+    """The discounted reward of one rollout from each column."""
+    totals = np.zeros(len(keys))
+    for t, step in enumerate(play(simulator, following(policy), states, steps_to_go, keys)):
+        totals[step.playing] += simulator.problem.discount**t * step.outcome.rewards
+    return totals
+
+
+def round_returns(simulator: Simulator, policy: Policy, keys: np.ndarray) -> np.ndarray:
+    steps_to_go = np.full(len(keys), simulator.problem.horizon)
+    return returns(simulator, policy, simulator.starts(len(keys)), steps_to_go, keys)
+
+
+def visited_states(
+    simulator: Simulator, policy: Policy, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `count` states that the policy meets, and their steps to go."""
+    horizon = simulator.problem.horizon
+    rounds = -(-4 * count // horizon)
+    keys, steps_to_go = noise.random_keys(rng, rounds), np.full(rounds, horizon)
+    steps = play(simulator, following(policy), simulator.starts(rounds), steps_to_go, keys)
+    visits = [step.states for step in steps]
+    times = np.concatenate([np.full(s.shape[1], horizon - step) for step, s in enumerate(visits)])
+    chosen = rng.permutation(len(times))[:count]
+    return columns(np.hstack(visits), chosen), times[chosen]

@@ -1,0 +1,40 @@
+"""Leaf evaluations: the value that a search gives to a state where its tree ends."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ippc_ospi.policies import Policy
+from ippc_ospi.policies.rollouts import returns
+from ippc_ospi.simulator import Simulator, noise
+
+
+class LeafEvaluation(Protocol):
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """No value lies outside these. They may be infinite, which only stops pruning."""
+
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray: ...
+
+
+class ZeroLeaf:
+    bounds = (0.0, 0.0)
+
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        return np.zeros(len(steps_to_go))
+
+
+@dataclass(frozen=True)
+class RolloutLeaf:
+    """Values a leaf by one rollout: unbiased, where no value network can be trusted."""
+
+    simulator: Simulator
+    policy: Policy
+    rng: np.random.Generator
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        keys = noise.random_keys(self.rng, len(steps_to_go))
+        return returns(self.simulator, self.policy, states, steps_to_go, keys)

@@ -1,0 +1,1 @@
+"""What the ground graph tells: relevance, forecasts and exact outcomes."""

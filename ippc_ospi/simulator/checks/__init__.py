@@ -1,0 +1,1 @@
+"""What `check` does: describe a problem, and compare its simulator with the referee."""

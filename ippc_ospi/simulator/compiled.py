@@ -1,0 +1,79 @@
+"""The compiled model: the ground graph as one program for the native kernel."""
+
+import contextlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ippc_ospi.problem import Problem, Source, read_problem
+from ippc_ospi.simulator.actions.dominance import without_dominated
+from ippc_ospi.simulator.actions.listed import ListedActions
+from ippc_ospi.simulator.actions.space import ActionSpace
+from ippc_ospi.simulator.analysis.enumeration import Enumerator
+from ippc_ospi.simulator.analysis.relevance import pruned
+from ippc_ospi.simulator.compiler.graph import CHANCE, NotCompilable
+from ippc_ospi.simulator.generative import Simulator, Transitions
+from ippc_ospi.simulator.gradients.step import StepGradients
+from ippc_ospi.simulator.ground_model import GroundModel
+from ippc_ospi.simulator.reference import ReferenceSimulator
+
+_MAX_SPECIALISED_NODES = 3_000_000  # joint actions times nodes: bounds the time spent listing
+
+
+def build_simulator(problem: Problem, prune: bool = False) -> Simulator:
+    """Compiled if it can be. With `prune`, real fluents that cannot matter are not simulated."""
+    ground = GroundModel(problem)
+    if ground.dynamics is None:
+        return ReferenceSimulator(ground)
+    return CompiledSimulator(pruned(ground) if prune else ground)
+
+
+@dataclass(frozen=True)
+class SimulatorRecipe:
+    """Small and picklable, so that a worker process can build a simulator of its own."""
+
+    sources: tuple[Source, ...]
+    instance: str
+    prune: bool = False
+
+    def build(self) -> Simulator:
+        return build_simulator(read_problem(self.sources, self.instance), self.prune)
+
+
+class CompiledSimulator(Simulator):
+    def __init__(self, ground: GroundModel) -> None:
+        super().__init__(ground)
+        assert ground.dynamics
+        self._dynamics = dynamics = ground.dynamics
+        as_bytes = dynamics.successor if self.dtype == np.uint8 else []
+        as_reals = [] if self.dtype == np.uint8 else dynamics.successor
+        self._step = self._program([*as_bytes, dynamics.terminal], [*as_reals, dynamics.reward])
+        self.engine = f"compiled to {len(self._step.code):,} instructions"
+        self.step_cost += 5e-11 * len(self._step.code)
+        self.reward_range = ground.graph[dynamics.reward].range[:2]
+        self.is_deterministic = not any(ground.graph[n].depends & CHANCE for n in dynamics.nodes)
+
+    def step(self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray) -> Transitions:
+        as_bytes, as_reals = self._step(states, actions, keys)
+        successors = as_bytes[:-1] if self.dtype == np.uint8 else as_reals[:-1]
+        return Transitions(successors, as_reals[-1], as_bytes[-1].view(bool))
+
+    @cached_property
+    def gradients(self) -> StepGradients | None:
+        with contextlib.suppress(NotCompilable):
+            return StepGradients(self.ground)
+        return None
+
+    def enumerator(self) -> Enumerator:
+        return Enumerator(self.problem, CompiledSimulator)
+
+    @cached_property
+    def useful_actions(self) -> ActionSpace:
+        legal, graph, outcome = self.legal_actions, self.ground.graph, self._dynamics.nodes[:-1]
+        listed = legal.available
+        if listed and len(listed) * len(self._step.code) <= _MAX_SPECIALISED_NODES:
+            with contextlib.suppress(NotCompilable):
+                useful = without_dominated(graph, self.coding, listed, outcome)
+                return ListedActions(graph, self.coding, useful)
+        return legal

@@ -1,0 +1,286 @@
+"""Ground pyRDDLGym's lifted expressions into a graph.
+
+An expression grounds to an array of nodes with one axis for each variable in scope. An axis
+has length 1 where the expression ignores that variable, so shared work is done once.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from pyRDDLGym.core.parser.expr import Expression
+
+from ippc_ospi.problem import Layout, Problem
+from ippc_ospi.problem.expressions import bare, bound_variables
+from ippc_ospi.problem.source import error_at
+from ippc_ospi.simulator.compiler.distributions import Distributions
+from ippc_ospi.simulator.compiler.graph import FALSE, ONE, TRUE, ZERO, Graph, NotCompilable
+from ippc_ospi.simulator.compiler.operations import ANY_INTEGER, ANY_REAL, Range
+
+_MAX_TERMS = 20_000_000
+_NODE_BITS = 21  # three nodes fit one int64
+
+
+@dataclass(frozen=True)
+class _Scope:
+    variables: tuple[str, ...] = ()
+    shape: tuple[int, ...] = ()
+    branches: tuple[tuple[np.ndarray, bool], ...] = ()  # the `if`s passed: condition and side
+
+    def widen(self, array: np.ndarray) -> np.ndarray:
+        return array.reshape(array.shape + (1,) * (len(self.shape) - array.ndim))
+
+    def inside(self, condition: np.ndarray, side: bool) -> "_Scope":
+        return replace(self, branches=(*self.branches, (condition, side)))
+
+
+class Grounder:
+    def __init__(self, problem: Problem, graph: Graph, distributions: Distributions) -> None:
+        self.problem, self.model = problem, problem.model
+        self.graph, self.distributions = graph, distributions
+        self._tensors: dict[str, np.ndarray] = {}
+        self._inputs = {
+            fluent.name: (source, fluent)
+            for source, layout in (("state", problem.states), ("action", problem.actions))
+            for fluent in layout.fluents
+        }
+
+    def formula(self, expression: Expression) -> int:
+        return int(self._ground(expression, _Scope()).item())
+
+    def rows(self, layout: Layout, suffix: str = "") -> list[int]:
+        """A node for each row of `layout`; with the suffix `'`, for its next value."""
+        return [n for f in layout.fluents for n in self._tensor(f.name + suffix).ravel().tolist()]
+
+    def _tensor(self, name: str) -> np.ndarray:
+        if name not in self._tensors:
+            if name in self.model.cpfs:
+                self._tensors[name] = self._cpf(name)
+            elif name in self._inputs:
+                self._tensors[name] = self._input(name)
+            else:
+                self._tensors[name] = self._constants(self.problem.initial_values[name])
+        return self._tensors[name]
+
+    def _cpf(self, name: str) -> np.ndarray:
+        head, expression = self.model.cpfs[name]
+        scope = self._extended(_Scope(), head)
+        nodes = np.broadcast_to(self._ground(expression, scope), scope.shape)
+        kind = self.model.variable_ranges[name]
+        for node in np.unique(nodes).tolist():
+            values = self.graph[node].range
+            if not {"bool": values.is_boolean, "int": values.integral}.get(kind, True):
+                place = next(key for key in self.model.cpfs if key == name)
+                raise error_at(place, f"`{name}` is of type {kind}, but its CPF gives other values")
+        return nodes
+
+    def _input(self, name: str) -> np.ndarray:
+        source, fluent = self._inputs[name]
+        values = {"int": ANY_INTEGER, "real": ANY_REAL}.get(fluent.kind)
+        values = values or Range(0, fluent.value_count - 1, True)
+        rows = range(fluent.rows.start, fluent.rows.stop)
+        return np.reshape([self.graph.input(source, row, values) for row in rows], fluent.shape)
+
+    def _constants(self, numbers: Any) -> np.ndarray:
+        distinct, positions = np.unique(numbers, return_inverse=True)
+        self.graph.reserve(len(distinct))
+        nodes = np.array([self.graph.constant(number) for number in distinct.tolist()])
+        return nodes[positions.ravel()].reshape(np.shape(numbers))
+
+    def _extended(self, scope: _Scope, variables: Sequence[tuple[str, str]]) -> _Scope:
+        sizes = [len(self.model.type_to_objects[kind]) for _, kind in variables]
+        if math.prod((*scope.shape, *sizes)) > _MAX_TERMS:
+            raise NotCompilable(f"an expression has more than {_MAX_TERMS:,} ground terms")
+        names = [name for name, _ in variables]
+        return _Scope((*scope.variables, *names), (*scope.shape, *sizes), scope.branches)
+
+    def _map(self, build: Callable[..., int], *operands: np.ndarray) -> np.ndarray:
+        """`build` on each combination of nodes, called once for each distinct one."""
+        packed = np.asarray(reduce(lambda high, low: high << _NODE_BITS | low, operands))
+        distinct, positions = np.unique(packed, return_inverse=True)
+        self.graph.reserve(len(distinct))
+        shifts = _NODE_BITS * np.arange(len(operands))[::-1]
+        combinations = (distinct[:, None] >> shifts & (2**_NODE_BITS - 1)).tolist()
+        nodes = np.array([build(*combination) for combination in combinations])
+        return nodes[positions.ravel()].reshape(packed.shape)
+
+    def _each(self, build: Callable[..., int], scope: _Scope, *operands: np.ndarray) -> np.ndarray:
+        """`build` for every combination of objects in scope, as a draw needs."""
+        self.graph.reserve(math.prod(scope.shape))
+        columns = [np.broadcast_to(operand, scope.shape).ravel().tolist() for operand in operands]
+        return np.reshape([build(*row) for row in zip(*columns, strict=True)], scope.shape)
+
+    def _ground(self, expression: Expression, scope: _Scope) -> np.ndarray:
+        (family, name), arguments = expression.etype, expression.args
+        match family:
+            case "constant":
+                return scope.widen(self._constants(arguments))
+            case "pvar" if name in self.model.variable_types:
+                indices = [self._term(argument, scope) for argument in arguments[1] or ()]
+                return scope.widen(self._lookup(self._tensor(name), indices))
+            case "pvar":
+                return self._term(name, scope)
+            case "arithmetic" | "boolean" | "relational" | "func":
+                operands = [self._ground(argument, scope) for argument in arguments]
+                return self._map(partial(_operator, self.graph, name), *operands)
+            case "aggregation":
+                terms = self._terms(expression, arguments[-1], scope)
+                rows = terms.reshape(-1, terms.shape[-1])
+                nodes = [_aggregate(self.graph, name, row) for row in rows]
+                return np.reshape(nodes, terms.shape[:-1])
+            case "control" if name == "if":
+                return self._if(arguments[0], arguments[1], arguments[2], scope)
+            case "control":
+                return self._switch(arguments[0], arguments[1:], scope)
+            case "randomvar":
+                return self._random(expression, scope)
+        raise NotCompilable(f"it uses `{name}`")
+
+    def _term(self, term: str | Expression, scope: _Scope) -> np.ndarray:
+        if isinstance(term, Expression):
+            return self._ground(term, scope)
+        if term not in scope.variables:
+            return scope.widen(self._constants(self.model.object_to_index[bare(term)]))
+        axis = scope.variables.index(term)
+        return scope.widen(self._constants(np.arange(scope.shape[axis]).reshape([1] * axis + [-1])))
+
+    def _lookup(self, tensor: np.ndarray, indices: list[np.ndarray]) -> np.ndarray:
+        """`tensor[indices]`, where an index may itself depend on the state."""
+        numbers = []
+        for axis, index in enumerate(indices):
+            distinct, positions = np.unique(index, return_inverse=True)
+            nodes = [self.graph[node] for node in distinct.tolist()]
+            if any(node.operation != "constant" for node in nodes):
+                cases, fixed = {}, list(indices)
+                for number in range(tensor.shape[axis]):
+                    fixed[axis] = self._constants(number).reshape([1] * index.ndim)
+                    cases[number] = self._lookup(tensor, fixed)
+                return self._cases(index, cases, cases.pop(0))
+            values = np.array([int(node.value) for node in nodes])
+            numbers.append(values[positions.ravel()].reshape(index.shape))
+        return np.asarray(tensor[tuple(numbers)])
+
+    def _cases(
+        self, index: np.ndarray, cases: dict[int, np.ndarray], otherwise: np.ndarray
+    ) -> np.ndarray:
+        for number, case in cases.items():
+            matches = self._map(partial(self.graph.apply, "eq", self.graph.constant(number)), index)
+            otherwise = self._map(self.graph.select, matches, case, otherwise)
+        return otherwise
+
+    def _terms(self, binder: Expression, body: Expression, scope: _Scope) -> np.ndarray:
+        """`body` with the binder's variables gathered into one last axis."""
+        inner, outer = self._extended(scope, bound_variables(binder)), len(scope.shape)
+        terms = self._ground(body, inner)
+        terms = np.broadcast_to(terms, terms.shape[:outer] + inner.shape[outer:])
+        return terms.reshape((*terms.shape[:outer], -1))
+
+    def _if(
+        self, test: Expression, then: Expression, otherwise: Expression, scope: _Scope
+    ) -> np.ndarray:
+        if then.etype == otherwise.etype == ("randomvar", "Bernoulli"):
+            # One draw serves both branches: cheaper, and sibling actions stay correlated.
+            chance = Expression(("if", (test, then.args[0], otherwise.args[0])))
+            return self._ground(Expression(("randomvar", ("Bernoulli", (chance,)))), scope)
+        condition = self._ground(test, scope)
+        if np.all(condition == TRUE) or np.all(condition == FALSE):
+            return self._ground(then if condition.flat[0] == TRUE else otherwise, scope)
+        return self._map(
+            self.graph.select,
+            condition,
+            self._ground(then, scope.inside(condition, True)),
+            self._ground(otherwise, scope.inside(condition, False)),
+        )
+
+    def _switch(self, subject: Expression, branches: Sequence[Any], scope: _Scope) -> np.ndarray:
+        cases = {
+            self.model.object_to_index[bare(body[0])]: self._ground(body[1], scope)
+            for kind, body in branches
+            if kind == "case"
+        }
+        defaults = [self._ground(body, scope) for kind, body in branches if kind == "default"]
+        otherwise = defaults[0] if defaults else cases.popitem()[1]
+        return self._cases(self._ground(subject, scope), cases, otherwise)
+
+    def _random(self, expression: Expression, scope: _Scope) -> np.ndarray:
+        name, arguments, draws = expression.etype[1], expression.args, self.distributions
+        if name == "Bernoulli":
+            chance = self._ground(arguments[0], scope)
+            return self._each(draws.bernoulli, scope, chance, self._reached(scope))
+        if name.endswith("Discrete(p)"):
+            weights = list(np.moveaxis(self._terms(expression, arguments[-1][0], scope), -1, 0))
+        elif name.endswith("Discrete"):
+            given = {
+                bare(value): self._ground(weight, scope) for _, (value, weight) in arguments[1:]
+            }
+            weights = [given[value] for value in self.model.type_to_objects[arguments[0][1]]]
+        else:
+            parameters = [self._ground(argument, scope) for argument in arguments]
+            return self._each(partial(draws.sample, name), scope, *parameters)
+        operands = (self._reached(scope), *weights)
+        return self._each(lambda reached, *row: draws.discrete(row, reached), scope, *operands)
+
+    def _reached(self, scope: _Scope) -> np.ndarray:
+        reached = scope.widen(np.array(TRUE))
+        for condition, side in scope.branches:
+            taken = condition if side else self._map(self.graph.not_, condition)
+            reached = self._map(self.graph.and_, reached, scope.widen(taken))
+        return reached
+
+
+_RENAMED = {
+    "*": "mul", "/": "div", "==": "eq", "<=>": "eq", "<": "lt", "<=": "le",
+    "div": "floordiv", "fmod": "mod",
+}  # fmt: skip
+
+
+def _operator(g: Graph, name: str, *operands: int) -> int:
+    a, b = operands[0], operands[-1]
+    match name:
+        case "+":
+            return g.add(*operands)
+        case "-":
+            return g.apply("sub", a if len(operands) == 2 else ZERO, b)
+        case "^" | "&":
+            return g.and_(a, b)
+        case "|":
+            return g.or_(a, b)
+        case "~":
+            return g.not_(a)
+        case "=>":
+            return g.or_(g.not_(a), b)
+        case "~=":
+            return g.not_(g.apply("eq", a, b))
+        case ">" | ">=":
+            return g.apply("lt" if name == ">" else "le", b, a)
+        case "log":
+            return g.apply("div", g.apply("ln", a), g.apply("ln", b))
+        case "gamma":
+            return g.apply("exp", g.apply("lngamma", a))
+        case "hypot":
+            return g.apply("sqrt", g.add(g.apply("mul", a, a), g.apply("mul", b, b)))
+    return g.apply(_RENAMED.get(name, name), *operands)
+
+
+def _aggregate(g: Graph, name: str, terms: np.ndarray) -> int:
+    match name:
+        case "sum":
+            return g.add(*terms[terms != ZERO].tolist())
+        case "exists":
+            return g.or_(*terms[terms != FALSE].tolist())
+        case "forall":
+            return g.and_(*terms[terms != TRUE].tolist())
+        case "prod":
+            return reduce(partial(g.apply, "mul"), terms[terms != ONE].tolist(), ONE)
+        case "avg":
+            return g.apply("div", g.add(*terms.tolist()), g.constant(len(terms)))
+        case "minimum" | "maximum":
+            return reduce(partial(g.apply, name[:3]), terms.tolist())
+    best, position = int(terms[0]), ZERO  # argmin or argmax; the first wins a tie
+    for index, term in enumerate(terms.tolist()[1:], start=1):
+        better = g.apply("lt", *((best, term) if name == "argmax" else (term, best)))
+        best, position = g.select(better, term, best), g.select(better, g.constant(index), position)
+    return position

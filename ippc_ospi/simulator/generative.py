@@ -1,0 +1,110 @@
+"""The generative model: sampled steps and legal actions, for whole batches."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ippc_ospi.errors import InputError
+from ippc_ospi.simulator.actions.factored import FactoredActions
+from ippc_ospi.simulator.actions.listed import ListedActions, Specialiser, list_joint_actions
+from ippc_ospi.simulator.actions.space import ActionSpace
+from ippc_ospi.simulator.compiler.graph import NotCompilable
+from ippc_ospi.simulator.compiler.program import Program
+from ippc_ospi.simulator.gradients.step import StepGradients
+from ippc_ospi.simulator.ground_model import GroundModel
+
+if TYPE_CHECKING:
+    from ippc_ospi.simulator.analysis.enumeration import Enumerator
+
+MAX_LISTED_ACTIONS = 512
+
+
+@dataclass(frozen=True)
+class Transitions:
+    states: np.ndarray  # (state rows, batch)
+    rewards: np.ndarray  # (batch,) float64
+    terminal: np.ndarray  # (batch,) bool
+
+
+class Simulator(ABC):
+    engine: str  # what takes the steps, in words
+    # Roughly the seconds to choose and take one step in a batch. It is worked out from sizes,
+    # not timed, so that a fixed amount of work repeats exactly.
+    step_cost: float
+    reward_range = (-math.inf, math.inf)
+    is_deterministic = False  # true only if that is proved
+
+    def __init__(self, ground: GroundModel) -> None:
+        self.ground, self.problem = ground, ground.problem
+        self.coding, self.dtype = ground.coding, ground.coding.dtype
+        self.initial_state = self.batch_of(self.problem.initial_state)
+        self.step_cost = 2e-7 + 5e-9 * (self.problem.states.size + self.coding.score_count)
+
+    @abstractmethod
+    def step(self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray) -> Transitions:
+        """One transition for each column. Columns with equal keys get common random numbers."""
+
+    @cached_property
+    def gradients(self) -> StepGradients | None:
+        """An optional ability: the step run backwards."""
+        return None
+
+    def enumerator(self) -> "Enumerator":
+        """An optional ability: every outcome of a step. Raises with the reason if it is lacking."""
+        raise InputError(f"{self.problem.name} cannot be solved exactly: {self.ground.obstacle}")
+
+    def violations(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """How many constraints each column breaks; 0 for a legal action."""
+        changed = np.count_nonzero(actions != self.coding.defaults[:, None], axis=0)
+        excess = np.maximum(changed - self.problem.max_concurrent_actions, 0)
+        return excess + self._violation_program(states, actions)[1][0]
+
+    def batch_of(self, *vectors: np.ndarray) -> np.ndarray:
+        """States in the problem's own layout, as a batch."""
+        return np.column_stack(vectors).astype(self.dtype)
+
+    def starts(self, count: int) -> np.ndarray:
+        return np.repeat(self.initial_state, count, axis=1)
+
+    @cached_property
+    def legal_actions(self) -> ActionSpace:
+        limit = self.problem.max_concurrent_actions
+        return self.listed_actions(MAX_LISTED_ACTIONS) or FactoredActions(
+            self.coding, self.ground.constraints, self.violations, limit
+        )
+
+    @cached_property
+    def useful_actions(self) -> ActionSpace:
+        """The legal actions, less any that are known to be dominated."""
+        return self.legal_actions
+
+    def listed_actions(self, limit: int) -> ListedActions | None:
+        """The space as a list, if it has at most `limit` joint actions."""
+        graph, preconditions = self.ground.graph, self.ground.preconditions
+        joints = list_joint_actions(self.coding, self.ground.constraints, limit)
+        if joints is None or preconditions is None:
+            return None
+        try:
+            specialise = Specialiser(graph, self.coding, preconditions)
+            return ListedActions(
+                graph, self.coding, {j: graph.and_(*specialise(j)) for j in joints}
+            )
+        except NotCompilable:
+            return None
+
+    @cached_property
+    def _violation_program(self) -> Program:
+        g = self.ground.graph
+        parts = [
+            part
+            for node in self.ground.preconditions or ()
+            for part in (g[node].operands if g[node].operation == "and" else (node,))
+        ]
+        return self._program([], [g.add(*map(g.not_, parts))])
+
+    def _program(self, as_bytes: list[int], as_reals: list[int]) -> Program:
+        return Program(self.ground.graph, self.dtype, as_bytes, as_reals, self.coding.batch_row)

@@ -1,0 +1,1 @@
+"""Derivatives of the step, and the lifted relaxation."""

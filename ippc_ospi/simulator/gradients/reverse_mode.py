@@ -1,0 +1,100 @@
+"""Reverse-mode differentiation of a graph, into more nodes of the same graph.
+
+A node's adjoint is the derivative of some total with respect to it. Noise is held fixed, a
+comparison has no gradient, and rounding is passed through as if it were not there. One rule
+is not calculus: an action that `min` or `max` cuts off keeps a gradient that would bring it back.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+
+from ippc_ospi.simulator.compiler.graph import ONE, ZERO, Graph
+
+
+def adjoints(
+    graph: Graph, seeds: Iterable[tuple[int, int]], inputs: Collection[int]
+) -> dict[int, int]:
+    """The adjoint of each of `inputs`. A seed is an output and its adjoint."""
+    terms: dict[int, list[int]] = defaultdict(list)
+    for output, adjoint in seeds:
+        terms[output].append(adjoint)
+    cone, varying = graph.cone(terms), set(inputs)
+    for node in cone:
+        if not graph[node].range.is_boolean and not varying.isdisjoint(graph[node].operands):
+            varying.add(node)
+    for node in reversed(cone):
+        if node in varying and terms[node] and graph[node].operands:
+            shares = _shares(graph, node, graph.add(*terms[node]))
+            for operand, share in zip(graph[node].operands, shares, strict=False):
+                if operand in varying:
+                    terms[operand].append(share)
+    return {node: graph.add(*terms[node]) for node in inputs}
+
+
+def _shares(g: Graph, node: int, adjoint: int) -> Iterator[int]:
+    """What each operand receives of `adjoint`."""
+    operation, operands, f = g[node].operation, g[node].operands, g.apply
+    match operation:
+        case "add" | "round" | "floor" | "ceil":
+            yield from [adjoint] * len(operands)
+        case "sub":
+            yield from (adjoint, f("sub", ZERO, adjoint))
+        case "select":
+            yield from (ZERO, *_either(g, operands[0], adjoint))
+        case "min" | "max":
+            frees = f("lt", adjoint, ZERO) if operation == "min" else f("lt", ZERO, adjoint)
+            shares = _either(g, f("eq", node, operands[0]), adjoint)
+            for operand, share in zip(operands, shares, strict=True):
+                yield g.select(frees, adjoint, share) if g[operand].operation == "action" else share
+        case "abs":
+            yield g.select(f("lt", operands[0], ZERO), f("sub", ZERO, adjoint), adjoint)
+        case _:
+            for gradient in _partials(g, node):
+                share = f("mul", adjoint, gradient)
+                # A branch that is not taken has adjoint 0, but may have an infinite gradient.
+                is_finite = f("lt", f("abs", share), g.constant(math.inf))
+                yield share if g[gradient].operation == "constant" else f("mul", is_finite, share)
+
+
+def _either(g: Graph, condition: int, adjoint: int) -> tuple[int, int]:
+    return g.select(condition, adjoint, ZERO), g.select(condition, ZERO, adjoint)
+
+
+def _partials(g: Graph, node: int) -> list[int]:
+    """The derivative of a smooth operation with respect to each operand."""
+    operation, operands, f = g[node].operation, g[node].operands, g.apply
+    x, y = operands[0], operands[-1]
+
+    def minus(term: int) -> int:
+        return f("sub", ZERO, term)
+
+    def inverse(term: int) -> int:
+        return f("div", ONE, term)
+
+    def square(term: int) -> int:
+        return f("mul", term, term)
+
+    rules = {
+        "mul": lambda: [y, x],
+        "div": lambda: [inverse(y), minus(f("div", node, y))],
+        "pow": lambda: [f("mul", y, f("pow", x, f("sub", y, ONE))), f("mul", node, f("ln", x))],
+        "mod": lambda: [ONE, minus(f("floordiv", x, y))],
+        "sqrt": lambda: [f("div", g.constant(0.5), node)],
+        "exp": lambda: [node],
+        "ln": lambda: [inverse(x)],
+        "cos": lambda: [minus(f("sin", x))],
+        "sin": lambda: [f("cos", x)],
+        "tan": lambda: [g.add(ONE, square(node))],
+        "acos": lambda: [minus(inverse(f("sin", node)))],
+        "asin": lambda: [inverse(f("cos", node))],
+        "atan": lambda: [inverse(g.add(ONE, square(x)))],
+        "cosh": lambda: [f("sinh", x)],
+        "sinh": lambda: [f("cosh", x)],
+        "tanh": lambda: [f("sub", ONE, square(node))],
+        # These draws are not smooth in their parameters, but their means are.
+        "gamma": lambda: [ONE],
+        "poisson": lambda: [ONE],
+        "binomial": lambda: [y, x],
+    }
+    return rules[operation]() if operation in rules else []

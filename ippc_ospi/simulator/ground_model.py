@@ -1,0 +1,115 @@
+"""A problem as ground expressions, with the actions that cannot matter taken out."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ippc_ospi.problem import Problem
+from ippc_ospi.simulator.actions.coding import ActionCoding
+from ippc_ospi.simulator.actions.constraints import Constraints, Variable
+from ippc_ospi.simulator.compiler.distributions import Distributions
+from ippc_ospi.simulator.compiler.graph import ACTION, TRUE, Graph, NotCompilable
+from ippc_ospi.simulator.compiler.grounding import Grounder
+
+_MAX_INTEGER_ATOMS = 32  # an integer action with more values is treated like a real
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    reward: int
+    successor: list[int]  # a node for each row of the next state
+    terminal: int  # whether the next state ends the round
+
+    @property
+    def nodes(self) -> list[int]:
+        return [self.reward, *self.successor, self.terminal]
+
+    @classmethod
+    def of(cls, grounder: Grounder) -> "Dynamics":
+        g, problem = grounder.graph, grounder.problem
+        successor = grounder.rows(problem.states, "'")
+        ends = g.or_(*map(grounder.formula, problem.model.terminations))
+        advanced = dict(zip(grounder.rows(problem.states), successor, strict=True))
+        terminal = g.substituted(advanced, g.cone([ends])).get(ends, ends)
+        return cls(grounder.formula(problem.model.reward), successor, terminal)
+
+
+class GroundModel:
+    """`dynamics` and `preconditions` are None where only pyRDDLGym can evaluate them."""
+
+    def __init__(
+        self, problem: Problem, distributions: Callable[[Graph], Distributions] = Distributions
+    ) -> None:
+        self.problem = problem
+        self.dynamics: Dynamics | None = None
+        self.preconditions: list[int] | None = None
+        self.obstacle: str | None = None  # why not
+        for with_dynamics in (True, False):
+            self.graph = Graph()
+            grounder = Grounder(problem, self.graph, distributions(self.graph))
+            try:
+                dynamics = Dynamics.of(grounder) if with_dynamics else None
+                self.preconditions = [grounder.formula(p) for p in problem.model.preconditions]
+                self.constraints = self._analyse(self.preconditions)
+                self.dynamics = dynamics
+                break
+            except NotCompilable as error:
+                self.obstacle, self.preconditions = self.obstacle or str(error), None
+        else:
+            self.graph = Graph()
+            self.constraints = self._analyse([])
+        self.coding = self._code_actions()
+
+    def _analyse(self, preconditions: Sequence[int]) -> Constraints:
+        layout, g = self.problem.actions, self.graph
+        domains = {row: range(n) for row, n in enumerate(layout.value_counts.tolist()) if n}
+
+        def read() -> Constraints:
+            defaults = layout.defaults.tolist()
+            values = {r: [v for v in domain if v != defaults[r]] for r, domain in domains.items()}
+            constraints = Constraints(g, layout, values)
+            for precondition in preconditions:
+                constraints.require(g.truth(precondition))
+            return constraints
+
+        constraints, discrete = read(), len(domains)
+        for row in constraints.lower.keys() & constraints.upper.keys():
+            low, high = g[constraints.lower[row]].range.low, g[constraints.upper[row]].range.high
+            if layout.fluent_at(row).kind == "int" and high - low <= _MAX_INTEGER_ATOMS:
+                domains[row] = range(math.ceil(low), math.floor(high) + 1)
+        return constraints if len(domains) == discrete else read()
+
+    def _code_actions(self) -> ActionCoding:
+        layout, g, constraints = self.problem.actions, self.graph, self.constraints
+        possible = {row: constraints.possible(row) for row in constraints.values}
+        forbidden = {row for row, values in possible.items() if not values}
+        rows = [row for row in range(layout.size) if row not in forbidden]
+        roots = [*(self.preconditions or ()), *(self.dynamics.nodes if self.dynamics else ())]
+        cone = g.cone(roots, ACTION)
+        inputs = {g[node].value: node for node in cone if g[node].operation == "action"}
+        if fixed := {inputs[r]: g.constant(layout.defaults[r]) for r in forbidden & inputs.keys()}:
+            self.replace(g.substituted(fixed, cone))
+        if self.dynamics:
+            rows = [row for row in rows if row in inputs]
+
+        atoms = [(row, value) for row in rows for value in possible.get(row, ())]
+        for row in rows:
+            if len(possible.get(row, ())) > 1:  # one value at a time
+                constraints.sums.append(({(row, value): 1 for value in possible[row]}, TRUE))
+        if atoms and self.problem.max_concurrent_actions < len(rows):
+            each: dict[Variable, float] = dict.fromkeys(atoms, 1)
+            constraints.sums.append((each, g.constant(self.problem.max_concurrent_actions)))
+        counts = np.concatenate([self.problem.states.value_counts, layout.value_counts])
+        dtype = np.uint8 if np.all((counts > 0) & (counts <= 256)) else np.float64
+        numerics = [row for row in rows if row not in possible]
+        none = {g.constant(-math.inf), g.constant(math.inf)}
+        unbounded = {r for r in numerics if none & {constraints.lower[r], constraints.upper[r]}}
+        return ActionCoding(layout, atoms, numerics, forbidden, dtype, unbounded)
+
+    def replace(self, nodes: dict[int, int]) -> None:
+        self.preconditions = self.preconditions and [nodes.get(n, n) for n in self.preconditions]
+        if self.dynamics:
+            reward, *successor, terminal = [nodes.get(n, n) for n in self.dynamics.nodes]
+            self.dynamics = Dynamics(reward, successor, terminal)

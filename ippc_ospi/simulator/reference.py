@@ -1,0 +1,34 @@
+"""The reference model: pyRDDLGym's simulator, one column at a time."""
+
+import threading
+
+import numpy as np
+
+from ippc_ospi.simulator.generative import Simulator, Transitions
+from ippc_ospi.simulator.ground_model import GroundModel
+from ippc_ospi.simulator.referee import Referee
+
+
+class ReferenceSimulator(Simulator):
+    def __init__(self, ground: GroundModel) -> None:
+        super().__init__(ground)
+        self.engine = f"pyRDDLGym's, because {ground.obstacle}"
+        fluents = sum(map(np.size, self.problem.initial_values.values()))
+        self.step_cost = self.step_cost + 2e-4 + 2e-7 * fluents
+        self._referee, self._referee_lock = Referee(self.problem), threading.Lock()
+
+    def step(self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray) -> Transitions:
+        result = Transitions(np.empty_like(states), np.empty(len(keys)), np.empty(len(keys), bool))
+        with self._referee_lock:
+            for i, key in enumerate(keys.tolist()):
+                self._referee.seed(key)
+                outcome = self._referee.step(states[:, i], self.coding.to_vector(actions[:, i]))
+                result.states[:, i], result.rewards[i], result.terminal[i] = outcome
+        return result
+
+    def violations(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        if self.ground.preconditions is not None:
+            return super().violations(states, actions)
+        with self._referee_lock:
+            pairs = zip(states.T, map(self.coding.to_vector, actions.T), strict=True)
+            return np.array([self._referee.violation(*pair) is not None for pair in pairs], int)

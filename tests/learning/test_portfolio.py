@@ -1,0 +1,46 @@
+"""A new trainer is one class and one entry in the table."""
+
+import pytest
+
+from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
+from ippc_ospi.learning import portfolio
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.policies.neural import Architecture, NeuralPolicy, TrainedPolicy
+from ippc_ospi.simulator import build_simulator
+from tests.helpers import made_up
+
+# Only a dial within 0.0005 of 0.3 pays, so there is no gradient and sampling misses it.
+SAFE = build_simulator(
+    made_up(
+        """hum : { state-fluent, real, default = 0.0 };
+        dial : { action-fluent, real, default = 0.0 };""",
+        "hum' = Uniform(0, 1);",
+        "abs[dial - 0.3] < 0.0005",
+        "action-preconditions { dial >= -1; dial <= 1; };",
+    )
+)
+
+
+class Sweep(Trainer):
+    """Turns the dial a tenth further with each update."""
+
+    dial = 0.0
+
+    def update(self, progress, deadline):
+        self.dial = min(self.dial + 0.1, 0.3)
+
+    def snapshot(self):
+        context = self.context
+        policy = NeuralPolicy(context.simulator.useful_actions, context.encoder, Architecture(()))
+        policy.network.last.bias.data[:] = self.dial
+        policy.refresh()
+        return TrainedPolicy(policy, None)
+
+
+@pytest.mark.parametrize(("added", "kind", "reward"), [([], "deep", 0), ([Sweep], "linear", 5)])
+def test_the_portfolio_trains_and_selects_a_new_trainer(monkeypatch, added, kind, reward):
+    monkeypatch.setattr(portfolio, "TRAINERS", [*portfolio.TRAINERS, *added])
+    trained = portfolio.learn(SAFE, LearningSettings(iterations=30), 1, seed=0)
+    assert trained.policy.architecture.kind == kind
+    assert refereed_rewards(SAFE, policy_actor(trained.policy), 2, 0).mean() == reward
