@@ -25,7 +25,7 @@ SESSIONS = {  # the problem, its iterations of learning and its samples a decisi
     "distant goal": ("TriangleTireworld_MDP_ippc2014 5", 80, 200),
     "deterministic continuous": ("MarsRover_ippc2023 1", 30, 50),
     "random continuous": ("PowerGen_ippc2023 3", 40, 50),
-    "does not compile": ("Option_or 0", 3, 16),
+    "does not compile": ("tests/data/cases/pseudo_inverse", 3, 16),
 }
 
 

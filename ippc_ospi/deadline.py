@@ -6,10 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 
+class OutOfTime(Exception):
+    """Work was given up. Whoever set the deadline catches this, and does without the result."""
+
+
 @dataclass(frozen=True)
 class Deadline:
-    at: float = math.inf  # on `time.monotonic`
+    """Times are on `time.monotonic`."""
+
+    at: float = math.inf  # from then on, no new piece of work is begun
     poll: Callable[[], None] = lambda: None  # called at every look; it raises to stop the work
+    limit: float = math.inf  # from then on, even an unfinished piece is given up
 
     @property
     def seconds_left(self) -> float:
@@ -19,9 +26,15 @@ class Deadline:
         self.poll()
         return self.seconds_left <= 0
 
-    def within(self, seconds: float) -> "Deadline":
-        """So many seconds from now, unless this one is sooner."""
-        return Deadline(min(self.at, time.monotonic() + seconds), self.poll)
+    def enforce(self) -> None:
+        """For the inside of a piece of work, which is of no use until it is finished."""
+        if time.monotonic() > self.limit:
+            raise OutOfTime
+
+    def within(self, seconds: float, grace: float = math.inf) -> "Deadline":
+        """So many seconds from now, with a limit `grace` later, unless this one is sooner."""
+        at = time.monotonic() + seconds
+        return Deadline(min(self.at, at), self.poll, min(self.limit, at + grace))
 
 
 NEVER = Deadline()

@@ -11,10 +11,11 @@ from pyRDDLGym.core.policy import BaseAgent
 
 from ippc_ospi.agent.config import Config
 from ippc_ospi.agent.explanation import Explanation
+from ippc_ospi.agent.selection import BasePolicy, Selection
 from ippc_ospi.choice import ChoiceFunction, NonStationary
+from ippc_ospi.deadline import NEVER
 from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.learning.portfolio import learn
-from ippc_ospi.policies import Policy
 from ippc_ospi.policies.cache import find_policy
 from ippc_ospi.policies.files import load_policy
 from ippc_ospi.policies.hand_coded import Action, HandCodedPolicy, State
@@ -23,13 +24,13 @@ from ippc_ospi.problem import Problem
 from ippc_ospi.problem.layout import Value
 from ippc_ospi.search.decision import Decision
 from ippc_ospi.search.hand_coded import HandCodedLeaf, find_unsafe_path
-from ippc_ospi.search.leaves import LeafEvaluation
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.simulator import Simulator, build_simulator
 
 PolicyFile = str | os.PathLike[str]
 
 _LOG = logging.getLogger("ippc_ospi")
+_SELECTION_SECONDS = 10.0  # baselines are not compared on a simulator too slow for this
 _SAMPLES_IN_PYTHON = 200  # a search that calls the user's functions is far slower than our own
 
 
@@ -54,7 +55,8 @@ class Planner(BaseAgent):
     """A base policy improved by search. It is a pyRDDLGym agent: `planner.evaluate(env)` works.
 
     policy: a policy file, or a function from a `State` to a dictionary of action fluents.
-        By default a shipped or cached policy is used, or one is learned for `learning_seconds`.
+        By default a shipped or cached policy is used, or one is learned for `learning_seconds`;
+        a baseline that earns more takes its place.
     choice: a function from a `Path` to some of `path.state.actions`, or a `NonStationary`
         sequence of them. By default, the configured LDCF.
     leaf: a function from a `State` to its value. By default, the configured leaf evaluation.
@@ -74,26 +76,28 @@ class Planner(BaseAgent):
         self.problem, config = problem, config or Config()
         self._simulator = simulator = build_simulator(problem)
         self._steps_to_go, settings = problem.horizon, config.search
-        base: Policy
-        value: LeafEvaluation | None = None
-        errors = None
         if callable(policy):
-            base = HandCodedPolicy(simulator, policy)
+            base = BasePolicy(HandCodedPolicy(simulator, policy), "function")
         else:
             trained = obtain_policy(simulator, policy, config, learning_seconds, seed)
-            base, value, errors = trained.policy, trained.value, trained.horizon_errors
+            base = BasePolicy.of(trained, "file" if policy else "learned")
+            if not policy:
+                base = Selection(simulator, seed).best(base, NEVER.within(_SELECTION_SECONDS))
+        value, errors = base.value, base.horizon_errors
         if leaf:
-            value, errors = HandCodedLeaf(simulator, base, leaf), {1: (0.0, 0.0)}
+            value, errors = HandCodedLeaf(simulator, base.policy, leaf), {1: (0.0, 0.0)}
             settings = settings.model_copy(update={"leaf": "value"})
         if (callable(policy) or choice or leaf) and not settings.samples:
             settings = settings.model_copy(update={"samples": _SAMPLES_IN_PYTHON})
 
         sequence = NonStationary([choice]) if callable(choice) else choice
         must_be_safe = None if settings.allow_unsafe else sequence
-        if fault := must_be_safe and find_unsafe_path(simulator, base, must_be_safe):
+        if fault := must_be_safe and find_unsafe_path(simulator, base.policy, must_be_safe):
             raise InputError(f"the choice function is {fault}; set `allow_unsafe` to use it anyway")
         rng = np.random.default_rng(seed)
-        self._online = OnlineSearch(simulator, base, value, settings, rng, errors, choice=sequence)
+        self._online = OnlineSearch(
+            simulator, base.policy, value, settings, rng, errors, choice=sequence
+        )
 
     def act(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> dict[str, Value]:
         """The action fluents to set. A fluent that `state` leaves out takes its default."""

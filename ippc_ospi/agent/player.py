@@ -1,5 +1,6 @@
 """A player for one session. Whatever fails inside it, it still answers with a legal action."""
 
+import contextlib
 import time
 from collections.abc import Iterator
 
@@ -8,16 +9,19 @@ import numpy as np
 from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
-from ippc_ospi.agent.selection import Selection
+from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
 from ippc_ospi.agent.training import Training
-from ippc_ospi.deadline import NEVER, Deadline
-from ippc_ospi.policies import Policy
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
+from ippc_ospi.estimates import Estimate
 from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
 from ippc_ospi.problem import Problem
+from ippc_ospi.search.audit import Audit, Gains
+from ippc_ospi.search.decision import Decision
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.simulator import Referee, build_simulator
 
-_MIN_SEARCH_SECONDS = 5e-4
+_ROUNDS_TO_JUDGE = 3  # whether a search pays, in a random problem
+_LAST_AUDIT_SECONDS = 5.0  # off the clock
 
 
 class Player:
@@ -30,116 +34,150 @@ class Player:
         stop: Deadline = NEVER,
     ) -> None:
         self.problem, self.options, self.clock, self.listener = problem, options, clock, listener
-        self.simulator = simulator = build_simulator(problem, prune=True)
-        if simulator.ground.obstacle:
-            listener.notice(
-                f"planning with pyRDDLGym's slow simulator, because {simulator.ground.obstacle}"
-            )
-        self.search_seconds, self.departures, self.dead_ends = 0.0, 0, 0
+        self.simulator = simulator = build_simulator(problem, True, clock.for_compiling())
+        if obstacle := simulator.ground.obstacle:
+            listener.notice(f"planning with pyRDDLGym's slow simulator, because {obstacle}")
+        self.search_seconds = self.learning_seconds = 0.0
+        self.departures = self.dead_ends = 0
         self._rng, self._told = np.random.default_rng(options.seed), set[str]()
-        self._noop = NoopPolicy(simulator.legal_actions)
-        self.policy: Policy = self._noop
-        self.policy_source: str | None = None
+        self._noop, self._selection = NoopPolicy(simulator), Selection(simulator, options.seed)
+        self.base = BasePolicy(self._noop, "noop")
         self.training: Training | None = None
         self._online: OnlineSearch | None = None
-        self._selection: Selection | None = None
-        self._is_mid_round = False
-        self._decision_seconds = 0.0  # what searching is expected to take
+        self._gains, self._audits = Gains(), list[Audit]()
+        self._is_mid_round = self._has_selected = False
         if options.agent == "random":
-            self.policy = RandomPolicy(simulator.legal_actions, self._rng)
+            self.base = BasePolicy(RandomPolicy(simulator.legal_actions, self._rng), "random")
         elif options.agent != "noop":
+            assert simulator.useful_actions  # built now, while its deadline lasts
             self.training = Training(simulator, options, clock, listener, stop)
-            self._prepare_selection()
-            self._adopt_policy()
 
-    def prepare(self) -> None:
-        """Do any learning that is due."""
-        if self.training and self.training.advance(self._is_mid_round):
-            self._adopt_policy()
+    def prepare(self) -> float:
+        """Do any learning that is due, and then choose the base policy. Returns the time taken."""
+        if (training := self.training) is None:
+            return 0.0
+        start = time.monotonic()
+        if not training.advance(self._is_mid_round, self._search_pays()) and self._has_selected:
+            return 0.0
+        self._adopt(self._selected(training))
+        self.learning_seconds += (seconds := time.monotonic() - start)
+        return seconds
 
     def begin_round(self, rounds_left: int) -> None:
         self.clock.begin_round(rounds_left)
         self._is_mid_round = False
+        self._gains.rounds += 1
         if self._online:
             self._online.begin_round(self.clock.seconds_a_step())
 
     def act(self, state: np.ndarray, steps_to_go: int) -> np.ndarray:
         """`state` and the action are vectors in the problem's own layouts."""
-        start = time.monotonic()
-        self.prepare()
-        self._is_mid_round = True
-        learned, offered = time.monotonic(), self.clock.seconds_a_step()
+        learning = self.prepare()
+        start, offered = time.monotonic(), self.clock.seconds_a_step()
         batch = self.simulator.batch_of(state)
-        searched = self._search(batch, steps_to_go, offered)
-        searching = time.monotonic() - learned
-        self.search_seconds += searching
+        searched, searching = None, 0.0
+        if self._online:
+            deadline = self._search_deadline(self._online, steps_to_go)
+            has_time = not deadline.has_passed()
+            searched = self._search(self._online, batch, steps_to_go, deadline)
+            searching = time.monotonic() - start if has_time else 0.0  # or else it is overhead
+        self.search_seconds, self._is_mid_round = self.search_seconds + searching, True
         candidates = self._candidates(searched, batch, steps_to_go)
         action = next((action for action in candidates if self._is_legal(batch, action)), None)
         coding = self.simulator.coding
         vector = self._dead_end(state) if action is None else coding.to_vector(action[:, 0])
-        self.clock.end_step(offered, searching, learned - start)
+        self.clock.end_step(offered, searching, learning)
         return vector
 
     def close(self) -> None:
         if self.training:
             self.training.close()
 
-    def _prepare_selection(self) -> None:
-        if self.options.config.learning.network == "auto" and not self.options.policy:
-            try:
-                self._selection = Selection.of(self.simulator, self.clock, self.options.seed)
-            except Exception as error:
-                self._tell_once(f"the greedy policy failed ({error!r}); playing on without it")
+    def gain(self) -> Estimate | None:
+        """Of the search over its policy, a round. None if the audits cannot be finished."""
+        deadline = NEVER.within(_LAST_AUDIT_SECONDS, grace=0)
+        with contextlib.suppress(OutOfTime):
+            for audit in self._audits:
+                audit.settle(deadline)
+            return self._gains.estimate()
+        return None
 
-    def _adopt_policy(self) -> None:
-        assert self.training
-        trained, self.policy_source = self.training.trained, self.training.source
-        self.policy = trained.policy if trained else self._noop
-        if self._selection and (not trained or self._selection.beats(self.policy)):
-            self.policy, self._online = self._selection.policy, None  # too slow to search with
-            self.policy_source = "marginal"
-            self._tell_once("the first-order greedy policy is the best, and plays without search")
-        elif self.options.agent == "search":
+    def _selected(self, training: Training) -> BasePolicy:
+        trained = BasePolicy.of(training.trained, training.source) if training.trained else None
+        is_first, self._has_selected = not self._has_selected, True
+        clock, learning = self.clock, self.options.config.learning
+        deadline = clock.for_fixed_work() if learning.iterations else clock.for_selection()
+        try:
+            if is_first and learning.network == "auto" and not self.options.policy:
+                self._selection.add_greedy(clock.steps_left, clock.affords, deadline)
+            best = self._selection.best(trained, deadline)
+        except Exception as error:
+            self._tell_once(f"comparing policies failed ({error!r}); playing on without that")
+            return trained or self.base
+        if name := DESCRIPTIONS.get(best.source):
+            if trained and self.options.policy:
+                self._tell_once(f"{name} earns more than the policy that was given")
+                return trained
+            self._tell_once(f"{name} is the best policy so far")
+        return best
+
+    def _adopt(self, base: BasePolicy) -> None:
+        if self._online and base.policy is self.base.policy:
+            return  # its search keeps what it has found
+        self.base, self._online = base, None
+        if self.options.agent == "search" and base.is_searchable:
             self._online = OnlineSearch(
-                self.simulator, self.policy, trained.value if trained else None,
-                self.options.config.search, self._rng, trained.horizon_errors if trained else None,
-                self.options.threads,
+                self.simulator, base.policy, base.value, self.options.config.search, self._rng,
+                base.horizon_errors, self.options.threads, gains=self._gains,
             )  # fmt: skip
             self._online.begin_round(self.clock.seconds_a_step())
-            self._decision_seconds = self._online.least_seconds()
+            self._audits.append(self._online.audit)
 
-    def _search(self, state: np.ndarray, steps_to_go: int, seconds: float) -> np.ndarray | None:
-        if (online := self._online) is None:
-            return None
-        # A fixed amount of search is given up only to save the session, so that runs repeat.
-        is_fixed = bool(online.settings.samples) or online.settings.rule == "plain"
-        needed = max(self._decision_seconds, _MIN_SEARCH_SECONDS)
-        if not (self.clock.affords(needed) if is_fixed else needed <= seconds):
+    def _search_pays(self) -> bool:
+        """True while it is too early to tell."""
+        if self._is_mid_round or not self.clock.rounds_played:
+            return True
+        if (online := self._online) is None or online.has_stopped:
+            return False
+        if online.fortified:
+            return not online.fortified.has_converged
+        return self.clock.rounds_played < _ROUNDS_TO_JUDGE or online.audit.shows_gain
+
+    def _search_deadline(self, online: OnlineSearch, steps_to_go: int) -> Deadline:
+        if online.settings.samples or online.settings.rule == "plain":
+            return self.clock.for_fixed_work()
+        if online.improves_whole_plans and not self._is_mid_round:
+            return self.clock.for_a_plan()
+        return self.clock.for_a_decision(online.least_seconds(steps_to_go))
+
+    def _search(
+        self, online: OnlineSearch, state: np.ndarray, steps_to_go: int, deadline: Deadline
+    ) -> Decision | None:
+        if deadline.has_passed() and not online.fortified:  # following a plan takes no time
             self._tell_once("time is short, so some steps are played without search")
-            self._decision_seconds = max(0.9 * self._decision_seconds, online.least_seconds())
             return None
-        start = time.monotonic()
         try:
-            decision = online.decide(state, steps_to_go, NEVER.within(seconds))
+            decision = online.decide(state, steps_to_go, deadline)
         except Exception as error:
             self._online = None
             self._tell_once(f"the search failed ({error!r}); playing on with the policy")
             return None
-        took = time.monotonic() - start
-        self._decision_seconds = took if is_fixed else max(took - seconds, online.least_seconds())
+        if online.has_stopped:
+            self._tell_once("audits found that the search does harm; playing on with the policy")
         self.departures += bool(decision and decision.chosen)
-        return None if decision is None else decision.action[:, None]
+        return decision
 
     def _candidates(
-        self, searched: np.ndarray | None, state: np.ndarray, steps_to_go: int
+        self, searched: Decision | None, state: np.ndarray, steps_to_go: int
     ) -> Iterator[np.ndarray | None]:
         """From the best action to the last resort."""
-        yield searched
-        if self.policy is self._noop:
+        if searched:
+            yield searched.action[:, None]
+        if self.base.source == "noop":
             yield self.simulator.coding.noop()
         if self.options.agent == "noop":
             self._tell_once("the no-op is illegal in some states; the least action is played there")
-        for policy in (self.policy, self._noop):
+        for policy in (self.base.policy, self._noop):
             try:
                 yield policy.propose(state, np.array([steps_to_go]), 1).actions
             except Exception as error:

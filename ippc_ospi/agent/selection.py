@@ -1,43 +1,111 @@
-"""Policy selection: whether the first-order greedy policy should play in place of another."""
+"""Policy selection: the base policy is the best of the trained one and those that need no training.
 
-import numpy as np
+That puts a floor under a session: the no-op, the random policy and the best constant action.
+"""
 
-from ippc_ospi.agent.clock import Clock
-from ippc_ospi.estimates import Estimate
-from ippc_ospi.policies import Policy
-from ippc_ospi.policies.baselines import NoopPolicy
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
+from ippc_ospi.policies import HorizonErrors, Policy
+from ippc_ospi.policies.baselines import ConstantPolicy, NoopPolicy, RandomPolicy
+from ippc_ospi.policies.comparison import Comparison
+from ippc_ospi.policies.constant import best_constant_action
 from ippc_ospi.policies.first_order_greedy import FirstOrderGreedy
-from ippc_ospi.policies.rollouts import round_returns
+from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.search.leaves import LeafEvaluation
 from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.noise import random_keys
 
 _MANY_ATOMS = 128  # fewer are left to the networks and the search
-_ROUNDS = 6
-_SLOW_STEP_SECONDS = 2e-4  # with such a simulator, no rival can have learned much
+_GREEDY_ROUNDS = 6  # it is too slow for more
+_MOST_TRIALS = 256  # of constant actions, side by side
+
+DESCRIPTIONS = {
+    "noop": "the no-op",
+    "random": "the random policy",
+    "constant": "the best constant action",
+    "marginal": "the first-order greedy policy",
+}
+
+
+@dataclass(frozen=True)
+class BasePolicy:
+    policy: Policy
+    source: str  # as `--json` gives it
+    value: LeafEvaluation | None = None
+    horizon_errors: HorizonErrors | None = None
+    is_searchable: bool = True  # quick enough for a search to call
+    mean: float = -math.inf  # on the selection's noise, if it has been measured
+
+    @classmethod
+    def of(cls, trained: TrainedPolicy, source: str) -> "BasePolicy":
+        return cls(trained.policy, source, trained.value, trained.horizon_errors)
 
 
 class Selection:
-    @classmethod
-    def of(cls, simulator: Simulator, clock: Clock, seed: int | None) -> "Selection | None":
-        """None if there is no such policy, no time for it, or it is no better than the no-op."""
-        if len(simulator.coding.atoms) < _MANY_ATOMS or not (
-            policy := FirstOrderGreedy.of(simulator)
-        ):
-            return None
-        rounds = _ROUNDS if simulator.step_cost < _SLOW_STEP_SECONDS else 0
-        steps = clock.steps_left + rounds * clock.horizon
-        if not clock.affords(
-            steps * policy.seconds_a_state(simulator.initial_state, clock.horizon)
-        ):
-            return None
-        selection = cls(simulator, policy, random_keys(np.random.default_rng(seed), rounds))
-        return selection if selection.beats(NoopPolicy(simulator.legal_actions)) else None
+    def __init__(self, simulator: Simulator, seed: int | None) -> None:
+        self.simulator, self._comparison = simulator, Comparison(simulator, seed)
+        self.baseline = self._noop(NEVER)  # the best so far
+        self._untried = [self._noop, self._random, self._constant]
+        self._greedy: BasePolicy | None = None
 
-    def __init__(self, simulator: Simulator, policy: Policy, keys: np.ndarray) -> None:
-        self.simulator, self.policy, self._keys = simulator, policy, keys
-        self._totals = round_returns(simulator, policy, keys)
+    def add_greedy(self, steps: int, affords: Callable[[float], bool], deadline: Deadline) -> None:
+        """If the atoms are many, and it can play so many steps in the time."""
+        simulator, horizon = self.simulator, self.simulator.problem.horizon
+        if len(simulator.coding.atoms) < _MANY_ATOMS:
+            return
+        if policy := FirstOrderGreedy.of(simulator):
+            seconds = policy.seconds_a_state(simulator.initial_state, horizon)
+            greedy = BasePolicy(policy, "marginal", is_searchable=False)
+            if not self._can_compare(deadline):  # then no rival can have learned much
+                self.baseline = greedy if affords(steps * seconds) else self.baseline
+            elif affords((steps + _GREEDY_ROUNDS * horizon) * seconds):
+                mean = self._comparison.mean(policy, rounds=_GREEDY_ROUNDS)
+                self._greedy = dataclasses.replace(greedy, mean=mean)
 
-    def beats(self, rival: Policy) -> bool:
-        """Significantly, on common random numbers; or untested, if there is no time for any."""
-        gains = self._totals - round_returns(self.simulator, rival, self._keys)
-        return not len(gains) or Estimate.of(gains).sign > 0
+    def best(self, trained: BasePolicy | None, deadline: Deadline) -> BasePolicy:
+        """`trained` wins a tie, and also if there is no time to measure it."""
+        best = trained
+        with contextlib.suppress(OutOfTime):
+            if self._can_compare(deadline):
+                best = trained and self._measured(trained, deadline)
+                try:
+                    self._measure_baselines(deadline)
+                finally:
+                    best = best if best and best.mean >= self.baseline.mean else self.baseline
+                if greedy := self._greedy:
+                    mean = self._comparison.mean(best.policy, deadline, _GREEDY_ROUNDS)
+                    best = greedy if greedy.mean > mean else best
+        return best or self.baseline
+
+    def _can_compare(self, deadline: Deadline) -> bool:
+        return self._comparison.seconds_a_policy < deadline.seconds_left
+
+    def _measure_baselines(self, deadline: Deadline) -> None:
+        """Each once. Any that time runs out on is tried again with the next selection."""
+        while self._untried:
+            candidate = self._measured(self._untried[0](deadline), deadline)
+            if candidate.mean > self.baseline.mean:
+                self.baseline = candidate
+            del self._untried[0]
+
+    def _noop(self, deadline: Deadline) -> BasePolicy:
+        return BasePolicy(NoopPolicy(self.simulator), "noop")
+
+    def _random(self, deadline: Deadline) -> BasePolicy:
+        return BasePolicy(
+            RandomPolicy(self.simulator.legal_actions, self._comparison.rng), "random"
+        )
+
+    def _constant(self, deadline: Deadline) -> BasePolicy:
+        trials = min(self._comparison.rounds, _MOST_TRIALS)
+        scores = best_constant_action(self.simulator, trials, self._comparison.rng, deadline)
+        return BasePolicy(ConstantPolicy(self.simulator.useful_actions, scores), "constant")
+
+    def _measured(self, candidate: BasePolicy, deadline: Deadline) -> BasePolicy:
+        return dataclasses.replace(
+            candidate, mean=self._comparison.mean(candidate.policy, deadline)
+        )

@@ -1,7 +1,6 @@
 """Where a session's policy comes from: a file, the cache, or learning on the clock."""
 
-import math
-import time
+import dataclasses
 
 from ippc_ospi.agent.clock import SHARE_WITHOUT_SEARCH, Clock, Phase, TrainingSchedule
 from ippc_ospi.agent.config import Options
@@ -22,14 +21,14 @@ class Training:
         stop: Deadline,
     ) -> None:  # fmt: skip
         """`stop` raises if there is no point in going on."""
-        self.simulator, self.listener, self._stop = simulator, listener, stop
+        self.simulator, self.clock, self.listener, self._stop = simulator, clock, listener, stop
         self.settings = settings = options.config.learning
         self.trained: TrainedPolicy | None = None
-        self.source, self.seconds, self._updates_kept = "learned", 0.0, 0
+        self.source, self._updates_kept = "learned", 0
         if options.policy:
             self.trained, self.source = load_policy(options.policy, simulator), "file"
         elif found := not options.fresh and find_policy(
-            simulator, settings.network, listener.notice
+            simulator, settings.network, listener.notice, clock.for_selection()
         ):
             self.trained, self.source = found
             listener.notice(f"using the {self.source} policy; --fresh learns a new one")
@@ -42,11 +41,11 @@ class Training:
             cached_seconds=self.trained.seconds if self.trained else None,
         )
         if self.trained and (self.source != "cached" or settings.iterations):
-            self._schedule.next_review = math.inf
+            self._schedule.is_over = True
 
-    def advance(self, is_mid_round: bool = False) -> bool:
+    def advance(self, is_mid_round: bool, search_pays: bool) -> bool:
         """Learn whatever is due now. Returns whether the policy changed."""
-        if phase := self._schedule.due(self._learner.seconds, is_mid_round):
+        if phase := self._schedule.due(self._learner.seconds, is_mid_round, search_pays):
             if self.source == "cached":
                 self.listener.notice("the cached policy had little time, so it is trained further")
             self._learn(phase)
@@ -58,28 +57,28 @@ class Training:
             self._updates_kept = self._learner.updates
             try:
                 if trained := self._learner.result(calibrate=False):
-                    remember(trained, self.simulator)
+                    remember(trained, self.simulator, self.clock.for_selection())
             except InputError as error:
                 self.listener.notice(f"the policy was not cached: {error}")
 
     def _learn(self, phase: Phase) -> None:
-        learner, start, is_last = self._learner, time.monotonic(), phase.pause_after == math.inf
+        learner, is_last, self.source = self._learner, phase.is_last, "learned"
+        deadline = dataclasses.replace(phase.deadline, poll=self._poll)
         try:
-            learner.run(phase.budget, Deadline(start + phase.pause_after, self._poll))
-            self.trained = learner.result()
+            learner.run(phase.budget, deadline)
+            self.trained = learner.result(deadline=self.clock.for_fixed_work())
         except _Stopped as stop:
             raise stop.__cause__ or stop from None
         except InputError:
             raise
         except Exception as error:
+            if isinstance(error, CannotLearn) and not is_last:
+                return  # a later phase may have the time
             cause = error if isinstance(error, CannotLearn) else f"learning failed ({error!r})"
             self.trained, is_last = learner.result(calibrate=False), True
-            self._schedule.next_review = math.inf
+            self._schedule.is_over = True
             remedy = "with the best policy so far" if self.trained else "without a learned policy"
             self.listener.notice(f"{cause}; playing on {remedy}")
-        finally:
-            self.seconds += time.monotonic() - start
-        self.source = "learned" if self.trained else "none"
         if is_last:
             self.listener.learning(1.0, learner.estimate)
             self.close()

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from ippc_ospi.cli import options as o
-from ippc_ospi.deadline import Deadline
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.errors import OspiError
 from ippc_ospi.files import check_writable, write_atomically
 
@@ -36,6 +36,7 @@ def train(
     check_writable(out)
     problem, settings = load_problem(*words), o.read_config(config).learning
     from ippc_ospi.agent import runtime
+    from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
     from ippc_ospi.cli.display import SessionDisplay, progress_bars, say
     from ippc_ospi.learning.portfolio import CALIBRATION_SHARE, Learner
     from ippc_ospi.policies.files import save_policy
@@ -61,6 +62,10 @@ def train(
             f"saved a {kind} policy for {problem.name} to {out}; "
             f"it earns about {trained.estimate:.5g} in simulation"
         )
+        deadline = NEVER.within(0 if was_interrupted else 1, grace=1)
+        best = Selection(simulator, seed).best(BasePolicy.of(trained, "learned"), deadline)
+        if name := DESCRIPTIONS.get(best.source):
+            say(f"note: {name} earns more, about {best.mean:.5g}; try a longer --seconds")
     if was_interrupted:
         raise OspiError("interrupted")
 

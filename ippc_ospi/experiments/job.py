@@ -24,6 +24,7 @@ from ippc_ospi.competition.presets import Terms
 from ippc_ospi.competition.rddlsim import running_rddlsim
 from ippc_ospi.competition.refereeing import SessionLog
 from ippc_ospi.competition.server import Server
+from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
 from ippc_ospi.experiments.suite import Job
 from ippc_ospi.experiments.summary import summarise
@@ -57,7 +58,7 @@ def run_job(specification: dict[str, Any]) -> dict[str, Any]:
         "illegal_actions": log.illegal_actions,
         "steps": log.steps or fields.get("steps") or len(log.rewards) * problem.horizon,
         "failure": _failure(job, log, fields.get("failure")),
-        "baselines": _baselines(problem, job.seed),
+        **_baselines(problem, job.seed),
         "environment": environment(),
     }
 
@@ -109,7 +110,7 @@ def _play_ours(job: Job, port: int, folder: Path) -> dict[str, Any]:
     summary = summarise(
         compete(Venue(job.instance_name, _HOST, port, dialect=Dialect.RDDLSIM), options)
     )
-    return {key: summary[key] for key in ("steps", "departures", "policy", "seconds")} | {
+    return {key: summary[key] for key in ("steps", "departures", "gain", "policy", "seconds")} | {
         "failure": summary["error"]
     }
 
@@ -154,7 +155,7 @@ def _failure(job: Job, log: SessionLog, complaint: str | None) -> str | None:
     return None
 
 
-def _baselines(problem: Problem, seed: int) -> dict[str, float | None]:
+def _baselines(problem: Problem, seed: int) -> dict[str, dict[str, float | None]]:
     """What an IPPC score is measured from. None where it is illegal or too slow to play."""
     simulator = build_simulator(problem)
     actors = {
@@ -162,4 +163,8 @@ def _baselines(problem: Problem, seed: int) -> dict[str, float | None]:
         "random": policy_actor(RandomPolicy(simulator.legal_actions, np.random.default_rng(seed))),
     }
     rewards = {name: quick_rewards(simulator, act, seed) for name, act in actors.items()}
-    return {name: float(np.mean(totals)) if totals else None for name, totals in rewards.items()}
+    found = {name: Estimate.of(totals) for name, totals in rewards.items()}
+    return {
+        "baselines": {name: e.mean if e.count else None for name, e in found.items()},
+        "baseline_errors": {name: e.error if e.count else None for name, e in found.items()},
+    }

@@ -8,17 +8,19 @@ from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
 
 _POLICY_SEED = 3003
+_NORMAL_95 = 1.96  # a single round's error is that of its many rollouts
 
 
 def summarise(result: SessionResult) -> dict[str, Any]:
     """The object that `--json` prints."""
     player, estimate = result.player, Estimate.of(result.rewards)
     assert player is not None
-    learning = player.training.seconds if player.training else 0.0
+    learning = player.learning_seconds
     thinking = result.compile_seconds + learning + player.search_seconds
     # The base policy alone, off the clock. After a fault the user should not be kept waiting.
-    is_wanted, act = player.training and not result.fault, policy_actor(player.policy)
+    is_wanted, act = player.training and not result.fault, policy_actor(player.base.policy)
     alone = Estimate.of(quick_rewards(player.simulator, act, _POLICY_SEED) if is_wanted else [])
+    gain = player.gain() if is_wanted and player.options.agent == "search" else None
     return {
         "instance": result.instance,
         "agent": player.options.agent,
@@ -28,8 +30,13 @@ def summarise(result: SessionResult) -> dict[str, Any]:
         "error": result.fault and str(result.fault),
         "steps": result.steps,
         "departures": player.departures,
+        "gain": gain and {
+            "mean": _or_none(gain.mean),
+            "standard_error": _or_none(gain.error),
+            "ci95": _or_none(gain.ci95 if gain.count > 1 else _NORMAL_95 * gain.error),
+        },
         "policy": player.training and {
-            "source": player.policy_source,
+            "source": player.base.source,
             "mean": _or_none(alone.mean),
             "standard_error": _or_none(alone.error),
             "rounds": alone.count,

@@ -1,11 +1,12 @@
 """The training context: what is settled before training starts, and all trainers share."""
 
 import contextlib
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ippc_ospi.deadline import Deadline
+from ippc_ospi.deadline import Deadline, OutOfTime
 from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.learning.novelty_search import explore
 from ippc_ospi.learning.settings import LearningSettings
@@ -38,17 +39,18 @@ class TrainingContext:
     encoder: Encoder
     restart_states: np.ndarray  # (state rows, n) from novelty search; the first is the initial one
     exact: ExactTeacher | None
-    constant_scores: np.ndarray  # (numeric fluents,) of the best constant action
+    constant_scores: np.ndarray  # (scores,) of the best constant action
     parallel_rounds: int
     validation_keys: np.ndarray  # (rounds,)
     rng: np.random.Generator
+    deadline: Deadline  # for setting trainers up; each update has its own
 
     def some_restart_states(self) -> np.ndarray:
         return _sample(self.restart_states, self.parallel_rounds, self.rng)
 
-    def validate(self, policy: Policy) -> float:
+    def validate(self, policy: Policy, deadline: Deadline) -> float:
         """Its mean reward, always on the same noise."""
-        mean = float(round_returns(self.simulator, policy, self.validation_keys).mean())
+        mean = float(round_returns(self.simulator, policy, self.validation_keys, deadline).mean())
         return mean if np.isfinite(mean) else -np.inf
 
 
@@ -70,26 +72,50 @@ def prepare(
     rounds = min(_WAVE_SECONDS / simulator.step_cost, at_first / (20 * round_cost))
     rounds = int(np.clip(rounds, _FEWEST_ROUNDS, _MOST_ROUNDS))
 
-    probing = deadline if settings.iterations else deadline.within(min(budget / 20, at_first / 2))
+    def allowing(seconds: float, grace: float = math.inf) -> Deadline:
+        return deadline if settings.iterations else deadline.within(seconds, grace)
+
+    probing = allowing(min(budget / 20, at_first / 4), grace=at_first / 10)
     constant = best_constant_scores(simulator, rounds, rng, probing)
     restarts = explore(simulator, max(rounds // 2, _FEWEST_ROUNDS), rng, probing)
     if start and not start.policy.architecture.is_plan:
         encoder = start.policy.encoder
     else:
         sample = _sample(restarts, 8 * rounds, rng)
-        encoder = Encoder(simulator, choose_features(simulator, sample, settings.forecasts))
-    exact = _exact_teacher(simulator, min(0.1 * budget, 0.6 * at_first))
+        encoder = _encoder(simulator, sample, settings.forecasts, allowing(at_first / 5, grace=0))
+    seconds = min(0.1 * budget, 0.4 * at_first)
+    exact = _exact_teacher(simulator, seconds, allowing(seconds, grace=at_first / 10))
     keys = random_keys(rng, int(np.clip(budget / (400 * round_cost), rounds, 8 * rounds)))
     keys = keys[:1] if simulator.is_deterministic else keys
     return TrainingContext(
-        simulator, settings, budget, start, encoder, restarts, exact, constant, rounds, keys, rng
+        simulator,
+        settings,
+        budget,
+        start,
+        encoder,
+        restarts,
+        exact,
+        constant,
+        rounds,
+        keys,
+        rng,
+        deadline,
     )
 
 
-def _exact_teacher(simulator: Simulator, seconds: float) -> ExactTeacher | None:
+def _encoder(
+    simulator: Simulator, states: np.ndarray, forecasts: int, deadline: Deadline
+) -> Encoder:
+    """Without forecasts, if they take too long to compile."""
+    with contextlib.suppress(OutOfTime), simulator.ground.graph.until(deadline):
+        return Encoder(simulator, choose_features(simulator, states, forecasts))
+    return Encoder(simulator, choose_features(simulator, states, 0))
+
+
+def _exact_teacher(simulator: Simulator, seconds: float, deadline: Deadline) -> ExactTeacher | None:
     if not len(simulator.coding.numeric_rows):
-        with contextlib.suppress(InputError):  # the problem is beyond exact methods
-            table = tabulate(simulator, int(min(MAX_WORK, _TABULATION_RATE * seconds)))
+        with contextlib.suppress(InputError, OutOfTime):  # it is beyond exact methods
+            table = tabulate(simulator, int(min(MAX_WORK, _TABULATION_RATE * seconds)), deadline)
             return ExactTeacher(table, simulator.problem.horizon)
     return None
 

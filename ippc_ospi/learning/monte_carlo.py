@@ -7,7 +7,7 @@ import numpy as np
 from ippc_ospi.learning.regression import ValueFitting, typical_size
 from ippc_ospi.learning.trainers.initialisation import seeded
 from ippc_ospi.policies.neural import Architecture, NeuralPolicy, NeuralValue
-from ippc_ospi.policies.rollouts import returns, visited_states
+from ippc_ospi.policies.rollouts import following, returns, visited_states
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.noise import random_keys
 
@@ -25,7 +25,8 @@ def fit_leaf_values(
     """A network for each list of hidden sizes, all fitted to the same states."""
     visited, steps_to_go = visited_states(simulator, policy, states, rng)
     keys = [random_keys(rng, len(steps_to_go)) for _ in range(_ROLLOUTS)]
-    targets = np.mean([returns(simulator, policy, visited, steps_to_go, k) for k in keys], axis=0)
+    act = following(policy)
+    targets = np.mean([returns(simulator, act, visited, steps_to_go, k) for k in keys], axis=0)
     features = np.ascontiguousarray(policy.encoder(visited, steps_to_go).T)
     with seeded(rng):
         values = [

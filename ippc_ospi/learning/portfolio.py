@@ -1,14 +1,14 @@
 """Learning within a budget: successive halving over a portfolio of trainers."""
 
+import contextlib
 import dataclasses
-import math
 import time
 from dataclasses import dataclass
 
 import numpy as np
 
-from ippc_ospi.deadline import NEVER, Deadline
-from ippc_ospi.learning.context import TrainingContext, prepare
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
+from ippc_ospi.learning.context import CannotLearn, TrainingContext, prepare
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
@@ -24,8 +24,9 @@ TRAINERS: list[type[Trainer]] = [TrajectoryOptimisation, PathwisePolicyGradient,
 CALIBRATION_SHARE = 0.06  # of the training time, on top of it
 # After each share of the budget, so many trainers go on. Algorithms take longer to tell apart than
 # networks do.
-_HALVINGS, _NUMERIC_HALVINGS = ((0.2, 1),), ((0.2, 2), (0.4, 1))
+_NETWORK_HALVINGS, _ALGORITHM_HALVINGS = ((0.2, 1),), ((0.2, 2), (0.4, 1))
 _VALIDATIONS = 25
+_VALIDATION_SHARE = 0.15  # of the time, at most
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
 
 
@@ -47,34 +48,35 @@ class Learner:
     ) -> None:
         self.simulator, self.settings, self.best = simulator, settings, start_from
         self.seconds, self.updates, self.progress, self._validated_at = 0.0, 0, 0.0, 0.0
+        self._validating = 0.0  # seconds
         self._rng = np.random.default_rng(seed)
         self._context: TrainingContext
         self._portfolio: list[_Entry] = []
-        self._halvings = list(
-            _NUMERIC_HALVINGS if len(simulator.coding.numeric_rows) else _HALVINGS
-        )
+        self._halvings: list[tuple[float, int]] = []
 
     @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
     def run(self, budget: float, deadline: Deadline = NEVER) -> None:
         """Train until `budget` seconds have been used in all, pausing at `deadline`."""
         origin, iterations = time.monotonic() - self.seconds, self.settings.iterations
         budget = iterations * _SECONDS_AN_ITERATION if iterations else budget
-        deadline = deadline.within(math.inf if iterations else budget - self.seconds)
-        if not self._portfolio:
-            self._start(budget, deadline)
-        while not deadline.has_passed() and self.updates != iterations:
+        if not iterations:
+            deadline = deadline.within(budget - self.seconds, grace=max(budget / 10, 0.5))
+        try:
+            if not self._portfolio:
+                self._start(budget, deadline)
+            while not deadline.has_passed() and self.updates != iterations:
+                self.seconds = time.monotonic() - origin
+                self.progress = self.updates / iterations if iterations else self.seconds / budget
+                self._update(deadline)
+                is_due = abs(self.progress - self._validated_at) > 1 / _VALIDATIONS and budget > 2
+                if is_due and (iterations or self._validating < _VALIDATION_SHARE * self.seconds):
+                    self._validate_all(deadline)
+            self._validate_all(deadline)
+        except OutOfTime:
+            if self.best is None:
+                raise CannotLearn("the time ran out before any policy was learned") from None
+        finally:
             self.seconds = time.monotonic() - origin
-            self.progress = self.updates / iterations if iterations else self.seconds / budget
-            if self._halvings and self.progress > self._halvings[0][0]:
-                self._keep_best(self._halvings.pop(0)[1])
-            entry, start = min(self._portfolio, key=lambda entry: entry.spent), time.monotonic()
-            entry.trainer.update(self.progress, deadline)
-            entry.spent += 1 if iterations else time.monotonic() - start
-            self.updates += 1
-            if abs(self.progress - self._validated_at) > 1 / _VALIDATIONS and budget > 2:
-                self._validate_all()
-        self._validate_all()
-        self.seconds = time.monotonic() - origin
 
     @property
     def can_take_over(self) -> bool:
@@ -88,45 +90,62 @@ class Learner:
         return self.best.estimate if self.best else None
 
     @np.errstate(over="ignore", invalid="ignore")
-    def result(self, calibrate: bool = True) -> TrainedPolicy | None:
+    def result(self, calibrate: bool = True, deadline: Deadline = NEVER) -> TrainedPolicy | None:
         """The best policy so far, with the errors of its values measured for the search."""
-        if self.best is None:
+        if (best := self.best) is None:
             return None
-        start, errors = time.monotonic(), self.best.horizon_errors
-        if calibrate and self.best.value and not errors:
-            iterations = self.settings.iterations
+        start, errors, iterations = time.monotonic(), best.horizon_errors, self.settings.iterations
+        if calibrate and best.value and not errors:
             seconds = iterations * _SECONDS_AN_ITERATION if iterations else self.seconds
-            steps = int(min(CALIBRATION_SHARE * seconds, 10) / self.simulator.step_cost)
-            errors = measure_horizons(
-                self.simulator, self.best.policy, self.best.value, steps, self._rng
-            )
+            seconds = min(CALIBRATION_SHARE * seconds, 10)
+            deadline = deadline if iterations else deadline.within(1.5 * seconds, grace=seconds)
+            steps = int(seconds / self.simulator.step_cost)
+            with contextlib.suppress(OutOfTime):
+                errors = measure_horizons(
+                    self.simulator, best.policy, best.value, steps, self._rng, deadline
+                )
         self.seconds += time.monotonic() - start
-        self.best = dataclasses.replace(self.best, seconds=self.seconds, horizon_errors=errors)
+        self.best = dataclasses.replace(best, seconds=self.seconds, horizon_errors=errors)
         return self.best
 
     def _start(self, budget: float, deadline: Deadline) -> None:
         simulator, settings, start = self.simulator, self.settings, self.best
         self._context = context = prepare(simulator, settings, start, budget, self._rng, deadline)
-        kinds = [kind for kind in TRAINERS if kind.applies(simulator, settings)]
-        self._portfolio = [_Entry(trainer) for kind in kinds for trainer in kind.variants(context)]
-        self.best = start and self._validated(start)  # its old estimate came from other noise
-        self._validate_all()
+        self.best = start and self._validated(start, deadline)  # its estimate is from other noise
+        with simulator.ground.graph.until(deadline):
+            kinds = [kind for kind in TRAINERS if kind.applies(simulator, settings)]
+            entered = [trainers for kind in kinds if (trainers := kind.variants(context))]
+        self._portfolio = [_Entry(trainer) for trainers in entered for trainer in trainers]
+        self._halvings = list(_ALGORITHM_HALVINGS if len(entered) > 1 else _NETWORK_HALVINGS)
+        self._validate_all(deadline)
 
-    def _keep_best(self, most: int) -> None:
-        if len(self._portfolio) > most:
-            self._portfolio.sort(key=lambda e: -self._validated(e.trainer.snapshot()).estimate)
-            del self._portfolio[most:]
+    def _update(self, deadline: Deadline) -> None:
+        """Give the next update to the trainer that has had least, after any halving that is due."""
 
-    def _validate_all(self) -> None:
-        self._validated_at = self.progress
+        def merit(entry: _Entry) -> float:
+            return self._validated(entry.trainer.snapshot(), deadline).estimate
+
+        if self._halvings and self.progress > self._halvings[0][0]:
+            if len(self._portfolio) > (most := self._halvings[0][1]):
+                self._portfolio = sorted(self._portfolio, key=merit, reverse=True)[:most]
+            del self._halvings[0]
+        entry, start = min(self._portfolio, key=lambda entry: entry.spent), time.monotonic()
+        entry.trainer.update(self.progress, deadline)
+        entry.spent += 1 if self.settings.iterations else time.monotonic() - start
+        self.updates += 1
+
+    def _validate_all(self, deadline: Deadline) -> None:
+        self._validated_at, start = self.progress, time.monotonic()
         for entry in self._portfolio:
-            candidate = self._validated(entry.trainer.snapshot())
+            candidate = self._validated(entry.trainer.snapshot(), deadline)
             # A later policy wins a tie, because its values are better fitted.
             if self.best is None or candidate.estimate >= self.best.estimate:
                 self.best = candidate
+        self._validating += time.monotonic() - start
 
-    def _validated(self, trained: TrainedPolicy) -> TrainedPolicy:
-        return dataclasses.replace(trained, estimate=self._context.validate(trained.policy))
+    def _validated(self, trained: TrainedPolicy, deadline: Deadline) -> TrainedPolicy:
+        estimate = self._context.validate(trained.policy, deadline)
+        return dataclasses.replace(trained, estimate=estimate)
 
 
 def learn(

@@ -15,6 +15,7 @@ HorizonErrors = Mapping[int, tuple[float, float]]
 
 class Policy(ABC):
     can_take_over = True  # in mid-round, from states that it did not lead to itself
+    is_random = False
 
     @abstractmethod
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:

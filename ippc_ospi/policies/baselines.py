@@ -5,25 +5,52 @@ from dataclasses import dataclass
 import numpy as np
 
 from ippc_ospi.policies import Policy
-from ippc_ospi.simulator import ActionSpace, Proposals
+from ippc_ospi.simulator import ActionSpace, Proposals, Simulator
+from ippc_ospi.simulator.batches import columns, distinct, hashes
+
+_MAX_RANDOM_PROPOSALS = 16
 
 
 @dataclass(frozen=True)
 class RandomPolicy(Policy):
     space: ActionSpace
     rng: np.random.Generator
+    is_random = True
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
-        return self.space.sample(states, self.rng)
+        """Further proposals are further draws."""
+        if count == 1:
+            return self.space.sample(states, self.rng)
+        drawn = self.space.sample(np.tile(states, min(count, _MAX_RANDOM_PROPOSALS)), self.rng)
+        ranks, owners = np.divmod(drawn.owners, states.shape[1])
+        new = distinct(np.empty(0, np.uint64), hashes(drawn.actions, owners))[1]
+        return Proposals(columns(drawn.actions, new), owners[new], ranks[new])
+
+
+@dataclass(frozen=True)
+class ConstantPolicy(Policy):
+    """The same scores in every state, and so the same action wherever that is legal."""
+
+    space: ActionSpace
+    scores: np.ndarray  # (scores,)
+
+    def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
+        return self.space.propose(states, self.scores[:, None].repeat(len(steps_to_go), 1), count)
 
 
 @dataclass(frozen=True)
 class NoopPolicy(Policy):
-    """Sets as few atoms as the preconditions allow, and numeric fluents to a score of 0."""
+    """Where the no-op is illegal, it sets few atoms and gives numeric fluents a score of 0."""
 
-    space: ActionSpace
+    simulator: Simulator
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
-        scores = np.zeros((self.space.coding.score_count, len(steps_to_go)), np.float32)
-        scores[: len(self.space.coding.atoms)] = -1
-        return self.space.propose(states, scores, count)
+        simulator, coding = self.simulator, self.simulator.coding
+        scores = np.zeros((coding.score_count, len(steps_to_go)), np.float32)
+        scores[: len(coding.atoms)] = -1
+        found = simulator.legal_actions.propose(states, scores, count)
+        if len(coding.numeric_rows):  # no score need give exactly their defaults
+            own = np.flatnonzero(found.ranks == 0)
+            broken = simulator.violations(columns(states, found.owners[own]), coding.noop(len(own)))
+            found.actions[:, own[broken == 0]] = coding.noop()
+        return found

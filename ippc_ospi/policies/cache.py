@@ -1,10 +1,16 @@
 """Policies that are already at hand: those that ship, and those cached by earlier sessions."""
 
+import contextlib
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.errors import InputError
 from ippc_ospi.files import cache_folder, shipped
+from ippc_ospi.policies.comparison import Comparison
 from ippc_ospi.policies.files import load_policy, read_header, save_policy
 from ippc_ospi.policies.neural import TrainedPolicy
 from ippc_ospi.problem import Problem
@@ -17,9 +23,9 @@ def cache_path(problem: Problem) -> Path:
 
 
 def find_policy(
-    simulator: Simulator, network: str, notify: Callable[[str], None]
+    simulator: Simulator, network: str, notify: Callable[[str], None], deadline: Deadline = NEVER
 ) -> tuple[TrainedPolicy, str] | None:
-    """The best match by its own estimate, and whether it is "shipped" or "cached"."""
+    """The best match, and whether it is "shipped" or "cached"."""
     problem = simulator.problem
     found = [
         (load_policy(path, simulator), "shipped")
@@ -32,16 +38,24 @@ def find_policy(
         except InputError as error:
             notify(f"the cached policy is unusable and will be replaced: {error}")
     found = [match for match in found if network in ("auto", match[0].policy.architecture.kind)]
-    return max(found, key=lambda match: match[0].estimate, default=None)
+    return found[_best([trained for trained, _ in found], simulator, deadline)] if found else None
 
 
-def remember(trained: TrainedPolicy, simulator: Simulator) -> None:
-    """Cache a policy, unless a sound one that is both better and longer trained is there."""
-    path = cache_path(simulator.problem)
-    try:
-        old = load_policy(path, simulator)
-        if old.estimate > trained.estimate and old.seconds > trained.seconds:
-            return
-    except InputError:
-        pass  # there is none, or it is damaged
-    save_policy(trained, simulator, path)
+def remember(trained: TrainedPolicy, simulator: Simulator, deadline: Deadline = NEVER) -> None:
+    """Cache a policy, unless a sound and better one is there."""
+    path, rivals = cache_path(simulator.problem), [trained]
+    with contextlib.suppress(InputError):  # there is none, or it is damaged
+        rivals.append(load_policy(path, simulator))
+    # The winner has outlasted the longest training, which no session then needs to repeat.
+    seconds = max(rival.seconds for rival in rivals)
+    best = dataclasses.replace(rivals[_best(rivals, simulator, deadline)], seconds=seconds)
+    save_policy(best, simulator, path)
+
+
+def _best(rivals: list[TrainedPolicy], simulator: Simulator, deadline: Deadline) -> int:
+    """Their stored estimates come from different sessions, and a lucky one would stay for ever."""
+    if len(rivals) > 1:
+        comparison = Comparison(simulator)
+        with contextlib.suppress(OutOfTime):
+            return int(np.argmax([comparison.mean(rival.policy, deadline) for rival in rivals]))
+    return int(np.argmax([rival.seconds for rival in rivals]))

@@ -100,7 +100,7 @@ class HandCodedPolicy(Policy):
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
         simulator, entries = self.simulator, []
-        unranked = NoopPolicy(simulator.legal_actions)
+        unranked = NoopPolicy(simulator)
         for owner, state in enumerate(states_of(simulator, unranked, states, steps_to_go)):
             ranked = legal_actions(simulator, state, [self.function(state)], "policy")
             if count > 1:

@@ -139,7 +139,7 @@ class NeuralValue(Model):
         )
         super().__init__(encoder, architecture, network)
 
-    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray, *_: object) -> np.ndarray:
         lump, rate = self._infer(states, steps_to_go)
         values = lump + rate * (steps_to_go * (2 / self.encoder.horizon))
         return values * (self.scale * (steps_to_go > 0))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.policies import Policy
 from ippc_ospi.simulator import Proposals, Simulator, Transitions, noise
 from ippc_ospi.simulator.batches import columns
@@ -24,12 +25,38 @@ def following(policy: Policy) -> Actor:
     return lambda step, playing, states, steps_to_go: policy.propose(states, steps_to_go, 1)
 
 
+def scripted(
+    simulator: Simulator, script: np.ndarray, lengths: np.ndarray, policy: Policy
+) -> Actor:
+    """Each column takes so many actions of `script`, where they are legal, and then the policy's.
+
+    `script` is (steps, action rows, batch), and `lengths` is (batch,).
+    """
+
+    def act(step: int, playing: np.ndarray, states: np.ndarray, left: np.ndarray) -> Proposals:
+        found = policy.propose(states, left, 1)
+        if step < len(script):
+            wanted = columns(script[step], playing[found.owners])
+            is_legal = simulator.violations(columns(states, found.owners), wanted) == 0
+            is_scripted = step < lengths[playing[found.owners]]
+            np.copyto(found.actions, wanted, where=is_legal & is_scripted)
+        return found
+
+    return act
+
+
 def play(
-    simulator: Simulator, act: Actor, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray
+    simulator: Simulator,
+    act: Actor,
+    states: np.ndarray,
+    steps_to_go: np.ndarray,
+    keys: np.ndarray,
+    deadline: Deadline = NEVER,
 ) -> Iterator[Step]:
     playing = np.arange(len(keys))
     step, goes_on = 0, np.flatnonzero(steps_to_go > 0)
     while len(goes_on):
+        deadline.enforce()
         if len(goes_on) < len(playing):
             playing, states = playing[goes_on], columns(states, goes_on)
         choice = act(step, playing, states, steps_to_go[playing] - step)
@@ -43,31 +70,41 @@ def play(
 
 def returns(
     simulator: Simulator,
-    policy: Policy,
+    act: Actor,
     states: np.ndarray,
     steps_to_go: np.ndarray,
     keys: np.ndarray,
+    deadline: Deadline = NEVER,
 ) -> np.ndarray:
     """The discounted reward of one rollout from each column."""
     totals = np.zeros(len(keys))
-    for t, step in enumerate(play(simulator, following(policy), states, steps_to_go, keys)):
+    for t, step in enumerate(play(simulator, act, states, steps_to_go, keys, deadline)):
         totals[step.playing] += simulator.problem.discount**t * step.outcome.rewards
     return totals
 
 
-def round_returns(simulator: Simulator, policy: Policy, keys: np.ndarray) -> np.ndarray:
+def round_returns(
+    simulator: Simulator, policy: Policy, keys: np.ndarray, deadline: Deadline = NEVER
+) -> np.ndarray:
     steps_to_go = np.full(len(keys), simulator.problem.horizon)
-    return returns(simulator, policy, simulator.starts(len(keys)), steps_to_go, keys)
+    starts = simulator.starts(len(keys))
+    return returns(simulator, following(policy), starts, steps_to_go, keys, deadline)
 
 
 def visited_states(
-    simulator: Simulator, policy: Policy, count: int, rng: np.random.Generator
+    simulator: Simulator,
+    policy: Policy,
+    count: int,
+    rng: np.random.Generator,
+    deadline: Deadline = NEVER,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Up to `count` states that the policy meets, and their steps to go."""
     horizon = simulator.problem.horizon
     rounds = -(-4 * count // horizon)
     keys, steps_to_go = noise.random_keys(rng, rounds), np.full(rounds, horizon)
-    steps = play(simulator, following(policy), simulator.starts(rounds), steps_to_go, keys)
+    steps = play(
+        simulator, following(policy), simulator.starts(rounds), steps_to_go, keys, deadline
+    )
     visits = [step.states for step in steps]
     times = np.concatenate([np.full(s.shape[1], horizon - step) for step, s in enumerate(visits)])
     chosen = rng.permutation(len(times))[:count]

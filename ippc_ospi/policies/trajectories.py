@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.policies.rollouts import Actor, play
 from ippc_ospi.simulator import Simulator, noise
 
@@ -21,6 +22,7 @@ class Trajectories:
     actions: np.ndarray  # (steps, action rows, batch)
     keys: np.ndarray  # (steps, batch)
     rewards: np.ndarray  # (steps, batch)
+    has_acted: np.ndarray  # (steps, batch) false after the end, and where no action was legal
 
     def totals(self, discount: float) -> np.ndarray:
         """The discounted reward of each column; the lowest there is if it is not a number."""
@@ -41,6 +43,7 @@ def record(
     steps_to_go: np.ndarray,
     keys: np.ndarray,
     steps: int,
+    deadline: Deadline = NEVER,
 ) -> Trajectories:
     played = Trajectories(
         np.repeat(starts[None], steps + 1, axis=0),
@@ -48,23 +51,28 @@ def record(
         np.repeat(simulator.coding.noop(len(keys))[None], steps, axis=0),
         noise.derive(keys, 0, steps).reshape(steps, len(keys)),
         np.zeros((steps, len(keys))),
+        np.zeros((steps, len(keys)), bool),
     )
     played.steps_to_go[0] = steps_to_go
-    for t, step in zip(range(steps), play(simulator, act, starts, steps_to_go, keys), strict=False):
+    rollout = play(simulator, act, starts, steps_to_go, keys, deadline)
+    for t, step in zip(range(steps), rollout, strict=False):
         live = step.playing if len(step.playing) < len(keys) else slice(None)  # far quicker
         played.states[t + 1][:, live], played.actions[t][:, live] = (
             step.outcome.states,
             step.actions,
         )
-        played.rewards[t, live] = step.outcome.rewards
+        played.rewards[t, live], played.has_acted[t, live] = step.outcome.rewards, True
         played.steps_to_go[t + 1, live] = (steps_to_go[live] - t - 1) * ~step.outcome.terminal
     return played
 
 
-def record_rounds(simulator: Simulator, act: Actor, keys: np.ndarray) -> Trajectories:
+def record_rounds(
+    simulator: Simulator, act: Actor, keys: np.ndarray, deadline: Deadline = NEVER
+) -> Trajectories:
     """A whole round for each key."""
     horizon, count = simulator.problem.horizon, len(keys)
-    return record(simulator, act, simulator.starts(count), np.full(count, horizon), keys, horizon)
+    starts, steps_to_go = simulator.starts(count), np.full(count, horizon)
+    return record(simulator, act, starts, steps_to_go, keys, horizon, deadline)
 
 
 def open_loop(simulator: Simulator, plans: np.ndarray) -> Actor:

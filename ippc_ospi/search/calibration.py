@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from ippc_ospi.choice.batched import Choices
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.policies import HorizonErrors, Policy
 from ippc_ospi.policies.rollouts import visited_states
@@ -29,7 +30,12 @@ _TESTED_SHARE = 0.2  # of a decision's steps go to the challenger in its final t
 
 
 def measure_horizons(
-    simulator: Simulator, policy: Policy, leaf: LeafEvaluation, steps: int, rng: np.random.Generator
+    simulator: Simulator,
+    policy: Policy,
+    leaf: LeafEvaluation,
+    steps: int,
+    rng: np.random.Generator,
+    deadline: Deadline = NEVER,
 ) -> HorizonErrors:
     """Uses about `steps` simulated steps; empty if those are too few or no state has a choice."""
     longest = simulator.problem.horizon
@@ -38,8 +44,8 @@ def measure_horizons(
     if count < 8:
         return {}
 
-    searches = {h: FSSS.policy_rollout(simulator, policy, leaf, h, width=1) for h in horizons}
-    states, steps_to_go = visited_states(simulator, policy, 4 * count, rng)
+    searches = {h: FSSS.policy_rollout(simulator, policy, leaf, h, 1, deadline) for h in horizons}
+    states, steps_to_go = visited_states(simulator, policy, 4 * count, rng, deadline)
     found = policy.propose(states, steps_to_go, _RIVALS + 1)
     rivals = _most_tempting(searches[1], states, steps_to_go, found, rng)[:count]
     if len(rivals) < 2:
@@ -56,9 +62,11 @@ def measure_horizons(
         for horizon, search in searches.items():
             values = search(columns(states, origins), steps_to_go[origins], keys, roots, True)
             gaps[horizon].append(np.diff(values.lower.reshape(2, -1, _TREES), axis=0)[0])
-            costs[horizon] += values.transitions / (2 * _TREES * len(rivals))
+            costs[horizon] += values.transitions / (2 * _TREES)
+        if deadline.has_passed():
+            break
     tables = {h: np.nan_to_num(np.vstack(parts)).clip(-_HUGE, _HUGE) for h, parts in gaps.items()}
-    return _errors(tables, costs)
+    return _errors(tables, {horizon: cost / len(tables[1]) for horizon, cost in costs.items()})
 
 
 def _most_tempting(

@@ -1,5 +1,6 @@
 """From sampled action values to the one action that is played."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterable
@@ -42,6 +43,20 @@ class Decision:
     def unsearched(cls, actions: np.ndarray, reason: str) -> "Decision":
         unknown = np.full(actions.shape[1], np.nan)
         return cls(actions, 0, reason, unknown, unknown, unknown, np.zeros(len(unknown), int), 0)
+
+    @classmethod
+    def exact(cls, actions: np.ndarray, values: np.ndarray) -> "Decision":
+        """Values that one rollout each has proved. No action is chosen yet."""
+        unknown, trees = np.full(len(values), np.nan), np.ones(len(values), int)
+        return cls(actions, 0, "", values, values, unknown, trees, 0)
+
+    def choosing(self, action: np.ndarray, reason: str) -> "Decision":
+        """The same with another action chosen, which is added if it was not considered."""
+        if len(matches := np.flatnonzero((self.actions == action[:, None]).all(axis=0))):
+            return dataclasses.replace(self, chosen=int(matches[0]), reason=reason)
+        lower, upper, errors = (np.append(a, np.nan) for a in (self.lower, self.upper, self.errors))
+        actions, trees = np.column_stack([self.actions, action]), np.append(self.trees, 0)
+        return Decision(actions, len(self.trees), reason, lower, upper, errors, trees, 0)
 
 
 def decide_plainly(

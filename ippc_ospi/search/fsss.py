@@ -9,6 +9,7 @@ A sample's noise depends on where it is in the tree and not on when it is drawn,
 the order of the trials cannot change the result.
 """
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 
@@ -16,11 +17,14 @@ import numpy as np
 
 from ippc_ospi.choice import LimitedDiscrepancy
 from ippc_ospi.choice.batched import BatchedLDCF, Choices, Chooser
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.policies import Policy
 from ippc_ospi.search.layer import Layer, Places
 from ippc_ospi.search.leaves import LeafEvaluation
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator import Simulator, noise
 from ippc_ospi.simulator.batches import best_of_each
+
+_LEAF_SALT, _SELECTION_SALT = 0x4000, 0x8000  # beyond any sampling width
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,9 @@ class Sampling:
     # Follow only each node's most promising action in a trial. That prunes most, but takes
     # many small waves; following every action that is not ruled out takes a single trial.
     optimistic: bool = False
+    # If not 0, a node below the root chooses its action on so many samples of its own, and that
+    # action alone is valued. The best of several on the very samples that value them is hindsight.
+    selection_width: int = 0
 
     def width_at(self, depth: int) -> int:
         return self.widths[min(depth, len(self.widths) - 1)]
@@ -48,14 +55,21 @@ class FSSS:
     choose: Chooser
     leaf: LeafEvaluation
     sampling: Sampling
+    deadline: Deadline = NEVER
 
     @classmethod
     def policy_rollout(
-        cls, simulator: Simulator, policy: Policy, leaf: LeafEvaluation, horizon: int, width: int
+        cls,
+        simulator: Simulator,
+        policy: Policy,
+        leaf: LeafEvaluation,
+        horizon: int,
+        width: int,
+        deadline: Deadline = NEVER,
     ) -> "FSSS":
         """Any action at the root, and only the policy's below it."""
         chooser = BatchedLDCF(policy.propose, LimitedDiscrepancy.policy_rollout(horizon))
-        return cls(simulator, chooser, leaf, Sampling((width,)))
+        return cls(simulator, chooser, leaf, Sampling((width,)), deadline)
 
     def __call__(
         self,
@@ -74,6 +88,23 @@ class FSSS:
             pass
         top = forest.layers[0].edges
         return RootValues(top.lower, top.upper, forest.transitions)
+
+
+@dataclass(frozen=True)
+class _Below:
+    """A choice function as it is seen from a node at some depth."""
+
+    choose: Chooser
+    depth: int
+
+    @property
+    def horizon(self) -> int:
+        return self.choose.horizon - self.depth
+
+    def __call__(
+        self, states: np.ndarray, steps_to_go: np.ndarray, depth: int, histories: np.ndarray
+    ) -> Choices:
+        return self.choose(states, steps_to_go, self.depth + depth, histories)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -111,6 +142,7 @@ class _Forest:
         """Whether there was anything left to do."""
         depth, edges = 0, self._followed(0, self._open_root_edges(settle_all))
         while len(edges):
+            self.search.deadline.enforce()
             depth += 1
             is_open, fresh = self.layers[depth].open_nodes(self.layers[depth - 1], edges)
             if len(fresh):
@@ -139,11 +171,37 @@ class _Forest:
         if depth < self.horizon:
             states, steps_to_go = layer.states_of(numbers), nodes.steps_to_go[numbers]
             choices = self.search.choose(states, steps_to_go, depth, nodes.histories[numbers])
+            if self.search.sampling.selection_width and (np.bincount(choices.owners) > 1).any():
+                choices = self._selected(depth, numbers, choices)
             self._sample(depth, numbers, choices)
             leaves = numbers[np.bincount(choices.owners, minlength=len(numbers)) == 0]
         if len(leaves):
-            values = self.search.leaf(layer.states_of(leaves), nodes.steps_to_go[leaves])
+            states, keys = layer.states_of(leaves), self._keys(depth, leaves, _LEAF_SALT)
+            values = self.search.leaf(states, nodes.steps_to_go[leaves], keys, self.search.deadline)
             nodes.lower[leaves] = nodes.upper[leaves] = values
+
+    def _selected(self, depth: int, numbers: np.ndarray, choices: Choices) -> Choices:
+        """Each node's best choice, by a search on other noise than this tree's."""
+        search, layer, sampling = self.search, self.layers[depth], self.search.sampling
+        widths = (sampling.selection_width, *(sampling.widths[depth + 1 :] or sampling.widths[-1:]))
+        inner = dataclasses.replace(
+            search,
+            choose=_Below(search.choose, depth),
+            sampling=dataclasses.replace(sampling, widths=widths, selection_width=0),
+        )
+        keys = self._keys(depth, numbers, _SELECTION_SALT)
+        values = inner(layer.states_of(numbers), layer.nodes.steps_to_go[numbers], keys, choices)
+        self.transitions += values.transitions
+        best = best_of_each(choices.owners, values.lower)
+        return Choices(choices.actions[:, best], choices.owners[best], choices.histories[best])
+
+    def _keys(self, depth: int, numbers: np.ndarray, salt: int) -> np.ndarray:
+        """Noise for some nodes that is independent of their samples'."""
+        nodes = self.layers[depth].nodes
+        keys = self.keys[nodes.trees[numbers]]
+        if not self.search.sampling.common_noise:
+            keys ^= (nodes.identities[numbers] >> 32).astype(np.uint32)
+        return noise.derive(keys, depth << 16 | salt, 1)
 
     def _sample(self, depth: int, numbers: np.ndarray, choices: Choices) -> None:
         """Draw C successors for each choice and add them to the next layer."""

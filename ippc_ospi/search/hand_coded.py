@@ -33,7 +33,7 @@ class HandCodedLeaf:
     function: Callable[[State], float]
     bounds: tuple[float, float] = (-math.inf, math.inf)
 
-    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray, *_: object) -> np.ndarray:
         leaves = states_of(self.simulator, self.policy, states, steps_to_go)
         values = np.array([self.function(leaf) for leaf in leaves], np.float64)
         if not np.isfinite(values).all():

@@ -6,9 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
+from ippc_ospi.deadline import Deadline
 from ippc_ospi.policies import Policy
-from ippc_ospi.policies.rollouts import returns
-from ippc_ospi.simulator import Simulator, noise
+from ippc_ospi.policies.rollouts import following, returns
+from ippc_ospi.simulator import Simulator
 
 
 class LeafEvaluation(Protocol):
@@ -16,13 +17,16 @@ class LeafEvaluation(Protocol):
     def bounds(self) -> tuple[float, float]:
         """No value lies outside these. They may be infinite, which only stops pruning."""
 
-    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray: ...
+    def __call__(
+        self, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray, deadline: Deadline, /
+    ) -> np.ndarray:
+        """The last two are for an evaluation that simulates."""
 
 
 class ZeroLeaf:
     bounds = (0.0, 0.0)
 
-    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray, *_: object) -> np.ndarray:
         return np.zeros(len(steps_to_go))
 
 
@@ -32,9 +36,9 @@ class RolloutLeaf:
 
     simulator: Simulator
     policy: Policy
-    rng: np.random.Generator
     bounds: tuple[float, float] = (-math.inf, math.inf)
 
-    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
-        keys = noise.random_keys(self.rng, len(steps_to_go))
-        return returns(self.simulator, self.policy, states, steps_to_go, keys)
+    def __call__(
+        self, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray, deadline: Deadline
+    ) -> np.ndarray:
+        return returns(self.simulator, following(self.policy), states, steps_to_go, keys, deadline)

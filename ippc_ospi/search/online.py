@@ -1,5 +1,10 @@
-"""Online search for policy improvement: a base policy, a choice function and FSSS, assembled."""
+"""Online search for policy improvement: a base policy, a choice function and FSSS, assembled.
 
+The tree proposes leaving the policy, and rollouts have the last word: `fortified_rollout.py`
+where nothing is random, and `audit.py` elsewhere.
+"""
+
+import contextlib
 import dataclasses
 import math
 
@@ -7,10 +12,12 @@ import numpy as np
 
 from ippc_ospi.choice import NonStationary
 from ippc_ospi.choice.batched import BatchedLDCF
-from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.policies import HorizonErrors, Policy
+from ippc_ospi.search.audit import Audit, Departure, Gains
 from ippc_ospi.search.calibration import best_horizon
 from ippc_ospi.search.decision import Decision, PairedRace, decide_plainly
+from ippc_ospi.search.fortified_rollout import FortifiedRollout
 from ippc_ospi.search.fsss import FSSS
 from ippc_ospi.search.hand_coded import PathChooser
 from ippc_ospi.search.leaves import LeafEvaluation, RolloutLeaf, ZeroLeaf
@@ -24,6 +31,8 @@ _WAVE_SECONDS = 2e-4  # what a wave costs however small it is
 _FEWEST_PASSES = 4
 _BIASES = 2.0  # of the leaf values, that a departure must gain where actions are numeric
 _STEPS_A_SAMPLE = 4  # roughly; turns a number of samples into a budget for choosing the horizon
+_BRANCHING_HORIZON = 3  # a tree that branches below its root grows too fast for more
+_LENGTHENING = 4  # of a horizon that has misled the search
 
 
 class OnlineSearch:
@@ -37,16 +46,30 @@ class OnlineSearch:
         horizon_errors: HorizonErrors | None = None,
         threads: int = 1,
         choice: NonStationary | None = None,
+        gains: Gains | None = None,
     ) -> None:
-        """`choice` is the user's own, in place of the configured LDCF."""
+        """`choice` is the user's own, in place of the LDCF. `gains` collects a session's audits."""
         self.simulator, self.policy, self.settings, self.rng = simulator, policy, settings, rng
-        self._errors, self._choice = horizon_errors, choice
-        self._leaf: LeafEvaluation = RolloutLeaf(simulator, policy, rng)
+        self._errors = horizon_errors if settings.leaf == "value" else None
+        self._choice = choice
+        self._leaf: LeafEvaluation = RolloutLeaf(simulator, policy)
         if settings.leaf == "zero":
             self._leaf = ZeroLeaf()
         elif settings.leaf == "value" and value is not None:
             self._leaf = value
         self._race = PairedRace(settings.confidence, simulator.is_deterministic, threads)
+        self._branches = bool(choice or settings.limits(_BRANCHING_HORIZON).max_discrepancy_depth)
+
+        is_checked = settings.check and settings.rule == "paired"
+        self.fortified: FortifiedRollout | None = None
+        if is_checked and simulator.is_deterministic:
+            self.fortified = FortifiedRollout(simulator, policy)
+        self.improves_whole_plans = bool(self.fortified) and not self._branches
+        self._confirms = is_checked and not simulator.is_deterministic
+        self._audits = self._confirms or gains is not None
+        self.audit = Audit(simulator, policy, rng, gains or Gains())
+        self.has_stopped = False  # because it did harm, and no longer horizon was left to try
+        self._shortest_horizon = 1
         self.begin_round()
 
     def begin_round(self, seconds_a_step: float | None = None) -> None:
@@ -57,42 +80,37 @@ class OnlineSearch:
         if seconds_a_step is not None and not settings.samples:
             steps = seconds_a_step / self.simulator.step_cost
             deepest = max(seconds_a_step / (_FEWEST_PASSES * _WAVE_SECONDS), 1)
-        horizon = problem.horizon  # leaf values that were never measured are not trusted
-        if self._errors and settings.leaf == "value":
-            horizon = best_horizon(self._errors, steps, deepest)
-        if settings.choice != "ldcf" or settings.max_discrepancy_depth:
-            horizon = min(horizon, 3)  # a tree that branches below its root grows too fast
-        self.limits, self._margin = settings.limits(horizon), 0.0
-        if self._errors and settings.leaf == "value" and len(self.simulator.coding.numeric_rows):
-            # Some perturbation is always uphill on the leaf values' own errors, step after step.
-            bias, _ = self._errors.get(self.limits.horizon, (0.0, 0.0))
-            self._margin = _BIASES * math.sqrt(bias)
-        chooser = BatchedLDCF(self.policy.propose, self.limits)
-        self.search = FSSS(self.simulator, chooser, self._leaf, settings.sampling)
+        # Leaf values that were never measured are not trusted.
+        horizon = best_horizon(self._errors, steps, deepest) if self._errors else problem.horizon
+        self._use_horizon(max(horizon, self._shortest_horizon))
 
-    def least_seconds(self) -> float:
+    def least_seconds(self, steps_to_go: int) -> float:
         """Roughly what the smallest useful search takes."""
         actions = min(1 + self.limits.proposals_at(0), 1 + self.simulator.coding.score_count, 64)
-        return self.limits.horizon * (_WAVE_SECONDS + 4 * actions * self.simulator.step_cost)
+        waves = steps_to_go if self.fortified else min(self.limits.horizon, steps_to_go)
+        return waves * (2 * _WAVE_SECONDS + 4 * actions * self.simulator.step_cost)
 
+    @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
     def decide(
         self, state: np.ndarray, steps_to_go: int, deadline: Deadline = NEVER
     ) -> Decision | None:
-        """`state` is a batch of one. None if the choice function offers no action."""
-        search = self.search
-        if self._choice:
-            step = self.simulator.problem.horizon - steps_to_go
-            choose = PathChooser(self.simulator, self.policy, self._choice.at(step))
-            search = dataclasses.replace(search, choose=choose)
-        roots = search.choose(state, np.array([steps_to_go]), 0, np.zeros(1, int))
-        if len(roots.owners) <= 1:
-            only = Decision.unsearched(roots.actions, "there is no other action to consider")
-            return only if len(roots.owners) else None
-        if self.settings.rule == "plain":
-            return decide_plainly(search, state, steps_to_go, roots, self.rng)
-        samples = self.settings.samples or (DEFAULT_SAMPLES if deadline.at == math.inf else None)
-        margin = self._margin if steps_to_go > search.choose.horizon else 0.0
-        return self._race(search, state, steps_to_go, roots, self.rng, deadline, samples, margin)
+        """`state` is a batch of one. None if there is no action, or no time to consider any."""
+        decision, was_confirmed = None, False
+        with contextlib.suppress(OutOfTime):
+            if self.fortified:
+                decision = self._follow_plan(self.fortified, state, steps_to_go, deadline)
+            elif not deadline.has_passed():
+                proposal = self._propose(state, steps_to_go, deadline)
+                if proposal and proposal.chosen and self._confirms and not self.audit.is_trusted:
+                    proposal = self._confirmed(proposal, state, steps_to_go, deadline)
+                    was_confirmed = True
+                decision = proposal
+            if decision and decision.chosen and self._audits:
+                self.audit.record(self._departure(decision, state, steps_to_go, was_confirmed))
+                if self.audit.is_due:
+                    self.audit.settle(deadline)
+                    self._review()
+        return decision
 
     def decide_all(self, states: np.ndarray, steps_to_go: int) -> list[np.ndarray | None]:
         """An action for each column. The plain rule searches all the trees in one batch."""
@@ -105,3 +123,93 @@ class OnlineSearch:
         values = self.search(states, times, random_keys(self.rng, count), roots)
         best = best_of_each(roots.owners, values.lower)
         return Proposals(roots.actions[:, best], roots.owners[best], 0 * best).by_state(count)
+
+    def _use_horizon(self, horizon: int) -> None:
+        settings, simulator = self.settings, self.simulator
+        horizon = min(horizon, _BRANCHING_HORIZON) if self._branches else horizon
+        self.limits, self._margin = settings.limits(horizon), 0.0
+        if self._errors and len(simulator.coding.numeric_rows):
+            # Some perturbation is always uphill on the leaf values' own errors, step after step.
+            bias, _ = self._errors.get(self.limits.horizon, (0.0, 0.0))
+            self._margin = _BIASES * math.sqrt(bias)
+        chooser = BatchedLDCF(self.policy.propose, self.limits)
+        sampling = settings.sampling(simulator.is_deterministic)
+        self.search = FSSS(simulator, chooser, self._leaf, sampling)
+
+    def _propose(self, state: np.ndarray, steps_to_go: int, deadline: Deadline) -> Decision | None:
+        """The tree's own decision."""
+        choose = self.search.choose
+        if self._choice:
+            step = self.simulator.problem.horizon - steps_to_go
+            choose = PathChooser(self.simulator, self.policy, self._choice.at(step))
+        search = dataclasses.replace(self.search, choose=choose, deadline=deadline)
+        roots = choose(state, np.array([steps_to_go]), 0, np.zeros(1, int))
+        if not len(roots.owners):
+            return None
+        if len(roots.owners) == 1:
+            return Decision.unsearched(roots.actions, "there is no other action to consider")
+        if self.has_stopped:
+            return Decision.unsearched(roots.actions, "audits found that the search does harm")
+        if self.settings.rule == "plain":
+            return decide_plainly(search, state, steps_to_go, roots, self.rng)
+        samples = self.settings.samples or (DEFAULT_SAMPLES if deadline.at == math.inf else None)
+        margin = self._margin if steps_to_go > choose.horizon else 0.0
+        return self._race(search, state, steps_to_go, roots, self.rng, deadline, samples, margin)
+
+    def _follow_plan(
+        self, fortified: FortifiedRollout, state: np.ndarray, steps_to_go: int, deadline: Deadline
+    ) -> Decision | None:
+        proposal = None
+        if self.improves_whole_plans:  # rollouts of all root actions cost hardly more than one
+            ahead = deadline.at < math.inf
+            fortified.improve(state, steps_to_go, self.search.choose, deadline, ahead)
+        elif not deadline.has_passed():
+            with contextlib.suppress(OutOfTime):
+                proposal = self._propose(state, steps_to_go, deadline)
+                if proposal and proposal.chosen:
+                    script = self._principal_path(proposal, state, steps_to_go, deadline)
+                    fortified.consider(state, steps_to_go, script, deadline)
+        return fortified.decision(state, steps_to_go, proposal, deadline)
+
+    def _principal_path(
+        self, first: Decision, state: np.ndarray, steps_to_go: int, deadline: Deadline
+    ) -> np.ndarray:
+        """(steps, action rows) what the tree goes on to do for as long as it may branch."""
+        depth = _BRANCHING_HORIZON if self._choice else self.limits.max_discrepancy_depth
+        actions = [first.action]
+        for left in range(steps_to_go - 1, 0, -1)[:depth]:
+            step = self.simulator.step(state, actions[-1][:, None], np.zeros(1, np.uint32))
+            if step.terminal[0] or not (later := self._propose(step.states, left, deadline)):
+                break
+            state, actions = step.states, [*actions, later.action]
+        return np.array(actions)
+
+    def _confirmed(
+        self, proposal: Decision, state: np.ndarray, steps_to_go: int, deadline: Deadline
+    ) -> Decision:
+        found = self.audit.confirm(self._departure(proposal, state, steps_to_go, True), deadline)
+        self._review()
+        evidence = f"{proposal.reason}; whole rollouts give {found.mean:.4g} ± {found.error:.2g}"
+        if found.mean > self.settings.confidence * found.error + 1e-9:
+            return dataclasses.replace(proposal, reason=evidence)
+        return dataclasses.replace(proposal, chosen=0, reason=f"{evidence}, which is too little")
+
+    def _departure(
+        self, decision: Decision, state: np.ndarray, steps_to_go: int, was_confirmed: bool
+    ) -> Departure:
+        actions, number = decision.actions[:, [0, decision.chosen]], self.audit.gains.rounds
+        return Departure(
+            state[:, 0], steps_to_go, actions, decision.transitions, number, was_confirmed
+        )
+
+    def _review(self) -> None:
+        """Look further ahead if the leaf values mislead. If that is not possible, stop any harm."""
+        if not self._confirms or not (self.audit.is_misled or self.audit.does_harm):
+            return
+        horizon, longest = self.limits.horizon, self.simulator.problem.horizon
+        if horizon < longest and not self.settings.horizon and not self._branches:
+            self._shortest_horizon = min(_LENGTHENING * horizon, longest)
+            self._use_horizon(self._shortest_horizon)
+            self.audit.forget()
+        else:
+            self.has_stopped = self.audit.does_harm

@@ -8,6 +8,7 @@ from ippc_ospi.choice import LimitedDiscrepancy
 from ippc_ospi.search.fsss import Sampling
 from ippc_ospi.settings import Settings
 
+_SELECTION_WIDTH = 8
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": {
@@ -32,6 +33,7 @@ class SearchSettings(Settings):
     leaf: Literal["value", "zero", "rollout"] = "value"
     rule: Literal["paired", "plain"] = "paired"
     confidence: float = Field(default=1.0, ge=0)
+    check: bool = True  # under the paired rule, rollouts confirm or audit each departure
     samples: int | None = Field(default=None, ge=1)  # a fixed amount of search instead of a clock
     allow_unsafe: bool = False
 
@@ -56,9 +58,11 @@ class SearchSettings(Settings):
             )
         return self
 
-    @property
-    def sampling(self) -> Sampling:
-        return Sampling(self.width, self.shared_luck, self.optimistic)
+    def sampling(self, is_deterministic: bool) -> Sampling:
+        """The paper's own rule keeps its plain maximum, given several samples an action."""
+        is_plain = is_deterministic or (self.rule == "plain" and min(self.width) > 1)
+        selection_width = 0 if is_plain else _SELECTION_WIDTH
+        return Sampling(self.width, self.shared_luck, self.optimistic, selection_width)
 
     def limits(self, measured_horizon: int) -> LimitedDiscrepancy:
         limit, depth = self.max_discrepancies, self.max_discrepancy_depth

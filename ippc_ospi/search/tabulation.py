@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.problem import Problem
 from ippc_ospi.search.exact import FiniteMDP
 from ippc_ospi.simulator import Simulator, build_simulator
@@ -32,11 +33,13 @@ def solve(problem: Problem) -> float:
     return tabulate(build_simulator(problem)).mdp.optimal_values(problem.horizon)[0]
 
 
-def tabulate(simulator: Simulator, max_work: int = MAX_WORK) -> Tabulation:
+def tabulate(
+    simulator: Simulator, max_work: int = MAX_WORK, deadline: Deadline = NEVER
+) -> Tabulation:
     problem = simulator.problem
     most = min(MAX_TRANSITIONS, max_work // max(problem.states.size, 1))
     try:
-        return _tabulate(problem, simulator.enumerator(), most)
+        return _tabulate(problem, simulator.enumerator(deadline), most)
     except TooLarge as error:
         raise TooLarge(f"{problem.name} is too large to solve exactly: {error}") from None
 
@@ -54,6 +57,7 @@ def _tabulate(problem: Problem, model: Enumerator, most: int) -> Tabulation:
     for depth in range(1, problem.horizon + 1):  # breadth first: nothing lies beyond the horizon
         found, start = [frontier[:, :0]], 0
         while start < frontier.shape[1]:
+            model.deadline.enforce()
             size = max(1, min(done, room * done // (8 * transitions + 1), room // len(names)))
             states = frontier[:, start : start + size]
             chosen, origins = np.nonzero(space.mask(states))

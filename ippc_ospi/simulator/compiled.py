@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.simulator.actions.dominance import without_dominated
 from ippc_ospi.simulator.actions.listed import ListedActions
@@ -15,18 +16,22 @@ from ippc_ospi.simulator.analysis.relevance import pruned
 from ippc_ospi.simulator.compiler.graph import CHANCE, NotCompilable
 from ippc_ospi.simulator.generative import Simulator, Transitions
 from ippc_ospi.simulator.gradients.step import StepGradients
-from ippc_ospi.simulator.ground_model import GroundModel
+from ippc_ospi.simulator.ground_model import NO_TIME, GroundModel
 from ippc_ospi.simulator.reference import ReferenceSimulator
 
 _MAX_SPECIALISED_NODES = 3_000_000  # joint actions times nodes: bounds the time spent listing
 
 
-def build_simulator(problem: Problem, prune: bool = False) -> Simulator:
+def build_simulator(problem: Problem, prune: bool = False, deadline: Deadline = NEVER) -> Simulator:
     """Compiled if it can be. With `prune`, real fluents that cannot matter are not simulated."""
-    ground = GroundModel(problem)
-    if ground.dynamics is None:
-        return ReferenceSimulator(ground)
-    return CompiledSimulator(pruned(ground) if prune else ground)
+    ground = GroundModel(problem, deadline=deadline)
+    if ground.dynamics:
+        try:
+            with ground.graph.until(deadline):
+                return CompiledSimulator(pruned(ground) if prune else ground, deadline)
+        except OutOfTime:
+            ground.dynamics, ground.obstacle = None, NO_TIME
+    return ReferenceSimulator(ground, deadline)
 
 
 @dataclass(frozen=True)
@@ -42,8 +47,8 @@ class SimulatorRecipe:
 
 
 class CompiledSimulator(Simulator):
-    def __init__(self, ground: GroundModel) -> None:
-        super().__init__(ground)
+    def __init__(self, ground: GroundModel, deadline: Deadline = NEVER) -> None:
+        super().__init__(ground, deadline)
         assert ground.dynamics
         self._dynamics = dynamics = ground.dynamics
         as_bytes = dynamics.successor if self.dtype == np.uint8 else []
@@ -65,15 +70,15 @@ class CompiledSimulator(Simulator):
             return StepGradients(self.ground)
         return None
 
-    def enumerator(self) -> Enumerator:
-        return Enumerator(self.problem, CompiledSimulator)
+    def enumerator(self, deadline: Deadline = NEVER) -> Enumerator:
+        return Enumerator(self.problem, CompiledSimulator, deadline)
 
     @cached_property
     def useful_actions(self) -> ActionSpace:
         legal, graph, outcome = self.legal_actions, self.ground.graph, self._dynamics.nodes[:-1]
         listed = legal.available
         if listed and len(listed) * len(self._step.code) <= _MAX_SPECIALISED_NODES:
-            with contextlib.suppress(NotCompilable):
+            with contextlib.suppress(NotCompilable, OutOfTime), graph.until(self._compiling):
                 useful = without_dominated(graph, self.coding, listed, outcome)
                 return ListedActions(graph, self.coding, useful)
         return legal

@@ -1,5 +1,6 @@
 """The generative model: sampled steps and legal actions, for whole batches."""
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.errors import InputError
 from ippc_ospi.simulator.actions.factored import FactoredActions
 from ippc_ospi.simulator.actions.listed import ListedActions, Specialiser, list_joint_actions
@@ -38,8 +40,9 @@ class Simulator(ABC):
     reward_range = (-math.inf, math.inf)
     is_deterministic = False  # true only if that is proved
 
-    def __init__(self, ground: GroundModel) -> None:
-        self.ground, self.problem = ground, ground.problem
+    def __init__(self, ground: GroundModel, deadline: Deadline = NEVER) -> None:
+        """After `deadline`, actions are neither listed nor tested for dominance."""
+        self.ground, self.problem, self._compiling = ground, ground.problem, deadline
         self.coding, self.dtype = ground.coding, ground.coding.dtype
         self.initial_state = self.batch_of(self.problem.initial_state)
         self.step_cost = 2e-7 + 5e-9 * (self.problem.states.size + self.coding.score_count)
@@ -53,7 +56,7 @@ class Simulator(ABC):
         """An optional ability: the step run backwards."""
         return None
 
-    def enumerator(self) -> "Enumerator":
+    def enumerator(self, deadline: Deadline = NEVER) -> "Enumerator":
         """An optional ability: every outcome of a step. Raises with the reason if it is lacking."""
         raise InputError(f"{self.problem.name} cannot be solved exactly: {self.ground.obstacle}")
 
@@ -88,13 +91,11 @@ class Simulator(ABC):
         joints = list_joint_actions(self.coding, self.ground.constraints, limit)
         if joints is None or preconditions is None:
             return None
-        try:
+        with contextlib.suppress(NotCompilable, OutOfTime), graph.until(self._compiling):
             specialise = Specialiser(graph, self.coding, preconditions)
-            return ListedActions(
-                graph, self.coding, {j: graph.and_(*specialise(j)) for j in joints}
-            )
-        except NotCompilable:
-            return None
+            available = {joint: graph.and_(*specialise(joint)) for joint in joints}
+            return ListedActions(graph, self.coding, available)
+        return None
 
     @cached_property
     def _violation_program(self) -> Program:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.problem import Problem
 from ippc_ospi.simulator.actions.coding import ActionCoding
 from ippc_ospi.simulator.actions.constraints import Constraints, Variable
@@ -13,6 +14,8 @@ from ippc_ospi.simulator.compiler.distributions import Distributions
 from ippc_ospi.simulator.compiler.graph import ACTION, TRUE, Graph, NotCompilable
 from ippc_ospi.simulator.compiler.grounding import Grounder
 
+NO_TIME = "the clock is too short to compile it"
+_GROUNDING_SHARE = 0.6
 _MAX_INTEGER_ATOMS = 32  # an integer action with more values is treated like a real
 
 
@@ -40,7 +43,10 @@ class GroundModel:
     """`dynamics` and `preconditions` are None where only pyRDDLGym can evaluate them."""
 
     def __init__(
-        self, problem: Problem, distributions: Callable[[Graph], Distributions] = Distributions
+        self,
+        problem: Problem,
+        distributions: Callable[[Graph], Distributions] = Distributions,
+        deadline: Deadline = NEVER,
     ) -> None:
         self.problem = problem
         self.dynamics: Dynamics | None = None
@@ -49,14 +55,17 @@ class GroundModel:
         for with_dynamics in (True, False):
             self.graph = Graph()
             grounder = Grounder(problem, self.graph, distributions(self.graph))
+            # The dynamics must leave time to lower them, or else to ground the preconditions alone.
+            seconds = deadline.seconds_left * (_GROUNDING_SHARE if with_dynamics else 1)
             try:
-                dynamics = Dynamics.of(grounder) if with_dynamics else None
-                self.preconditions = [grounder.formula(p) for p in problem.model.preconditions]
-                self.constraints = self._analyse(self.preconditions)
+                with self.graph.until(deadline.within(seconds, grace=0)):
+                    dynamics = Dynamics.of(grounder) if with_dynamics else None
+                    self.preconditions = [grounder.formula(p) for p in problem.model.preconditions]
+                    self.constraints = self._analyse(self.preconditions)
                 self.dynamics = dynamics
                 break
-            except NotCompilable as error:
-                self.obstacle, self.preconditions = self.obstacle or str(error), None
+            except (NotCompilable, OutOfTime) as error:
+                self.obstacle, self.preconditions = self.obstacle or str(error) or NO_TIME, None
         else:
             self.graph = Graph()
             self.constraints = self._analyse([])

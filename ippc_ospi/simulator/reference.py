@@ -4,14 +4,15 @@ import threading
 
 import numpy as np
 
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.simulator.generative import Simulator, Transitions
 from ippc_ospi.simulator.ground_model import GroundModel
 from ippc_ospi.simulator.referee import Referee
 
 
 class ReferenceSimulator(Simulator):
-    def __init__(self, ground: GroundModel) -> None:
-        super().__init__(ground)
+    def __init__(self, ground: GroundModel, deadline: Deadline = NEVER) -> None:
+        super().__init__(ground, deadline)
         self.engine = f"pyRDDLGym's, because {ground.obstacle}"
         fluents = sum(map(np.size, self.problem.initial_values.values()))
         self.step_cost = self.step_cost + 2e-4 + 2e-7 * fluents

@@ -39,11 +39,13 @@ def test_search_improves_a_hand_coded_policy_and_explains_why():
     assert "chosen: run(p1)" in str(explanation)
 
 
-def test_a_hand_coded_leaf_evaluation_steers_the_search():
-    planner = Planner(
-        PUMPS, policy=slow_pump, leaf=lambda state: -50 * (state["warm___p1"] or state["warm___p2"])
-    )
-    assert planner.act({}) == {}
+@pytest.mark.parametrize(("check", "action"), [(False, {}), (True, {"run___p1": True})])
+def test_a_wrong_hand_coded_leaf_evaluation_steers_only_an_unchecked_search(check, action):
+    def dreads_warmth(state):
+        return -50 * (state["warm___p1"] or state["warm___p2"])
+
+    planner = Planner(PUMPS, Config(search={"check": check}), policy=slow_pump, leaf=dreads_warmth)
+    assert planner.act({}) == action
 
 
 def test_a_users_choice_function_over_paths_gives_the_values_of_the_built_in_one():

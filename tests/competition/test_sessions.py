@@ -62,10 +62,13 @@ def test_a_round_runs_its_full_length_with_no_illegal_action(words):
 def test_the_fallback_simulator_is_announced_and_plays():
     notices = Notices()
     result = play(
-        load_problem("Option_or", 0), 1, notices, fixed_work(iterations=1, samples=8, horizon=1)
+        load_problem(CASES / "pseudo_inverse"),
+        1,
+        notices,
+        fixed_work(iterations=1, samples=8, horizon=1),
     )
     assert (len(result.rewards), result.fault) == (1, None)
-    assert "cholesky" in notices
+    assert "pinverse" in notices
 
 
 @pytest.mark.parametrize("agent", ["random", "noop"])
@@ -74,7 +77,7 @@ def test_the_baselines_stay_legal_where_the_noop_is_not(agent):
 
 
 def test_a_learned_policy_is_cached_unless_fresh_is_asked_for():
-    sources = [play(GEARS, fresh=fresh).player.policy_source for fresh in (False, False, True)]
+    sources = [play(GEARS, fresh=fresh).player.base.source for fresh in (False, False, True)]
     assert sources == ["learned", "cached", "learned"]
 
 

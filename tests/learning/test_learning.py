@@ -10,13 +10,15 @@ from ippc_ospi.learning import portfolio
 from ippc_ospi.learning.monte_carlo import fit_leaf_values
 from ippc_ospi.learning.novelty_search import explore
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.teachers.backward_induction import ExactTeacher
 from ippc_ospi.learning.trainers import initialisation
 from ippc_ospi.policies.networks.flat import Perceptron
 from ippc_ospi.policies.networks.native import NativePerceptron
 from ippc_ospi.policies.networks.structure import find_structure
 from ippc_ospi.policies.rollouts import visited_states
-from ippc_ospi.simulator import build_simulator
-from tests.helpers import LIFE, made_up, rng, simulator_for, trained_for
+from ippc_ospi.search.tabulation import tabulate
+from ippc_ospi.simulator import Proposals, build_simulator
+from tests.helpers import CASES, LIFE, made_up, rng, simulator_for, trained_for
 
 
 def reward_of(simulator, trained, rounds=16):
@@ -104,3 +106,13 @@ def test_a_monte_carlo_value_predicts_the_policys_reward():
     assert value(simulator.initial_state, np.array([20]))[0] == pytest.approx(
         reward_of(simulator, trained, 200).mean, rel=0.1
     )
+
+
+def test_the_exact_teacher_gives_no_value_for_what_it_does_not_know():
+    simulator = simulator_for(CASES / "guarded_division")
+    teacher, time = ExactTeacher(tabulate(simulator), 4), np.array([2, 2])
+    states = np.array([[1.0, 99.0]])  # the second is unreachable
+    invitations = Proposals(np.array([[1.0, 77.0, 1.0]]), np.array([0, 0, 1]), np.zeros(3, int))
+    values = teacher.action_values(states, time, np.zeros(2, np.uint32), invitations)
+    assert values == pytest.approx([12, np.nan, np.nan], nan_ok=True)
+    assert teacher.state_values(states, time) == pytest.approx([12, np.nan], nan_ok=True)

@@ -60,7 +60,7 @@ def taught_by_gradients(updates, start=None):
     (trainer,) = PathwisePolicyGradient.variants(context)
     for update in range(updates):
         trainer.update(update / updates, NEVER)
-    return dataclasses.replace(trainer.snapshot(), estimate=context.validate(trainer.policy))
+    return dataclasses.replace(trainer.snapshot(), estimate=context.validate(trainer.policy, NEVER))
 
 
 def test_gradients_teach_feedback():
@@ -110,11 +110,11 @@ def test_asking_for_a_network_rules_out_a_plan():
 
 @pytest.mark.parametrize(("bias", "departs"), [(0.0, True), (1e4, False)])
 def test_a_perturbation_must_gain_more_than_the_leaf_values_bias(bias, departs):
-    def leaf(states, steps_to_go):
+    def leaf(states, *_):
         return 10 * states[0]
 
-    leaf.bounds, policy = (-np.inf, np.inf), NoopPolicy(CARTS.legal_actions)
-    online = OnlineSearch(CARTS, policy, leaf, SearchSettings(), rng(), {1: (bias, 0.0)})
+    leaf.bounds, policy = (-np.inf, np.inf), NoopPolicy(CARTS)
+    online = OnlineSearch(CARTS, policy, leaf, SearchSettings(check=False), rng(), {1: (bias, 0.0)})
     assert bool(online.decide(CARTS.initial_state, 10).chosen) == departs
 
 

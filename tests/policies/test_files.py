@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -124,3 +126,12 @@ def test_both_policies_ship_for_each_game_of_life(instance):
 
 def test_the_shipped_policies_are_small():
     assert sum(path.stat().st_size for path in shipped("policies").rglob("*")) < 10_000_000
+
+
+def test_a_lucky_estimate_does_not_keep_a_worse_policy_in_the_cache():
+    simulator, good = simulator_for("greenhouse"), trained_for("greenhouse", iterations=30)
+    untrained = NeuralPolicy(good.policy.space, good.policy.encoder, good.policy.architecture)
+    lucky = dataclasses.replace(good, policy=untrained, estimate=1e6, seconds=1e6)
+    for trained in (lucky, good, lucky):
+        remember(trained, simulator)
+    assert find_policy(simulator, "auto", print)[0].estimate == good.estimate

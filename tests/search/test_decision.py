@@ -24,7 +24,7 @@ def departures(edge, threads=1, **settings):
     )
     online = OnlineSearch(
         simulator,
-        NoopPolicy(simulator.legal_actions),
+        NoopPolicy(simulator),
         None,
         SearchSettings(horizon=1, **settings),
         rng(),
@@ -45,7 +45,7 @@ def test_the_paired_rule_takes_a_real_gain(threads):
 
 def test_search_improves_a_poor_policy_on_the_referee():
     simulator = simulator_for(LIFE, 1)
-    policy = NoopPolicy(simulator.useful_actions)
+    policy = NoopPolicy(simulator)
     online = OnlineSearch(
         simulator, policy, None, SearchSettings(horizon=3, leaf="zero", samples=200), rng()
     )
@@ -64,9 +64,7 @@ def test_calibration_asks_for_a_tree_that_reaches_a_delayed_reward():
             fluents, "age' = if (age > 0) then age + 1 else sow;", "10 * (age == 5)", horizon=32
         )
     )
-    errors = measure_horizons(
-        simulator, NoopPolicy(simulator.legal_actions), ZeroLeaf(), 200_000, rng()
-    )
+    errors = measure_horizons(simulator, NoopPolicy(simulator), ZeroLeaf(), 200_000, rng())
     assert errors[4][0] > 50
     assert best_horizon(errors, 100_000) == 8
 
@@ -78,7 +76,7 @@ def test_search_does_not_trust_leaf_values_that_would_mislead_it():
         refereed_rewards(
             simulator,
             OnlineSearch(
-                simulator, policy, ZeroLeaf(), SearchSettings(samples=100), rng(), e
+                simulator, policy, ZeroLeaf(), SearchSettings(samples=100, check=False), rng(), e
             ).decide_all,
             8,
             0,
@@ -104,5 +102,5 @@ def test_calibration_bounds_its_batches_however_long_it_may_take():
         return np.zeros(states.shape[1])
 
     leaf.bounds = (-np.inf, np.inf)
-    assert measure_horizons(simulator, NoopPolicy(simulator.legal_actions), leaf, 10**8, rng())
+    assert measure_horizons(simulator, NoopPolicy(simulator), leaf, 10**8, rng())
     assert max(batches) < 50_000

@@ -192,8 +192,8 @@ def test_integers_stay_exact_beyond_float32():
 
 
 def test_a_construct_that_is_not_compiled_falls_back_to_pyrddlgym():
-    simulator = simulator_for("Option_or", 0)
-    assert "cholesky" in simulator.engine
+    simulator = simulator_for(CASES / "pseudo_inverse")
+    assert "pinverse" in simulator.engine
 
 
 def test_a_cpf_of_the_wrong_type_is_refused():

@@ -24,6 +24,7 @@ class Cell:
     success_share: float = 1.0
     policy: Estimate | None = None  # the base policy alone, for an agent that searches
     step_seconds: float | None = None  # the whole session's time over its steps
+    gain: Estimate | None = None  # of the search over its policy, by the session's audits
 
 
 @dataclass
@@ -112,7 +113,16 @@ def _cell(jobs: list[Record]) -> Cell:
         sum(job["steps"] for job in good), 1
     )
     reward = Estimate.of([reward for job in good for reward in job["rewards"]])
-    return Cell(reward, failures, len(good) / len(jobs), policy, seconds)
+    return Cell(reward, failures, len(good) / len(jobs), policy, seconds, _audited_gain(good))
+
+
+def _audited_gain(jobs: list[Record]) -> Estimate | None:
+    gains = [job.get("gain") for job in jobs]
+    if not (known := [gain for gain in gains if gain and gain["standard_error"] is not None]):
+        return None
+    error = math.hypot(*(gain["standard_error"] for gain in known)) / len(known)
+    rounds = sum(len(job["rewards"]) for job in jobs)
+    return Estimate(fmean(gain["mean"] for gain in known), error, rounds)
 
 
 def _method(record: Record) -> str:

@@ -91,11 +91,14 @@ def _search_gains(results: Results) -> Table:
         for planner, cell in results.cells[problem].items():
             if cell.reward and cell.policy:
                 verdict = ("level", "better", "worse")[(gain := cell.reward - cell.policy).sign]
-                rows.append(
-                    [*problem, planner, str(cell.policy), str(cell.reward), str(gain), verdict]
-                )
+                figures = (cell.policy, cell.reward, gain, verdict, cell.gain or "-")
+                rows.append([*problem, planner, *map(str, figures)])
     header = ["Domain", "Instance", "Planner", "Policy alone", "With search", "Gain", "Search is"]
-    note = "The policy alone is scored on pyRDDLGym after the session."
+    header.append("Audited gain")
+    note = (
+        "The policy alone is the session's last, scored on pyRDDLGym afterwards. The audited gain "
+        "is from paired rollouts of each departure in the planner's simulator."
+    )
     return Table("Search against its base policy", header, rows, 3, note)
 
 

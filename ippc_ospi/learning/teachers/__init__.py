@@ -8,6 +8,8 @@ from ippc_ospi.simulator import Proposals
 
 
 class Teacher(Protocol):
+    """A value that it does not know is NaN."""
+
     def action_values(
         self, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray, proposals: Proposals
     ) -> np.ndarray: ...

@@ -20,11 +20,13 @@ class ExactTeacher:
         owners, chances = proposals.owners, self._mdp.chances
         pairs = self._pairs(hashes(proposals.actions, hashes(states)[owners]))
         matrix = chances.indptr, chances.indices, chances.data
-        future = _expected(*matrix, self._values, pairs, steps_to_go[owners] - 1)
-        return self._mdp.rewards[pairs] + self._mdp.discount * future
+        future = _expected(*matrix, self._values, pairs.clip(min=0), steps_to_go[owners] - 1)
+        is_known = (pairs >= 0) & (steps_to_go <= self.known_horizons(states))[owners]
+        return np.where(is_known, self._mdp.rewards[pairs] + self._mdp.discount * future, np.nan)
 
     def state_values(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
-        return self._values[steps_to_go, self._states(hashes(states))]
+        values = self._values[steps_to_go, self._states(hashes(states))]
+        return np.where(steps_to_go <= self.known_horizons(states), values, np.nan)
 
     def known_horizons(self, states: np.ndarray) -> np.ndarray:
         found = self._states(hashes(states))

@@ -4,8 +4,8 @@ import numpy as np
 
 from ippc_ospi.choice.batched import Choices
 from ippc_ospi.policies import Policy
+from ippc_ospi.policies.neural import NeuralValue
 from ippc_ospi.search.fsss import FSSS
-from ippc_ospi.search.leaves import LeafEvaluation
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import columns, hashes
 from ippc_ospi.simulator.noise import random_keys
@@ -15,9 +15,10 @@ _WIDE = 8  # the sampling width where successors are few
 
 class LookaheadTeacher:
     def __init__(
-        self, simulator: Simulator, policy: Policy, leaf: LeafEvaluation, width: int
+        self, simulator: Simulator, policy: Policy, value: NeuralValue, width: int
     ) -> None:
-        self.search = FSSS.policy_rollout(simulator, policy, leaf, horizon=1, width=width)
+        self.value = value
+        self.search = FSSS.policy_rollout(simulator, policy, value, horizon=1, width=width)
 
     def action_values(
         self, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray, proposals: Proposals
@@ -26,7 +27,7 @@ class LookaheadTeacher:
         return self.search(states, steps_to_go, keys, roots, settle_all=True).lower
 
     def state_values(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
-        return self.search.leaf(states, steps_to_go)
+        return self.value(states, steps_to_go)
 
     def known_horizons(self, states: np.ndarray) -> np.ndarray:
         return np.full(states.shape[1], self.search.simulator.problem.horizon)

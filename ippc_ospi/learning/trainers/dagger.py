@@ -69,7 +69,9 @@ class DAgger:
         weight = self.simulator.problem.discount * self.hyper.trace_decay
         for t in reversed(range(len(parts) - 1)):
             errors = parts[t + 1].value_targets - next_values[t]
-            parts[t].value_targets[:] += weight * goes_on[t] * errors
+            parts[t].value_targets[:] += weight * np.where(
+                goes_on[t] & ~np.isnan(errors), errors, 0
+            )
         return LabelledBatch.joined(parts)
 
     def _step(self) -> LabelledBatch:

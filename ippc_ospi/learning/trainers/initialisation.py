@@ -11,7 +11,7 @@ from ippc_ospi.learning.context import CannotLearn, TrainingContext
 from ippc_ospi.learning.regression import typical_size
 from ippc_ospi.policies.networks.structure import find_structure
 from ippc_ospi.policies.neural import Architecture, NeuralPolicy, NeuralValue
-from ippc_ospi.policies.rollouts import returns
+from ippc_ospi.policies.rollouts import following, returns
 from ippc_ospi.simulator.noise import random_keys
 
 RACE_SECONDS = 200.0  # with less, trying a second kind of network costs more than it gains
@@ -31,7 +31,7 @@ def initial_networks(context: TrainingContext) -> Iterator[tuple[NeuralPolicy, N
         for actor, critic in _architectures(context):
             with seeded(context.rng):
                 policy = NeuralPolicy(context.simulator.useful_actions, context.encoder, actor)
-            policy.set_numeric_scores(context.constant_scores)
+            policy.set_numeric_scores(context.constant_scores[len(policy.space.coding.atoms) :])
             yield policy, _new_value(context, critic, policy)
 
 
@@ -64,7 +64,8 @@ def _new_value(context: TrainingContext, critic: Architecture, policy: NeuralPol
         value = NeuralValue(context.encoder, critic)
     horizon, starts = simulator.problem.horizon, context.some_restart_states()
     steps_to_go = rng.integers(1, horizon + 1, rounds)
-    totals = returns(simulator, policy, starts, steps_to_go, random_keys(rng, rounds))
+    keys = random_keys(rng, rounds)
+    totals = returns(simulator, following(policy), starts, steps_to_go, keys, context.deadline)
     totals = np.where(np.abs(totals) < 1e30, totals, 0)
     value.scale = typical_size(totals) if totals.any() else 1.0
     value.set_typical_value(horizon * totals.sum() / steps_to_go.sum())

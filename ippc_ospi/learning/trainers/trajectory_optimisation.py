@@ -42,18 +42,23 @@ class TrajectoryOptimisation(Trainer):
 
     @staticmethod
     def applies(simulator: Simulator, settings: LearningSettings) -> bool:
-        is_numeric = len(simulator.coding.numeric_rows) > 0
         fits = most_trajectories(simulator) >= Hyperparameters.fewest_plans
-        return settings.network == "auto" and simulator.is_deterministic and is_numeric and fits
+        return settings.network == "auto" and simulator.is_deterministic and fits
+
+    @classmethod
+    def variants(cls, context: TrainingContext) -> list[Trainer]:
+        """None where an exact teacher can give a policy for every state."""
+        return [] if context.exact else [cls(context)]
 
     def __init__(self, context: TrainingContext) -> None:
         self.simulator, self.rng = simulator, rng = context.simulator, context.rng
         coding, has_gradients = simulator.coding, simulator.gradients is not None
-        plan = np.full((simulator.problem.horizon, coding.score_count), -1, np.float32)
-        plan[:, len(coding.atoms) :] = context.constant_scores
+        plan = np.tile(np.float32(context.constant_scores), (simulator.problem.horizon, 1))
+        self._deadline = context.deadline
         if context.start:
             policy = context.start.policy
-            played = record_rounds(simulator, following(policy), context.validation_keys)
+            keys = context.validation_keys
+            played = record_rounds(simulator, following(policy), keys, self._deadline)
             plan = policy.scores(played.states[:-1, :, 0].T, played.steps_to_go[:-1, 0]).T.copy()
         fewest, most = self.hyper.fewest_plans, most_trajectories(simulator)
         self._population = int(np.clip(context.parallel_rounds, fewest, most))
@@ -66,6 +71,7 @@ class TrajectoryOptimisation(Trainer):
 
     def update(self, progress: float, deadline: Deadline) -> None:
         """Some gradient steps, then a generation."""
+        self._deadline = deadline
         if self._ascent:
             for _ in range(1 if self._archive.has_margins else self.hyper.smooth_ascents):
                 self._ascend(self._ascent)
@@ -73,16 +79,11 @@ class TrajectoryOptimisation(Trainer):
 
     def snapshot(self) -> TrainedPolicy:
         """It has no leaf values, since one rollout is exact."""
-        simulator, played = self.simulator, self._play([self.best])
-        steps = np.flatnonzero(played.steps_to_go[:-1, 0])
-        states = np.ascontiguousarray(played.states[steps, :, 0].T)
+        simulator, (states, steps_to_go) = self.simulator, self._visited
         encoder = Encoder(simulator, choose_features(simulator, states, forecasts=0))
-        architecture = Architecture((len(steps),), is_plan=True)
+        architecture = Architecture((len(steps_to_go),), is_plan=True)
         policy = NeuralPolicy(simulator.useful_actions, encoder, architecture)
-        table = {
-            "places": encoder(states, played.steps_to_go[steps, 0]).T,
-            "scores": self.best[steps],
-        }
+        table = {"places": encoder(states, steps_to_go).T, "scores": self.best[: len(steps_to_go)]}
         policy.network.load_state_dict({name: torch.from_numpy(a) for name, a in table.items()})
         return TrainedPolicy(policy, None)
 
@@ -104,14 +105,13 @@ class TrajectoryOptimisation(Trainer):
             children.append(vary.crossed(self.best, mates[mate]))
         return children + [vary.varied(self.best) for _ in range(room - len(children))]
 
-    def _play(self, plans: list[np.ndarray]) -> Trajectories:
-        act = open_loop(self.simulator, np.array(plans))
-        return record_rounds(self.simulator, act, np.zeros(len(plans), np.uint32))
-
     def _evaluate(self, plans: list[np.ndarray]) -> tuple[Trajectories, np.ndarray]:
-        played = self._play(plans)
+        act, keys = open_loop(self.simulator, np.array(plans)), np.zeros(len(plans), np.uint32)
+        played = record_rounds(self.simulator, act, keys, self._deadline)
         totals = played.totals(self.simulator.problem.discount)
         self._archive.add(plans, played, totals)
-        if totals.max() > self.total:
-            self.best, self.total = plans[totals.argmax()].copy(), float(totals.max())
+        if totals[best := totals.argmax()] > self.total:
+            self.best, self.total = plans[best].copy(), float(totals[best])
+            steps = np.flatnonzero(played.steps_to_go[:-1, best])
+            self._visited = played.states[steps, :, best].T.copy(), played.steps_to_go[steps, best]
         return played, totals

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ippc_ospi.deadline import Deadline
 from ippc_ospi.errors import InputError
 from ippc_ospi.problem import Problem
 from ippc_ospi.simulator.batches import columns
@@ -37,11 +38,16 @@ class Outcomes:
 class Enumerator:
     """The ground program with each coin as an extra row of the state, so that it can be set."""
 
-    def __init__(self, problem: Problem, build: Callable[[GroundModel], Simulator]) -> None:
-        model = GroundModel(problem, _UnreachedCoinsLandFalse)
+    def __init__(
+        self,
+        problem: Problem,
+        build: Callable[[GroundModel, Deadline], Simulator],
+        deadline: Deadline,
+    ) -> None:
+        model, self.deadline = GroundModel(problem, _UnreachedCoinsLandFalse, deadline), deadline
         if model.dynamics is None:
             raise TooLarge(model.obstacle)
-        g = model.graph
+        g, model.graph.deadline = model.graph, deadline
         random = g.cone(model.dynamics.nodes, CHANCE)
         coins = [node for node in random if g[node].operation in DRAWS]
         if any(g[coin].operation != "bernoulli" for coin in coins):
@@ -54,7 +60,7 @@ class Enumerator:
         settled = g.substituted(rows, [node for node in random if node not in rows])
         chances = [settled.get(node, node) for node in (g[coin].operands[0] for coin in coins)]
         model.replace(settled)
-        self.simulator = build(model)
+        self.simulator = build(model, deadline)
         self._chances = Program(g, model.coding.dtype, [], chances, model.coding.batch_row)
 
     def outcomes(self, states: np.ndarray, actions: np.ndarray, limit: int) -> Outcomes:
@@ -65,6 +71,7 @@ class Enumerator:
         is_open = ((table > 0) & (table < 1))[~np.array(self._is_dependent, bool)]
         size = (2.0 ** is_open.sum(axis=0).clip(max=64)).sum()
         for coin, is_dependent in enumerate(self._is_dependent):
+            self.deadline.enforce()
             if max(size, len(origins)) > limit:
                 raise TooLarge(f"a step has more than {limit:,} outcomes")
             if is_dependent:

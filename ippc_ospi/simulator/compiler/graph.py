@@ -4,11 +4,13 @@ A node is an integer. Equal expressions are one node, constants are folded, and 
 of a single small integer becomes a table. Every operand is older than its user.
 """
 
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.simulator.compiler.operations import (
     BOOLEAN,
     DRAWS,
@@ -41,13 +43,24 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._known: dict[tuple[str, tuple[int, ...], Any], int] = {}
+        self.deadline = NEVER
         self.constant(0)
         self.constant(1)
 
     def __getitem__(self, node: int) -> Node:
         return self.nodes[node]
 
+    @contextlib.contextmanager
+    def until(self, deadline: Deadline) -> Iterator[None]:
+        """In this block, building or lowering nodes may raise `OutOfTime`."""
+        earlier, self.deadline = self.deadline, deadline
+        try:
+            yield
+        finally:
+            self.deadline = earlier
+
     def reserve(self, count: int) -> None:
+        self.deadline.enforce()
         if len(self.nodes) + count > MAX_NODES:
             raise NotCompilable(f"it grounds to more than {MAX_NODES:,} operations")
 
@@ -172,6 +185,7 @@ class Graph:
 
     def substituted(self, replacements: dict[int, int], nodes: Iterable[int]) -> dict[int, int]:
         """`replacements`, extended to `nodes`, which must come oldest first."""
+        self.deadline.enforce()
         result = dict(replacements)
         for node in nodes:
             if operands := self.nodes[node].operands:

@@ -16,11 +16,18 @@ from pyRDDLGym.core.parser.expr import Expression
 from ippc_ospi.problem import Layout, Problem
 from ippc_ospi.problem.expressions import bare, bound_variables
 from ippc_ospi.problem.source import error_at
+from ippc_ospi.simulator.compiler import matrices
 from ippc_ospi.simulator.compiler.distributions import Distributions
-from ippc_ospi.simulator.compiler.graph import FALSE, ONE, TRUE, ZERO, Graph, NotCompilable
+from ippc_ospi.simulator.compiler.graph import FALSE, TRUE, Graph, NotCompilable
 from ippc_ospi.simulator.compiler.operations import ANY_INTEGER, ANY_REAL, Range
+from ippc_ospi.simulator.compiler.operators import aggregate, operator
 
 _MAX_TERMS = 20_000_000
+_MATRIX = {
+    "cholesky": matrices.cholesky,
+    "inverse": matrices.inverse,
+    "pinverse": matrices.pseudo_inverse,
+}
 _NODE_BITS = 21  # three nodes fit one int64
 
 
@@ -125,11 +132,11 @@ class Grounder:
                 return self._term(name, scope)
             case "arithmetic" | "boolean" | "relational" | "func":
                 operands = [self._ground(argument, scope) for argument in arguments]
-                return self._map(partial(_operator, self.graph, name), *operands)
+                return self._map(partial(operator, self.graph, name), *operands)
             case "aggregation":
                 terms = self._terms(expression, arguments[-1], scope)
                 rows = terms.reshape(-1, terms.shape[-1])
-                nodes = [_aggregate(self.graph, name, row) for row in rows]
+                nodes = [aggregate(self.graph, name, row) for row in rows]
                 return np.reshape(nodes, terms.shape[:-1])
             case "control" if name == "if":
                 return self._if(arguments[0], arguments[1], arguments[2], scope)
@@ -137,6 +144,15 @@ class Grounder:
                 return self._switch(arguments[0], arguments[1:], scope)
             case "randomvar":
                 return self._random(expression, scope)
+            case "randomvector":
+                return self._random_vector(name, arguments[0][0], arguments[1], scope)
+            case "matrix" if name == "det":
+                terms = self._terms(expression, arguments[-1], scope)
+                squares = terms.reshape(-1, *[math.isqrt(terms.shape[-1])] * 2)
+                nodes = [matrices.determinant(self.graph, square) for square in squares]
+                return np.reshape(nodes, terms.shape[:-1])
+            case "matrix":
+                return self._matrix(name, arguments[0], arguments[1], scope)
         raise NotCompilable(f"it uses `{name}`")
 
     def _term(self, term: str | Expression, scope: _Scope) -> np.ndarray:
@@ -223,64 +239,36 @@ class Grounder:
         operands = (self._reached(scope), *weights)
         return self._each(lambda reached, *row: draws.discrete(row, reached), scope, *operands)
 
+    def _matrix(self, name: str, pair: list[str], body: Expression, scope: _Scope) -> np.ndarray:
+        """`pair` is the variables of the rows and of the columns."""
+        axes = [scope.variables.index(variable) for variable in pair]
+        entries = np.moveaxis(self._ground(body, scope), axes, (-2, -1))
+        entries = np.broadcast_to(entries, (*entries.shape[:-2], *(scope.shape[a] for a in axes)))
+        results = [_MATRIX[name](self.graph, entries[i]) for i in np.ndindex(entries.shape[:-2])]
+        return np.moveaxis(np.reshape(results, entries.shape), (-2, -1), axes)
+
+    def _random_vector(
+        self, name: str, variable: str, fluents: Sequence[Expression], scope: _Scope
+    ) -> np.ndarray:
+        """One draw for all the objects of `variable`, which a `_` in `fluents` runs over."""
+        axis = scope.variables.index(variable)
+        size, parameters = scope.shape[axis], []
+        outer = (*scope.shape[:axis], 1, *scope.shape[axis + 1 :])
+        for fluent, terms in (expression.args for expression in fluents):
+            named = [f"_{i}" if term == "_" else term for i, term in enumerate(terms or ())]
+            blanks = [term for term in named if term.startswith("_")]
+            inner = _Scope((*scope.variables, *blanks), (*outer, *[size] * len(blanks)))
+            nodes = self._ground(Expression(("pvar_expr", (fluent, named))), inner)
+            parameters.append(np.broadcast_to(nodes, inner.shape))
+        vectors = [
+            matrices.draw_vector(self.distributions, name, *(p[i] for p in parameters))
+            for i in np.ndindex(outer)
+        ]
+        return np.swapaxes(np.reshape(vectors, (*outer, size)), axis, -1)[..., 0]
+
     def _reached(self, scope: _Scope) -> np.ndarray:
         reached = scope.widen(np.array(TRUE))
         for condition, side in scope.branches:
             taken = condition if side else self._map(self.graph.not_, condition)
             reached = self._map(self.graph.and_, reached, scope.widen(taken))
         return reached
-
-
-_RENAMED = {
-    "*": "mul", "/": "div", "==": "eq", "<=>": "eq", "<": "lt", "<=": "le",
-    "div": "floordiv", "fmod": "mod",
-}  # fmt: skip
-
-
-def _operator(g: Graph, name: str, *operands: int) -> int:
-    a, b = operands[0], operands[-1]
-    match name:
-        case "+":
-            return g.add(*operands)
-        case "-":
-            return g.apply("sub", a if len(operands) == 2 else ZERO, b)
-        case "^" | "&":
-            return g.and_(a, b)
-        case "|":
-            return g.or_(a, b)
-        case "~":
-            return g.not_(a)
-        case "=>":
-            return g.or_(g.not_(a), b)
-        case "~=":
-            return g.not_(g.apply("eq", a, b))
-        case ">" | ">=":
-            return g.apply("lt" if name == ">" else "le", b, a)
-        case "log":
-            return g.apply("div", g.apply("ln", a), g.apply("ln", b))
-        case "gamma":
-            return g.apply("exp", g.apply("lngamma", a))
-        case "hypot":
-            return g.apply("sqrt", g.add(g.apply("mul", a, a), g.apply("mul", b, b)))
-    return g.apply(_RENAMED.get(name, name), *operands)
-
-
-def _aggregate(g: Graph, name: str, terms: np.ndarray) -> int:
-    match name:
-        case "sum":
-            return g.add(*terms[terms != ZERO].tolist())
-        case "exists":
-            return g.or_(*terms[terms != FALSE].tolist())
-        case "forall":
-            return g.and_(*terms[terms != TRUE].tolist())
-        case "prod":
-            return reduce(partial(g.apply, "mul"), terms[terms != ONE].tolist(), ONE)
-        case "avg":
-            return g.apply("div", g.add(*terms.tolist()), g.constant(len(terms)))
-        case "minimum" | "maximum":
-            return reduce(partial(g.apply, name[:3]), terms.tolist())
-    best, position = int(terms[0]), ZERO  # argmin or argmax; the first wins a tie
-    for index, term in enumerate(terms.tolist()[1:], start=1):
-        better = g.apply("lt", *((best, term) if name == "argmax" else (term, best)))
-        best, position = g.select(better, term, best), g.select(better, g.constant(index), position)
-    return position

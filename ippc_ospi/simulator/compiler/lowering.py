@@ -51,6 +51,7 @@ class Lowering:
         counts = [1, 1]  # register 0 stays zero; unused operands point at it
         code = []
         for line, instruction in enumerate(self.instructions):
+            self.graph.deadline.enforce()
             if isinstance(target := instruction[1], Register):
                 if not free[target.bank]:
                     free[target.bank].append(counts[target.bank])
@@ -98,6 +99,7 @@ class Lowering:
         return self._registers[node, bank]
 
     def _lower(self, node: int, wanted: int = BYTE) -> Register:
+        self.graph.deadline.enforce()
         register = self._select_instructions(self.graph[node], wanted)
         self._registers[node, register.bank] = register
         return register

@@ -30,7 +30,7 @@ class Archive:
         margins = _margins(simulator)[: most - len(self._rows)]
         self._margins = Program(graph, simulator.dtype, (), margins, simulator.coding.batch_row)
         self.has_margins = bool(margins)
-        self._origin = simulator.initial_state[self._rows]
+        self._origin = simulator.initial_state[self._rows].astype(float)
         is_discrete = simulator.problem.states.value_counts[self._rows] > 0
         self._is_outcome = np.concatenate([[True], is_discrete, np.zeros(len(margins), bool)])
         shape = (2, len(self._is_outcome), _BINS)

@@ -1,0 +1,148 @@
+"""Rollouts that confirm or audit the search's departures from its policy.
+
+By the performance difference lemma, the search gains over its policy the expected sum of its
+departures' advantages. Paired rollouts of the policy to the end of the round, on fresh noise,
+estimate an advantage without the bias of any leaf evaluation.
+"""
+
+import math
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ippc_ospi.deadline import Deadline
+from ippc_ospi.estimates import Estimate
+from ippc_ospi.policies import Policy
+from ippc_ospi.policies.rollouts import returns, scripted
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.noise import random_keys
+
+_FEWEST_PAIRS, _MOST_PAIRS = 32, 512  # of rollouts for one departure
+_AUDIT_SHARE = 0.25  # of a decision's simulated steps; a confirmation gets as many as it took
+_BATCH_PAIRS = 2048  # departures wait until so many pairs can run side by side
+_BATCH_DEPARTURES = 16
+_MEMORY = 256  # departures
+_FEWEST_DEPARTURES = 10  # that say anything about the search as a whole
+
+
+@dataclass(frozen=True)
+class Departure:
+    state: np.ndarray  # (state rows,)
+    steps_to_go: int
+    actions: np.ndarray  # (action rows, 2) the policy's, and the search's
+    transitions: int  # that the search took to propose it
+    round: int
+    was_confirmed: bool = False
+
+
+@dataclass
+class Gains:
+    """The audited advantages of a session, whichever policies played it."""
+
+    rounds: int = 0
+    _sums: dict[int, float] = field(default_factory=lambda: defaultdict(float))  # by round
+    _variance: float = 0.0
+
+    def add(self, number: int, advantage: Estimate, weight: float) -> None:
+        self._sums[number] += weight * advantage.mean
+        self._variance += (weight * advantage.error) ** 2 if advantage.count > 1 else 0.0
+
+    def estimate(self) -> Estimate:
+        """The gain a round. Its error is that between rounds, but at least the rollouts' own."""
+        found = Estimate.of([self._sums[number] for number in range(1, self.rounds + 1)])
+        least = math.sqrt(self._variance) / max(self.rounds, 1)
+        return Estimate(found.mean, float(np.fmax(found.error, least)), self.rounds)
+
+
+class Audit:
+    def __init__(
+        self, simulator: Simulator, policy: Policy, rng: np.random.Generator, gains: Gains
+    ) -> None:
+        self.simulator, self.policy, self.rng, self.gains = simulator, policy, rng, gains
+        self._waiting: list[Departure] = []
+        self.forget()
+
+    def forget(self) -> None:
+        """The search has changed, and must earn its trust again."""
+        # The latest advantages: of departures that were played or not, and of those played.
+        self._proposed: deque[float] = deque(maxlen=_MEMORY)
+        self._played: deque[float] = deque(maxlen=_MEMORY)
+
+    @property
+    def is_trusted(self) -> bool:
+        """What the search proposes gains significantly, so it may be played unconfirmed."""
+        return _exceeds(list(self._proposed), errors=2)
+
+    @property
+    def shows_gain(self) -> bool:
+        return _exceeds(list(self._played), errors=1)
+
+    @property
+    def is_misled(self) -> bool:
+        return _exceeds([-advantage for advantage in self._proposed], errors=1)
+
+    @property
+    def does_harm(self) -> bool:
+        return _exceeds([-advantage for advantage in self._played], errors=1)
+
+    def confirm(self, departure: Departure, deadline: Deadline) -> Estimate:
+        """Its advantage. Being used to decide, this one cannot count towards the gain."""
+        (advantage,) = self._advantages([departure], 1.0, deadline)
+        self._proposed.append(advantage.mean)
+        return advantage
+
+    def record(self, departure: Departure) -> None:
+        self._waiting.append(departure)
+
+    @property
+    def is_due(self) -> bool:
+        if self._is_exact:  # nothing hangs on it, so it can wait for the end of the session
+            return len(self._waiting) >= _BATCH_PAIRS
+        pairs = sum(self._pairs(departure, _AUDIT_SHARE) for departure in self._waiting)
+        return len(self._waiting) >= _BATCH_DEPARTURES or pairs >= _BATCH_PAIRS
+
+    def settle(self, deadline: Deadline) -> None:
+        """Audit the departures that were played. If time runs out, they keep waiting."""
+        problem, waiting = self.simulator.problem, self._waiting
+        advantages = self._advantages(waiting, _AUDIT_SHARE, deadline) if waiting else []
+        self._waiting = []
+        for departure, advantage in zip(waiting, advantages, strict=True):
+            weight = problem.discount ** (problem.horizon - departure.steps_to_go)
+            self.gains.add(departure.round, advantage, weight)
+            self._played.append(advantage.mean)
+            if not departure.was_confirmed:
+                self._proposed.append(advantage.mean)
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.simulator.is_deterministic and not self.policy.is_random
+
+    def _pairs(self, departure: Departure, share: float) -> int:
+        affordable = share * departure.transitions / (2 * departure.steps_to_go)
+        return 1 if self._is_exact else int(min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS))
+
+    @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
+    def _advantages(
+        self, departures: list[Departure], share: float, deadline: Deadline
+    ) -> list[Estimate]:
+        counts = [self._pairs(departure, share) for departure in departures]
+        owners = np.arange(len(departures)).repeat(counts)
+        both = np.tile(owners, 2)  # first the policy's action, then the search's
+        states = np.column_stack([departure.state for departure in departures]).take(both, axis=1)
+        steps_to_go = np.array([departure.steps_to_go for departure in departures])[both]
+        script = np.hstack([*np.array([d.actions for d in departures])[owners].T])
+        act = scripted(self.simulator, script[None], np.ones(len(both)), self.policy)
+        keys = np.tile(random_keys(self.rng, len(owners)), 2)
+        totals = returns(self.simulator, act, states, steps_to_go, keys, deadline)
+        own, other = totals.reshape(2, -1)
+        gaps = np.nan_to_num(other - own).clip(-1e100, 1e100)
+        return [Estimate.of(part) for part in np.split(gaps, np.cumsum(counts)[:-1])]
+
+
+def _exceeds(advantages: list[float], errors: float) -> bool:
+    """Whether their mean is above 0 by so many standard errors."""
+    if len(advantages) < _FEWEST_DEPARTURES:
+        return False
+    found = Estimate.of(advantages)
+    return found.mean > errors * found.error + 1e-9

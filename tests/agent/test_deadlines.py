@@ -1,0 +1,70 @@
+"""Every long piece of work stops when told, and the session is played all the same."""
+
+import itertools
+import time
+
+import numpy as np
+import pytest
+
+from ippc_ospi import InputError, load_problem
+from ippc_ospi.agent.clock import Clock
+from ippc_ospi.agent.config import Options
+from ippc_ospi.agent.player import Player
+from ippc_ospi.deadline import Deadline, OutOfTime
+from ippc_ospi.learning.context import CannotLearn
+from ippc_ospi.learning.portfolio import Learner
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.policies.baselines import NoopPolicy
+from ippc_ospi.search.calibration import measure_horizons
+from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.search.tabulation import tabulate
+from ippc_ospi.simulator import Referee, build_simulator
+from tests.helpers import CASES, LIFE, Notices, rng, simulator_for, trained_for
+
+OVER = Deadline(at=0, limit=0)
+
+
+def test_compiling_gives_way_to_the_reference_simulator():
+    simulator = build_simulator(load_problem(CASES / "forced_choice"), deadline=OVER)
+    assert "too short to compile" in simulator.engine
+    action = NoopPolicy(simulator).propose(simulator.initial_state, np.array([1]), 1).actions
+    vector = simulator.coding.to_vector(action[:, 0])
+    assert Referee(simulator.problem).violation(simulator.problem.initial_state, vector) is None
+
+
+def test_tabulation_calibration_and_learning_stop():
+    simulator, trained = simulator_for(LIFE, 1), trained_for(LIFE, 1)
+    with pytest.raises(OutOfTime):
+        measure_horizons(simulator, trained.policy, trained.value, 10**7, rng(), OVER)
+    with pytest.raises(InputError, match="too short"):
+        tabulate(simulator, deadline=OVER)
+    with pytest.raises(CannotLearn):
+        Learner(simulator, LearningSettings(iterations=10**6)).run(1, Deadline(limit=0))
+
+
+@pytest.mark.parametrize("words", [(LIFE, 1), ("Acrobot_gym", 0)])
+def test_a_search_that_is_cut_off_leaves_the_step_to_the_policy(words):
+    simulator = simulator_for(*words)
+    online = OnlineSearch(simulator, NoopPolicy(simulator), None, SearchSettings(), rng())
+    assert online.decide(simulator.initial_state, 9, Deadline(limit=0)) is None
+
+
+@pytest.mark.parametrize("tick", [1e-2, 1e-1])
+@pytest.mark.parametrize(
+    "words", [(CASES / "wild" / "clock_overrun",), ("Acrobot_gym", 0), ("PowerGen_ippc2023", 1)]
+)
+def test_a_round_is_played_in_time_however_slow_the_machine(monkeypatch, words, tick):
+    """Each look at the time takes `tick` seconds, so this does not depend on the real machine."""
+    problem, ticks = load_problem(*words), itertools.count()
+    allowed = 100 * tick * problem.horizon + 1
+    monkeypatch.setattr(time, "monotonic", lambda: tick * next(ticks))
+    clock, referee = Clock(0, allowed, 1, problem.horizon), Referee(problem, 0)
+    player, state = Player(problem, Options(seed=0), clock, Notices()), problem.initial_state
+    player.prepare()
+    player.begin_round(1)
+    for steps_to_go in range(problem.horizon, 0, -1):
+        action = player.act(state, steps_to_go)
+        assert referee.violation(state, action) is None
+        state = referee.step(state, action)[0]
+    assert clock.time_left > 0
