@@ -73,12 +73,12 @@ class Player:
     def act(self, state: np.ndarray, steps_to_go: int) -> np.ndarray:
         """`state` and the action are vectors in the problem's own layouts."""
         learning = self.prepare()
-        start, offered = time.monotonic(), self.clock.seconds_a_step()
+        offered = self.clock.seconds_a_step()
         batch = self.simulator.batch_of(state)
         searched, searching = None, 0.0
         if self._online:
             deadline = self._search_deadline(self._online, steps_to_go)
-            has_time = not deadline.has_passed()
+            has_time, start = not deadline.has_passed(), time.monotonic()
             searched = self._search(self._online, batch, steps_to_go, deadline)
             searching = time.monotonic() - start if has_time else 0.0  # or else it is overhead
         self.search_seconds, self._is_mid_round = self.search_seconds + searching, True
