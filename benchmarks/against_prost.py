@@ -29,7 +29,7 @@ ROUNDS, SEED = 48, 2002
 
 def plain_search_reward(problem: ProblemKey) -> Estimate:
     simulator = build_simulator(load_problem(*problem))
-    trained = load_policy(cache_path(simulator.problem), simulator)
+    trained = load_policy(cache_path(simulator), simulator)
     settings, rng = SearchSettings(preset="paper"), np.random.default_rng(1)
     online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
     return Estimate.of(refereed_rewards(simulator, online.decide_all, ROUNDS, SEED))

@@ -31,7 +31,7 @@ def main() -> None:
     print("| --- | ---: | ---: | ---: | ---: | --- |")
     for domain in sys.argv[1:] or [name for name in CLASSIC if name != LIFE]:
         simulator = build_simulator(load_problem(domain, 5))
-        trained = load_policy(cache_path(simulator.problem), simulator)
+        trained = load_policy(cache_path(simulator), simulator)
         online = OnlineSearch(
             simulator,
             trained.policy,

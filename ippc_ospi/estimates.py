@@ -15,8 +15,9 @@ class Estimate:
     count: int
 
     @classmethod
+    @np.errstate(invalid="ignore")
     def of(cls, samples: Sequence[float] | np.ndarray) -> "Estimate":
-        count = len(samples)
+        count, samples = len(samples), np.asarray(samples, float)  # JSON has infinities as text
         error = float(np.std(samples, ddof=1)) / math.sqrt(count) if count > 1 else math.nan
         return cls(float(np.mean(samples)) if count else math.nan, error, count)
 
@@ -37,5 +38,5 @@ class Estimate:
 
     def __str__(self) -> str:
         digits = 2 if abs(self.mean) < 100 else 1 if abs(self.mean) < 10_000 else 0
-        interval = f" ± {self.ci95:.{digits}f}" if self.count > 1 else ""
+        interval = f" ± {self.ci95:.{digits}f}" if math.isfinite(self.error) else ""
         return f"{self.mean:.{digits}f}{interval}"

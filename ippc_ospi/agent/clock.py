@@ -65,7 +65,7 @@ class Clock:
         now = time.monotonic()
         if self._last_step is not None:
             self._overheads.append(max(now - self._last_step - searching - learning, 0))
-        self._last_step, self.steps_left = now, self.steps_left - 1
+        self._last_step, self.steps_left = now, max(self.steps_left - 1, 0)
         self.steps_played += 1
         memory = 1 - 1 / (4 * self.horizon)
         self._offered = memory * self._offered + offered

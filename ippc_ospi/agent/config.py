@@ -9,12 +9,14 @@ import tomli_w
 
 from ippc_ospi.files import read_toml, write_atomically
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.problem.semantics import SemanticsSetting
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.settings import Settings
 
 
 class Config(Settings):
     version: Literal[1] = 1
+    semantics: SemanticsSetting = "auto"  # whose meaning of RDDL to plan for
     search: SearchSettings = SearchSettings()
     learning: LearningSettings = LearningSettings()
 

@@ -22,6 +22,7 @@ from ippc_ospi.policies.hand_coded import Action, HandCodedPolicy, State
 from ippc_ospi.policies.neural import TrainedPolicy
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.layout import Value
+from ippc_ospi.problem.loading import with_semantics
 from ippc_ospi.search.decision import Decision
 from ippc_ospi.search.hand_coded import HandCodedLeaf, find_unsafe_path
 from ippc_ospi.search.online import OnlineSearch
@@ -73,7 +74,8 @@ class Planner(BaseAgent):
         learning_seconds: float = 10.0,
         seed: int | None = None,
     ) -> None:
-        self.problem, config = problem, config or Config()
+        config = config or Config()
+        self.problem = problem = with_semantics(problem, config.semantics)
         self._simulator = simulator = build_simulator(problem)
         self._steps_to_go, settings = problem.horizon, config.search
         if callable(policy):

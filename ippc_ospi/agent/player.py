@@ -21,6 +21,7 @@ from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.simulator import Referee, build_simulator
 
 _ROUNDS_TO_JUDGE = 3  # whether a search pays, in a random problem
+_SUBSTITUTES = 16  # for a policy's action that the referee would refuse
 _LAST_AUDIT_SECONDS = 5.0  # off the clock
 
 
@@ -42,6 +43,9 @@ class Player:
         self._rng, self._told = np.random.default_rng(options.seed), set[str]()
         self._noop, self._selection = NoopPolicy(simulator), Selection(simulator, options.seed)
         self.base = BasePolicy(self._noop, "noop")
+        # NumPy's order of addition follows the layout of its arrays, which the compiler cannot see.
+        is_unsure = problem.semantics == "pyrddlgym" and simulator.ground.preconditions_round
+        self._referee = Referee(problem) if is_unsure else None
         self.training: Training | None = None
         self._online: OnlineSearch | None = None
         self._gains, self._audits = Gains(), list[Audit]()
@@ -177,9 +181,11 @@ class Player:
             yield self.simulator.coding.noop()
         if self.options.agent == "noop":
             self._tell_once("the no-op is illegal in some states; the least action is played there")
-        for policy in (self.base.policy, self._noop):
+        own = self.base.policy
+        for policy, count in ((own, 1), (own, _SUBSTITUTES), (self._noop, 1)):
             try:
-                yield policy.propose(state, np.array([steps_to_go]), 1).actions
+                found = policy.propose(state, np.array([steps_to_go]), count)
+                yield from found.actions.T[..., None]
             except Exception as error:
                 self._tell_once(f"the policy failed ({error!r}); playing any legal action")
         yield self.simulator.legal_actions.rescue(state)
@@ -187,7 +193,10 @@ class Player:
     def _is_legal(self, state: np.ndarray, action: np.ndarray | None) -> bool:
         if action is None or not action.shape[1]:
             return False
-        return not self.simulator.violations(state, action)[0]
+        if self.simulator.violations(state, action)[0]:
+            return False
+        vector = self.simulator.coding.to_vector(action[:, 0])
+        return not (self._referee and self._referee.violation(state[:, 0], vector))
 
     def _dead_end(self, state: np.ndarray) -> np.ndarray:
         self.dead_ends += 1

@@ -10,7 +10,7 @@ from ippc_ospi.errors import InputError
 from ippc_ospi.learning.context import CannotLearn
 from ippc_ospi.learning.portfolio import Learner
 from ippc_ospi.policies.cache import find_policy, remember
-from ippc_ospi.policies.files import load_policy
+from ippc_ospi.policies.files import is_for_game, load_policy, read_header
 from ippc_ospi.policies.neural import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 
@@ -27,6 +27,8 @@ class Training:
         self.source, self._updates_kept = "learned", 0
         if options.policy:
             self.trained, self.source = load_policy(options.policy, simulator), "file"
+            if not is_for_game(read_header(options.policy), simulator):
+                listener.notice("this policy was trained for the other referee, whose game differs")
         elif found := not options.fresh and find_policy(
             simulator, settings.network, listener.notice, clock.for_selection()
         ):

@@ -88,13 +88,14 @@ class SessionDisplay(Listener):
 def summary_text(summary: dict[str, Any]) -> str:
     rewards, seconds, policy = summary["rewards"], summary["seconds"], summary["policy"]
     lines = [f"{summary['instance']}, {summary['agent']} agent, {len(rewards)} round(s)"]
+    lines[0] += f", scored by {summary['referee']}"
     if rewards:
         note = " (95% interval)" if len(rewards) > 1 else ""
         lines.append(f"  mean reward   {Estimate.of(rewards)}{note}")
-    if policy and policy["rounds"] > 1:
+    if policy and policy["standard_error"] is not None:
         alone = Estimate(policy["mean"], policy["standard_error"], policy["rounds"])
         lines.append(
-            f"  policy alone  {alone} ({policy['source']}; {alone.count} other rounds on pyRDDLGym)"
+            f"  policy alone  {alone} ({policy['source']}; {alone.count} other rounds, local)"
         )
     if summary["agent"] == "search":
         lines.append(

@@ -2,12 +2,14 @@
 
 import json
 import re
+import sys
 from typing import Annotated
 
 from typer import Argument, Option
 
 from ippc_ospi.cli import options as o
 from ippc_ospi.errors import InputError, OspiError
+from ippc_ospi.non_finite import for_json
 
 _EXPLAINING_POLICY_SECONDS = 10.0
 
@@ -15,47 +17,55 @@ _EXPLAINING_POLICY_SECONDS = 10.0
 def check(
     words: o.ProblemWords,
     cross_check: Annotated[
-        bool, Option("--cross-check", help="Compare the compiled simulator with pyRDDLGym.")
+        bool, Option("--cross-check", help="Compare the compiled simulator with the referee.")
     ] = False,
+    semantics: o.Semantics = o.SemanticsName.auto,
     as_json: o.Json = False,
 ) -> None:
-    """Validate and describe a problem."""
+    """Validate and describe a problem, and warn where the two referees would differ on it."""
     from ippc_ospi.problem import load_problem
 
-    problem = load_problem(*words)
+    problem = load_problem(*words, semantics=semantics.value)
     from ippc_ospi.simulator import Referee, build_simulator
     from ippc_ospi.simulator.checks.description import describe
+    from ippc_ospi.simulator.checks.games import differences
 
     simulator, faults = build_simulator(problem), []
     facts = describe(simulator)
     if cross_check:
         from ippc_ospi.simulator.checks import agreement
 
-        found = agreement.cross_check(simulator, Referee(problem))
+        found = agreement.cross_check(simulator, referee := Referee(problem))
         faults = found.faults
         verdict = "disagrees" if faults else "agrees"
         facts["cross_check"] = (
-            f"{verdict} with pyRDDLGym ({found.exact} exact values, {found.sampled} random ones)"
+            f"{verdict} with {referee.name} "
+            f"({found.exact} exact values, {found.sampled} random ones)"
         )
+    warnings = [str(difference) for difference in differences(simulator)]
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
     print(
-        json.dumps(facts)
+        json.dumps(facts | {"warnings": warnings})
         if as_json
         else "\n".join(f"{k.replace('_', ' '):<16}{v}" for k, v in facts.items())
     )
     if faults:
-        raise OspiError("the compiled simulator disagrees with pyRDDLGym: " + "; ".join(faults[:5]))
+        raise OspiError("the compiled simulator and its referee disagree: " + "; ".join(faults[:5]))
 
 
-def solve(words: o.ProblemWords, as_json: o.Json = False) -> None:
+def solve(
+    words: o.ProblemWords, semantics: o.Semantics = o.SemanticsName.auto, as_json: o.Json = False
+) -> None:
     """Compute the exact optimal value of a small instance."""
     from ippc_ospi.problem import load_problem
 
-    problem = load_problem(*words)
+    problem = load_problem(*words, semantics=semantics.value)
     from ippc_ospi.search import tabulation
 
     value = tabulation.solve(problem)
     print(
-        json.dumps({"value": value})
+        json.dumps({"value": for_json(value)})
         if as_json
         else f"{problem.name}: the optimal value is {value:.9g}"
     )
@@ -82,7 +92,8 @@ def explain(
     from ippc_ospi.problem import load_problem
     from ippc_ospi.problem.layout import fluent_key
 
-    problem = load_problem(*words)
+    settings = o.read_config(config)
+    problem = load_problem(*words, semantics=settings.semantics)
     state = problem.states.to_dict(problem.initial_state)
     for change in changes or ():
         if not (parts := re.fullmatch(r"([\w-]+)(?:\((.*)\))?(?:=(.+))?", change.replace(" ", ""))):
@@ -95,7 +106,7 @@ def explain(
     runtime.warm_up()
     planner = Planner(
         problem,
-        o.read_config(config),
+        settings,
         policy=policy,
         learning_seconds=_EXPLAINING_POLICY_SECONDS,
         seed=seed,

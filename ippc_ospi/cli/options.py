@@ -19,6 +19,12 @@ class AgentName(StrEnum):
     noop = "noop"
 
 
+class SemanticsName(StrEnum):
+    auto = "auto"
+    rddlsim = "rddlsim"
+    pyrddlgym = "pyrddlgym"
+
+
 def positive(seconds: float | None) -> float | None:
     if seconds is not None and not 0 < seconds < math.inf:
         raise typer.BadParameter("it must be a positive number of seconds")
@@ -34,6 +40,9 @@ ProblemWords = Annotated[
     ),
 ]
 Agent = Annotated[AgentName, Option(help="Who plays.")]
+Semantics = Annotated[
+    SemanticsName, Option(help="Whose meaning of RDDL holds; by default, the referee's own.")
+]
 PolicyFile = Annotated[Path | None, Option("--policy", metavar="FILE", help="A file from `train`.")]
 ConfigFile = Annotated[
     Path | None, Option("--config", metavar="FILE.toml", help="Search and learning settings.")
@@ -56,7 +65,10 @@ Workers = Annotated[
 ]
 
 
-def read_config(path: Path | None) -> "Config":
+def read_config(path: Path | None, semantics: SemanticsName = SemanticsName.auto) -> "Config":
+    """The flag, if it is given, overrides the file."""
     from ippc_ospi.agent.config import Config
 
-    return Config.load(path) if path else Config()
+    config = Config.load(path) if path else Config()
+    is_given = semantics != SemanticsName.auto
+    return config.model_copy(update={"semantics": semantics.value}) if is_given else config

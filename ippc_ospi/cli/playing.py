@@ -31,6 +31,7 @@ def compete(
     agent: o.Agent = o.AgentName.search,
     policy: o.PolicyFile = None,
     config: o.ConfigFile = None,
+    semantics: o.Semantics = o.SemanticsName.auto,
     threads: o.Threads = 1,
     seed: o.Seed = None,
     fresh: o.Fresh = False,
@@ -57,7 +58,7 @@ def compete(
     """Play a running server; the RDDL arrives over the wire."""
     from ippc_ospi.problem.loading import read_sources
 
-    sources, settings = read_sources(rddl or []), o.read_config(config)
+    sources, settings = read_sources(rddl or []), o.read_config(config, semantics)
     from ippc_ospi.agent.config import Options
     from ippc_ospi.competition import client
     from ippc_ospi.protocol import Dialect
@@ -75,6 +76,7 @@ def run(
     agent: o.Agent = o.AgentName.search,
     policy: o.PolicyFile = None,
     config: o.ConfigFile = None,
+    semantics: o.Semantics = o.SemanticsName.auto,
     threads: o.Threads = 1,
     seed: o.Seed = None,
     fresh: o.Fresh = False,
@@ -84,7 +86,8 @@ def run(
     """Start the local server on a free loopback port and compete against it."""
     from ippc_ospi.problem import load_problem
 
-    problem, settings = load_problem(*words), o.read_config(config)
+    settings = o.read_config(config, semantics)
+    problem = load_problem(*words, semantics=settings.semantics)
     from ippc_ospi.agent.config import Options
     from ippc_ospi.competition.local import run_session
     from ippc_ospi.competition.presets import Terms
@@ -109,6 +112,7 @@ def serve(
     preset: Annotated[
         str, Option(metavar="NAME", help="The competition whose rounds and clock are the default.")
     ] = "ippc2014",
+    semantics: o.Semantics = o.SemanticsName.auto,
     seed: o.Seed = None,
 ) -> None:
     """Run the local server, for any client, until Ctrl-C."""
@@ -117,7 +121,7 @@ def serve(
     from ippc_ospi.competition.server import Server
     from ippc_ospi.problem.collection import collect_problems
 
-    usual, problems = load_preset(preset), collect_problems(words)
+    usual, problems = load_preset(preset), collect_problems(words, semantics.value)
     terms = Terms(rounds=rounds or usual.rounds, time_allowed=time_allowed or usual.time_allowed)
     next(iter(problems.values()))()  # a fault in the domain shows now, not at the first client
     with Server(problems, terms, host, port, seed, say) as server:

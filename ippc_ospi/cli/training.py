@@ -28,13 +28,15 @@ def train(
     out: Annotated[Path, Option(metavar="FILE", help="The policy file to write.")],
     network: Annotated[NetworkName | None, Option(help="The kind of policy.")] = None,
     config: o.ConfigFile = None,
+    semantics: o.Semantics = o.SemanticsName.auto,
     seed: o.Seed = None,
 ) -> None:
     """Learn a policy and leaf values offline. Ctrl-C saves the best so far."""
     from ippc_ospi.problem import load_problem
 
     check_writable(out)
-    problem, settings = load_problem(*words), o.read_config(config).learning
+    whole = o.read_config(config, semantics)
+    problem, settings = load_problem(*words, semantics=whole.semantics), whole.learning
     from ippc_ospi.agent import runtime
     from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
     from ippc_ospi.cli.display import SessionDisplay, progress_bars, say

@@ -17,10 +17,12 @@ from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.files import decode
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.problem.loading import instance_names
+from ippc_ospi.problem.semantics import Semantics
 from ippc_ospi.protocol import Dialect, ProtocolError, Wire
 from ippc_ospi.protocol import messages as m
 
 CLIENT_NAME = "ippc-ospi"
+_DIALECT_SECONDS = 0.05  # for a terminator that trails its message
 PATIENCE_SECONDS = (5.0, 30.0)  # with a silent server: what is left of the clock, within these
 
 
@@ -41,6 +43,8 @@ class SessionResult:
     rounds: int = 0  # that the server announced
     time_allowed: float = 0.0
     rewards: list[float] = field(default_factory=list)
+    referee: str = ""  # what computed them, as far as the client can tell
+    refusals: int = 0  # rounds that the server ended because it refused an action
     steps: int = 0
     seconds: float = 0.0
     compile_seconds: float = 0.0
@@ -82,7 +86,14 @@ class _Session:
         if init.num_rounds < 1:
             raise ProtocolError(f"the server announced {init.num_rounds} rounds")
         received, self._has_own_clock = time.monotonic(), venue.time_allowed is not None
-        self.problem = problem = _problem(init.task, venue)
+        if channel.wire.dialect is None:
+            channel.await_dialect(_DIALECT_SECONDS)
+        is_gym = channel.wire.dialect == Dialect.PYRDDLGYM
+        theirs: Semantics = "pyrddlgym" if is_gym or init.semantics == "pyrddlgym" else "rddlsim"
+        semantics = theirs if options.config.semantics == "auto" else options.config.semantics
+        self.problem = problem = _problem(init.task, venue, semantics)
+        if problem.differences:
+            listener.notice(f"the referees differ here (see `check`); planning for {semantics}")
         time_allowed = venue.time_allowed or init.time_allowed / 1000
         listener.session_started(problem, init.num_rounds, time_allowed)
         self.clock = Clock(self.started, time_allowed, init.num_rounds, problem.horizon)
@@ -93,6 +104,8 @@ class _Session:
             problem.name, init.num_rounds, time_allowed,
             compile_seconds=time.monotonic() - received, player=self.player,
         )  # fmt: skip
+        own = "pyRDDLGym" if is_gym else "rddlsim"
+        self.result.referee = "ippc-ospi serve" if init.semantics else own
 
     def play(self) -> None:
         result = self.result
@@ -124,13 +137,15 @@ class _Session:
             raise ProtocolError(
                 f"{self.player.dead_ends} round(s) ended in a state with no legal action"
             )
+        if result.refusals:
+            raise ProtocolError(f"the server refused an action in {result.refusals} round(s)")
 
     def _play_round(self) -> bool:
         """Whether the clock cut it short."""
         result, layout = self.result, self.problem.actions
         is_gym = self.channel.wire.dialect == Dialect.PYRDDLGYM
         self.player.begin_round(result.rounds - len(result.rewards))
-        steps_to_go = self.problem.horizon
+        steps_to_go, sent, action = self.problem.horizon, 0, layout.defaults
         while True:
             message: m.Message = self.channel.receive(self._patience(), m.Turn, m.RoundEnd)
             assert isinstance(message, m.Turn | m.RoundEnd)
@@ -147,7 +162,16 @@ class _Session:
             self.channel.send(
                 m.Actions(without_at_signs(assignments) if is_gym else tuple(assignments))
             )
-            steps_to_go, result.steps = steps_to_go - 1, result.steps + 1
+            steps_to_go, sent, result.steps = steps_to_go - 1, sent + 1, result.steps + 1
+            if self.problem.is_open_ended and steps_to_go < self.problem.horizon // 2:
+                steps_to_go = self.problem.horizon  # the horizon recedes
+                self.clock.steps_left += self.problem.horizon // 2
+        if not is_gym and message.turns_used is not None and message.turns_used < sent:
+            result.refusals += 1
+            self.listener.notice(
+                f"the server refused `{layout.describe(action)[:200] or 'no-op'}` at step {sent}, "
+                f"and ended round {len(result.rewards) + 1} there"
+            )
         result.rewards.append(message.round_reward)
         self.listener.round_finished(result.rewards)
         return steps_to_go > 0 and message.time_left is not None and message.time_left <= 0
@@ -168,7 +192,7 @@ class _Session:
         return float(np.clip(self.clock.time_left, *PATIENCE_SECONDS))
 
 
-def _problem(task: bytes | None, venue: Venue) -> Problem:
+def _problem(task: bytes | None, venue: Venue, semantics: Semantics) -> Problem:
     sources = list(venue.local_rddl)
     if task and task.strip():
         sources.insert(0, Source("the server's task", decode(task)))
@@ -177,9 +201,8 @@ def _problem(task: bytes | None, venue: Venue) -> Problem:
     names = instance_names(sources)
     try:
         # pyRDDLGym's server has one problem, whatever it is asked for.
-        return read_problem(
-            sources, None if venue.instance not in names and len(names) == 1 else venue.instance
-        )
+        name = None if venue.instance not in names and len(names) == 1 else venue.instance
+        return read_problem(sources, name, semantics)
     except InputError as error:
         if venue.local_rddl:
             raise

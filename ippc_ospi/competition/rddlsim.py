@@ -29,7 +29,7 @@ class Rddlsim:
         rewards = [float(reward) for reward in re.findall(r"Round reward: (\S+)", text)]
         left = re.findall(r"^Time left: (-?\d+)", text, re.MULTILINE)
         return SessionLog(
-            1, rewards=rewards, illegal_actions=text.count("TRIAL ERROR"),
+            1, rewards=rewards, referee="rddlsim", illegal_actions=text.count("TRIAL ERROR"),
             out_of_time=bool(left) and int(left[-1]) < 0,
         )  # fmt: skip
 

@@ -1,4 +1,4 @@
-"""One client's session, by rddlsim's rules and on pyRDDLGym's simulator."""
+"""One client's session, by rddlsim's protocol and on the local referee."""
 
 import math
 import time
@@ -26,6 +26,7 @@ class SessionLog:
     client: str = ""
     instance: str = ""
     rewards: list[float] = field(default_factory=list)  # of the rounds that count
+    referee: str = ""  # what computed them
     steps: int = 0
     illegal_actions: int = 0
     seconds: float = 0.0
@@ -51,6 +52,7 @@ class RefereedSession:
                 session_id=session_id,
                 num_rounds=self.rounds,
                 time_allowed=1000.0 * time_allowed,
+                semantics=self.problem.semantics,
             )
         )
         while len(log.rewards) < self.rounds and not log.out_of_time:
@@ -58,7 +60,7 @@ class RefereedSession:
         self.channel.send(
             m.SessionEnd(
                 instance_name=log.instance,
-                total_reward=math.fsum(log.rewards),
+                total_reward=float(sum(log.rewards)),
                 rounds_used=len(log.rewards),
                 client_name=log.client,
                 session_id=session_id,
@@ -89,8 +91,9 @@ class RefereedSession:
                 break
             state, reward, is_terminal = self.referee.step(state, action)
             total, turns = total + problem.discount**turns * reward, turns + 1
-            is_over = is_terminal or turns == problem.horizon or log.out_of_time
-        log.steps += turns
+            is_last = turns == problem.horizon and not problem.is_open_ended
+            is_over = is_terminal or is_last or log.out_of_time
+        log.steps, log.referee = log.steps + turns, self.referee.name
         if not is_practice:
             log.rewards.append(total)
         name = "practice round" if is_practice else f"round {number + 1}/{self.rounds}"

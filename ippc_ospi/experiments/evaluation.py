@@ -1,10 +1,11 @@
-"""Score a way of acting on pyRDDLGym's simulator, with no clock and no sockets."""
+"""Score a way of acting on the local referee, with no clock and no sockets."""
 
 import time
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.errors import OspiError
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.rollouts import visited_states
@@ -26,7 +27,9 @@ def policy_actor(policy: Policy) -> Actor:
     return act
 
 
-def refereed_rewards(simulator: Simulator, act: Actor, rounds: int, seed: int) -> np.ndarray:
+def refereed_rewards(
+    simulator: Simulator, act: Actor, rounds: int, seed: int, deadline: Deadline = NEVER
+) -> np.ndarray:
     """The reward of each round. With one seed, round i has the same noise for every actor."""
     problem, referee, totals = simulator.problem, Referee(simulator.problem), np.zeros(rounds)
     seeds = np.random.default_rng([seed, 1]).integers(2**62, size=(rounds, problem.horizon))
@@ -34,6 +37,7 @@ def refereed_rewards(simulator: Simulator, act: Actor, rounds: int, seed: int) -
         numbers = range(first, min(first + _ROUNDS_AT_ONCE, rounds))
         states = dict.fromkeys(numbers, problem.initial_state)
         for step in range(problem.horizon):
+            deadline.enforce()
             if not states:
                 break
             actions = act(simulator.batch_of(*states.values()), problem.horizon - step)
@@ -54,13 +58,16 @@ def refereed_rewards(simulator: Simulator, act: Actor, rounds: int, seed: int) -
 
 def quick_rewards(simulator: Simulator, act: Actor, seed: int) -> list[float]:
     """As many rounds as take a second or two. None at all if that is too slow, or illegal."""
-    rewards, deadline = list[float](), time.monotonic() + _QUICK_SECONDS
+    rewards, deadline = list[float](), NEVER.within(_QUICK_SECONDS, grace=5 * _QUICK_SECONDS)
     if simulator.problem.horizon * simulator.step_cost < _QUICK_SECONDS / 8:
         try:
-            while len(rewards) < _QUICK_ROUNDS and time.monotonic() < deadline:
-                rewards += refereed_rewards(simulator, act, 4, 1000 * seed + len(rewards)).tolist()
+            while len(rewards) < _QUICK_ROUNDS and not deadline.has_passed():
+                stream = 1000 * seed + len(rewards)
+                rewards += refereed_rewards(simulator, act, 4, stream, deadline).tolist()
         except OspiError:
             return []
+        except OutOfTime:
+            pass
     return rewards
 
 

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import importlib.metadata
+import math
 import os
 import platform
 import queue
@@ -28,6 +29,7 @@ from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
 from ippc_ospi.experiments.suite import Job
 from ippc_ospi.experiments.summary import summarise
+from ippc_ospi.non_finite import for_json
 from ippc_ospi.policies.baselines import RandomPolicy
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.protocol import Dialect
@@ -40,7 +42,9 @@ _EXIT_SECONDS = 20.0  # how long after its clock another planner may take to fin
 
 def run_job(specification: dict[str, Any]) -> dict[str, Any]:
     job = Job.checked(specification, "a job")
-    problem = read_problem([Source(*file) for file in job.rddl], job.instance_name)
+    assert isinstance(job.agent.config, Config)
+    semantics = "rddlsim" if job.conditions.referee == "rddlsim" else job.agent.config.semantics
+    problem = read_problem([Source(*file) for file in job.rddl], job.instance_name, semantics)
     runtime.configure()
     if job.agent.command is None:
         runtime.warm_up()
@@ -54,7 +58,8 @@ def run_job(specification: dict[str, Any]) -> dict[str, Any]:
         fields.setdefault("seconds", {"total": time.monotonic() - start})
         log = read_log()
     return fields | {
-        "rewards": log.rewards,
+        "rewards": [for_json(reward) for reward in log.rewards],
+        "scored_by": log.referee,
         "illegal_actions": log.illegal_actions,
         "steps": log.steps or fields.get("steps") or len(log.rewards) * problem.horizon,
         "failure": _failure(job, log, fields.get("failure")),
@@ -165,6 +170,8 @@ def _baselines(problem: Problem, seed: int) -> dict[str, dict[str, float | None]
     rewards = {name: quick_rewards(simulator, act, seed) for name, act in actors.items()}
     found = {name: Estimate.of(totals) for name, totals in rewards.items()}
     return {
-        "baselines": {name: e.mean if e.count else None for name, e in found.items()},
-        "baseline_errors": {name: e.error if e.count else None for name, e in found.items()},
+        "baselines": {name: e.mean if math.isfinite(e.mean) else None for name, e in found.items()},
+        "baseline_errors": {
+            name: e.error if math.isfinite(e.error) else None for name, e in found.items()
+        },
     }

@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 
 from ippc_ospi.errors import InputError
 from ippc_ospi.files import decode
+from ippc_ospi.problem.catalog import current_hash
 
 VERSION = 1
 FILE_NAME = "results.jsonl"
@@ -60,7 +61,8 @@ class Ledger:
     def check(self, digests: Mapping[str, str]) -> None:
         """Refuse to carry on if a job that was recorded is now specified differently."""
         for job, record in self.records.items():
-            if digests.get(job, record["digest"]) != record["digest"]:
+            stored = record["digest"]
+            if digests.get(job, stored) not in (stored, current_hash(stored)):
                 raise InputError(
                     f"{self.path} holds `{job}` from a different configuration; "
                     "use another --out folder, or restore the earlier settings"

@@ -6,6 +6,7 @@ from typing import Any
 from ippc_ospi.competition.client import SessionResult
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
+from ippc_ospi.non_finite import for_json
 
 _POLICY_SEED = 3003
 _NORMAL_95 = 1.96  # a single round's error is that of its many rollouts
@@ -24,7 +25,9 @@ def summarise(result: SessionResult) -> dict[str, Any]:
     return {
         "instance": result.instance,
         "agent": player.options.agent,
-        "rewards": result.rewards,
+        "semantics": player.problem.semantics,
+        "referee": result.referee,
+        "rewards": [for_json(reward) for reward in result.rewards],
         "mean": _or_none(estimate.mean),
         "ci95": _or_none(estimate.ci95),
         "error": result.fault and str(result.fault),

@@ -11,15 +11,17 @@ from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.errors import InputError
 from ippc_ospi.files import cache_folder, shipped
 from ippc_ospi.policies.comparison import Comparison
-from ippc_ospi.policies.files import load_policy, read_header, save_policy
+from ippc_ospi.policies.files import is_for_game, load_policy, read_header, save_policy
 from ippc_ospi.policies.neural import TrainedPolicy
-from ippc_ospi.problem import Problem
+from ippc_ospi.problem.catalog import earlier_hashes
 from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.checks.games import game_of
 
 
-def cache_path(problem: Problem) -> Path:
+def cache_path(simulator: Simulator) -> Path:
     """Named by a hash, so that no name from a server chooses a path."""
-    return cache_folder() / "policies" / f"{problem.fingerprint}.safetensors"
+    suffix = "-rddlsim" if game_of(simulator) == "rddlsim" else ""
+    return cache_folder() / "policies" / f"{simulator.problem.fingerprint}{suffix}.safetensors"
 
 
 def find_policy(
@@ -30,11 +32,14 @@ def find_policy(
     found = [
         (load_policy(path, simulator), "shipped")
         for path in sorted(shipped("policies").rglob("*.safetensors"))
-        if read_header(path)["fingerprint"] == problem.fingerprint
+        if (header := read_header(path))["fingerprint"] == problem.fingerprint
+        and is_for_game(header, simulator)
     ]
-    if cache_path(problem).exists():
+    own = cache_path(simulator)
+    paths = [own, *map(own.with_stem, earlier_hashes(problem.fingerprint))]
+    if cached := next(filter(Path.exists, paths), None):
         try:
-            found.append((load_policy(cache_path(problem), simulator), "cached"))
+            found.append((load_policy(cached, simulator), "cached"))
         except InputError as error:
             notify(f"the cached policy is unusable and will be replaced: {error}")
     found = [match for match in found if network in ("auto", match[0].policy.architecture.kind)]
@@ -43,7 +48,7 @@ def find_policy(
 
 def remember(trained: TrainedPolicy, simulator: Simulator, deadline: Deadline = NEVER) -> None:
     """Cache a policy, unless a sound and better one is there."""
-    path, rivals = cache_path(simulator.problem), [trained]
+    path, rivals = cache_path(simulator), [trained]
     with contextlib.suppress(InputError):  # there is none, or it is damaged
         rivals.append(load_policy(path, simulator))
     # The winner has outlasted the longest training, which no session then needs to repeat.

@@ -16,7 +16,9 @@ from ippc_ospi.files import write_atomically
 from ippc_ospi.policies.networks.features import Encoder, Features
 from ippc_ospi.policies.networks.structure import Structure
 from ippc_ospi.policies.neural import Architecture, Model, NeuralPolicy, NeuralValue, TrainedPolicy
+from ippc_ospi.problem.catalog import current_hash
 from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.checks.games import game_of
 
 FORMAT, VERSION = "ippc-ospi-policy", 2
 
@@ -34,6 +36,7 @@ def save_policy(trained: TrainedPolicy, simulator: Simulator, path: Path) -> Non
         "domain": problem.domain_name,
         "instance": problem.name,
         "fingerprint": problem.fingerprint,
+        "semantics": game_of(simulator),
         "scores": policy.score_names,
         "policy": {"kind": policy.architecture.kind, "hidden": policy.architecture.hidden},
         "value": value and {"kind": value.architecture.kind, "hidden": value.architecture.hidden},
@@ -54,6 +57,11 @@ def read_header(path: Path) -> dict[str, Any]:
     return _read(path, with_tensors=False)[0]
 
 
+def is_for_game(header: dict[str, Any], simulator: Simulator) -> bool:
+    """Of a policy for this problem. One that names no referee was trained as pyRDDLGym plays."""
+    return game_of(simulator) in (None, header.get("semantics") or "pyrddlgym")
+
+
 def check_policy_file(path: Path) -> None:
     """Raise unless the file is whole and of a version that this release reads."""
     _read(path, with_tensors=True)
@@ -62,7 +70,7 @@ def check_policy_file(path: Path) -> None:
 def load_policy(path: Path, simulator: Simulator) -> TrainedPolicy:
     header, tensors = _read(path, with_tensors=True)
     problem = simulator.problem
-    if header["fingerprint"] != problem.fingerprint:
+    if problem.fingerprint not in (header["fingerprint"], current_hash(header["fingerprint"])):
         is_namesake = header["instance"] == problem.name
         differs = " (the names agree, but the RDDL differs)" if is_namesake else ""
         raise InputError(

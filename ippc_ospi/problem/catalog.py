@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ippc_ospi.errors import InputError, suggestion
-from ippc_ospi.files import shipped
+from ippc_ospi.files import read_toml, shipped
 
 
 @dataclass(frozen=True)
@@ -73,3 +73,17 @@ def _info(folder: Path) -> dict[str, str]:
     path = folder / "__init__.py"
     statements = ast.parse(path.read_bytes()).body if path.exists() else []
     return next((ast.literal_eval(s.value) for s in statements if isinstance(s, ast.Assign)), {})
+
+
+def current_hash(stored: str) -> str:
+    """A fingerprint or a digest that a user stored, as it is after any rewording of our RDDL."""
+    return _reworded().get(stored, stored)
+
+
+def earlier_hashes(current: str) -> list[str]:
+    return [earlier for earlier, later in _reworded().items() if later == current]
+
+
+@functools.cache
+def _reworded() -> dict[str, str]:
+    return read_toml(shipped("rddl") / "reworded.toml")

@@ -8,10 +8,13 @@ from ippc_ospi.errors import InputError
 from ippc_ospi.problem.catalog import catalog_entry
 from ippc_ospi.problem.loading import instance_names, is_path, read_problem, read_sources
 from ippc_ospi.problem.model import Problem
+from ippc_ospi.problem.semantics import SemanticsSetting
 from ippc_ospi.problem.source import Source
 
 
-def collect_problems(words: Sequence[str]) -> dict[str, Callable[[], Problem]]:
+def collect_problems(
+    words: Sequence[str], semantics: SemanticsSetting = "auto"
+) -> dict[str, Callable[[], Problem]]:
     """A loader for each instance, by the name that a client would ask for.
 
     A word is a file, a folder, or an installed domain with all its instances. Instance
@@ -27,7 +30,7 @@ def collect_problems(words: Sequence[str]) -> dict[str, Callable[[], Problem]]:
     problems: dict[str, Callable[[], Problem]] = {}
 
     def add(name: str, sources: Sequence[Source], instance: str) -> None:
-        problems[name] = functools.cache(functools.partial(read_problem, sources, instance))
+        problems[name] = functools.cache(lambda: read_problem(sources, instance, semantics))
 
     sources = read_sources([Path(word) for word in words if is_path(word)])
     for name in instance_names(sources):

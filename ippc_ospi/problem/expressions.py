@@ -3,7 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from pyRDDLGym.core.parser.cpf import CPF
 from pyRDDLGym.core.parser.expr import Expression
+from pyRDDLGym.core.parser.pvariable import PVariable
+
+from ippc_ospi.problem.source import Word
 
 CONSTRAINT_SECTIONS = ("preconds", "constraints", "invariants", "terminals")
 
@@ -55,3 +59,38 @@ def rewrite_domain(domain: Any, change: Callable[[Expression], Expression]) -> N
 def bare(name: str) -> str:
     """An object's name without the `@` of a literal."""
     return name.removeprefix("@")
+
+
+def first_word(part: Any) -> Word | None:
+    """Somewhere to point at."""
+    if isinstance(part, Expression):
+        part = (part[1], part[0])
+    elif isinstance(part, PVariable | CPF):
+        part = list(vars(part).values())
+    if isinstance(part, tuple | list):
+        return next(filter(None, map(first_word, part)), None)
+    return part if isinstance(part, Word) else None
+
+
+def chain(connective: Expression) -> list[Expression]:
+    """Its operands as rddlsim sees them: `a ^ (b ^ c)` has three."""
+    return [
+        operand
+        for side in connective.args
+        for operand in (chain(side) if getattr(side[0], "is_chained", False) else [side])
+    ]
+
+
+def is_random(expression: Expression) -> bool:
+    """Whether it draws anything itself. A fluent that it reads was drawn once, beforehand."""
+    is_draw = expression.etype[0] in ("randomvar", "randomvector")
+    return is_draw or any(map(is_random, children(expression)))
+
+
+def number(value: float) -> Expression:
+    return Expression(("boolean" if isinstance(value, bool) else "number", value))
+
+
+def call(name: str, *arguments: str | Expression) -> Expression:
+    """A fluent, a variable or a literal."""
+    return Expression(("pvar_expr", (name, list(arguments) or None)))

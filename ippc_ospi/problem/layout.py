@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ippc_ospi.errors import InputError
+from ippc_ospi.non_finite import java_text
 from ippc_ospi.problem.expressions import bare
 
 Assignment = tuple[str, tuple[str, ...], str]  # fluent, arguments, value, as rddlsim writes them
@@ -54,13 +55,13 @@ class Fluent:
     def to_text(self, number: float) -> str:
         if self.kind == "enum":
             return self.values[int(number)]
-        return str(self.to_python(number)).lower()
+        return str(self.to_python(number)).lower() if math.isfinite(number) else java_text(number)
 
     def from_text(self, text: str) -> float:
         number: float | None = self._named_values.get(text.lstrip("@$"))
         if number is None and self.kind in ("int", "real"):
             try:
-                number = float(text)
+                number = float(text.lstrip("@"))
             except ValueError:
                 number = None
         if number is None or (self.kind == "int" and not float(number).is_integer()):
@@ -70,7 +71,9 @@ class Fluent:
     @cached_property
     def _named_values(self) -> dict[str, int]:
         if self.kind != "enum":
-            return {"false": 0, "true": 1, "False": 0, "True": 1}
+            # rddlsim sends a boolean that came from arithmetic as a number.
+            spellings = (("false", "False", "0", "0.0"), ("true", "True", "1", "1.0"))
+            return {text: value for value, texts in enumerate(spellings) for text in texts}
         exact = {bare(name): index for index, name in enumerate(self.values)}
         # pyRDDLGym's server writes every value in lower case.
         return {name.lower(): index for name, index in exact.items()} | exact

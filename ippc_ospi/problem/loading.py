@@ -5,31 +5,38 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import get_args
 
 from ippc_ospi.errors import InputError
 from ippc_ospi.files import read_text
-from ippc_ospi.problem.assembly import assemble, choose_instance
 from ippc_ospi.problem.catalog import catalog_entry
 from ippc_ospi.problem.model import Problem
-from ippc_ospi.problem.parser import Block, parse
+from ippc_ospi.problem.semantics import Difference, SemanticsSetting
 from ippc_ospi.problem.source import Source
+from ippc_ospi.problem.syntax.assembly import assemble, choose_instance
+from ippc_ospi.problem.syntax.parser import Block, parse
 
 PathLike = str | os.PathLike[str]
 
 
-def load_problem(domain: PathLike, *rest: PathLike | int | None) -> Problem:
+def load_problem(
+    domain: PathLike, *rest: PathLike | int | None, semantics: SemanticsSetting = "auto"
+) -> Problem:
     """Load an installed domain and instance number, or files and folders.
 
     After files or folders, the last argument may be the name of the instance to take.
+    `semantics` is the referee whose meaning of RDDL holds; by default pyRDDLGym, unless only
+    rddlsim can play the problem.
     """
     words = [str(word) for word in (domain, *rest) if word is not None]
     if not is_path(words[0]):
         entry = catalog_entry(words[0])
         if len(words) > 2:
             raise InputError(f"{entry.name} takes one instance, got {len(words) - 1}")
-        return read_problem(read_sources(entry.files(words[1] if words[1:] else None)))
+        files = entry.files(words[1] if words[1:] else None)
+        return read_problem(read_sources(files), None, semantics)
     instance = None if is_path(words[-1]) else words.pop()
-    return read_problem(read_sources([Path(word) for word in words]), instance)
+    return read_problem(read_sources([Path(word) for word in words]), instance, semantics)
 
 
 def read_sources(paths: Sequence[Path]) -> list[Source]:
@@ -44,8 +51,12 @@ def read_sources(paths: Sequence[Path]) -> list[Source]:
     return [Source(str(file), read_text(file)) for file in dict.fromkeys(files)]
 
 
-def read_problem(sources: Sequence[Source], instance: str | None = None) -> Problem:
+def read_problem(
+    sources: Sequence[Source], instance: str | None = None, semantics: SemanticsSetting = "auto"
+) -> Problem:
     """Parse `sources` and build the named instance, or the only one."""
+    if semantics not in get_args(SemanticsSetting):
+        raise InputError(f"`semantics` must be auto, rddlsim or pyrddlgym, not `{semantics}`")
     blocks: list[Block] = []
     origin: dict[int, Source] = {}
     for source in relevant_sources(sources, instance):
@@ -55,9 +66,14 @@ def read_problem(sources: Sequence[Source], instance: str | None = None) -> Prob
     where = sources[0].name if len(sources) == 1 else "the RDDL given"
     chosen = choose_instance(blocks, instance, where)
     domain_first = sorted(blocks, key=lambda block: block.kind != "domain")
-    return Problem(
-        assemble(blocks, chosen), list(dict.fromkeys(origin[id(b)] for b in domain_first))
-    )
+    used, found = list(dict.fromkeys(origin[id(b)] for b in domain_first)), list[Difference]()
+    return Problem(assemble(blocks, chosen, semantics, found), used, semantics, found)
+
+
+def with_semantics(problem: Problem, semantics: SemanticsSetting) -> Problem:
+    """The same text as another referee plays it. "auto" leaves it as it is."""
+    is_kept = semantics in ("auto", problem.semantics)
+    return problem if is_kept else read_problem(problem.sources, problem.name, semantics)
 
 
 def instance_names(sources: Sequence[Source]) -> list[str]:

@@ -1,9 +1,10 @@
 """A problem that has been read and checked."""
 
+import copy
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
@@ -13,25 +14,37 @@ from pyRDDLGym.core.parser.rddl import RDDL
 from pyRDDLGym.core.simulator import RDDLSimulator
 
 from ippc_ospi.errors import InputError, OspiError
+from ippc_ospi.problem.differences import Differences
 from ippc_ospi.problem.fingerprint import fingerprint
 from ippc_ospi.problem.layout import Fluent, Layout
-from ippc_ospi.problem.normalise import normalise_expressions
-from ippc_ospi.problem.objects import flatten_types
+from ippc_ospi.problem.rewriting.normalise import normalise_expressions
+from ippc_ospi.problem.rewriting.objects import flatten_types
+from ippc_ospi.problem.rewriting.retyping import retype
+from ippc_ospi.problem.semantics import Difference, Semantics, SemanticsSetting
 from ippc_ospi.problem.source import Source
+from ippc_ospi.problem.syntax.tokens import KEYWORDS
 from ippc_ospi.problem.validation import MAX_NESTING, NameCheck, check_shape
 
 _FRAMES_PER_NESTING_LEVEL = 20
 
 
 class Problem:
-    """One instance of one domain: a finite-horizon MDP."""
+    """One instance of one domain: a finite-horizon MDP, as one of the referees plays it."""
 
-    def __init__(self, tree: RDDL, sources: Sequence[Source]) -> None:
+    def __init__(
+        self,
+        tree: RDDL,
+        sources: Sequence[Source],
+        semantics: SemanticsSetting,
+        found: list[Difference],
+    ) -> None:
+        """`found` has the differences between the referees that reading the text has shown."""
         check_shape(tree)
         # pyRDDLGym and the grounder both recurse over expressions.
         sys.setrecursionlimit(max(sys.getrecursionlimit(), _FRAMES_PER_NESTING_LEVEL * MAX_NESTING))
         normalise_expressions(tree.domain)
-        self._spellings = flatten_types(tree)
+        self._spellings = flatten_types(tree, found)
+        retype(tree, semantics == "rddlsim", found)
         NameCheck(tree).run()
         # pyRDDLGym ignores `state-action-constraints`, but rddlsim enforces them.
         tree.domain.preconds = [*tree.domain.preconds, *tree.domain.constraints]
@@ -52,6 +65,15 @@ class Problem:
         self.states = self._layout("state-fluent")
         self.actions = self._layout("action-fluent")
         self.initial_state = self.states.from_tensors(self.initial_values)
+        # Then a round ends only in a terminal state, and `horizon` is how far ahead to plan.
+        self.is_open_ended: bool = tree.instance.is_open_ended
+
+        names = [fluent.name for fluent in tree.domain.pvariables] + list(self._spellings)
+        what = "as a name a word that pyRDDLGym reserves"
+        found += [Difference.of_form(name, what, "rename it") for name in names if name in KEYWORDS]
+        found += Differences(self.model, self.initial_values)
+        self.differences = list({str(difference): difference for difference in found}.values())
+        self.semantics: Semantics = self._own_semantics() if semantics == "auto" else semantics
 
     @property
     def initial_values(self) -> dict[str, Any]:
@@ -65,6 +87,18 @@ class Problem:
     @cached_property
     def fingerprint(self) -> str:
         return fingerprint(self.model, self.initial_values)
+
+    def _own_semantics(self) -> Semantics:
+        """pyRDDLGym's, unless it would refuse the text or make NaN of the first step."""
+        kinds = {difference.kind for difference in self.differences}
+        if "non-finite" in kinds:
+            simulator = copy.copy(self.rddl_simulator)
+            simulator.subs, simulator.rng = dict(self.initial_values), np.random.default_rng(0)
+            with suppress(InputError), explained(self.name):
+                state, reward, _ = simulator.step({})
+                if np.isnan([reward, *self.states.from_tensors(state)]).any():
+                    return "rddlsim"
+        return "rddlsim" if "form" in kinds else "pyrddlgym"
 
     def _layout(self, role: str) -> Layout:
         model = self.model

@@ -28,6 +28,7 @@ class Word(str):
 
     source: Source
     offset: int
+    is_chained = False  # a connective directly inside the same one, brackets or not
 
     @classmethod
     def at(cls, text: str, source: Source, offset: int) -> "Word":

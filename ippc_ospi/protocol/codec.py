@@ -10,6 +10,7 @@ from typing import Any, get_args
 from lxml import etree
 
 from ippc_ospi.errors import OspiError
+from ippc_ospi.non_finite import java_text
 from ippc_ospi.protocol.messages import Assignment, Message
 
 MAX_NESTING = 3  # the message, an action or a fluent, and its parts
@@ -42,7 +43,7 @@ def encode(message: Message) -> bytes:
         elif value is True:
             etree.SubElement(root, tag)
         elif value is not None and value is not False:
-            text = base64.b64encode(value).decode() if isinstance(value, bytes) else str(value)
+            text = _WRITERS.get(type(value), str)(value)
             etree.SubElement(root, tag).text = _NOT_XML.sub("\ufffd", text)
     if isinstance(message, _KINDS["turn"]) and root.find("observed-fluent") is None:
         etree.SubElement(root, "no-observed-fluents")
@@ -67,10 +68,9 @@ def decode(element: bytes) -> Message:
         if tag in _PREFIXES:
             values[field.name] = tuple(_assignment(e, _PREFIXES[tag]) for e in root.iterfind(tag))
         elif (text := root.findtext(tag)) is not None:
+            kind = (get_args(field.type) or [field.type])[0]
             try:
-                values[field.name] = _READERS[(get_args(field.type) or [field.type])[0]](
-                    text.strip()
-                )
+                values[field.name] = (float if "reward" in tag else _READERS[kind])(text.strip())
             except ValueError:
                 raise ProtocolError(f"<{tag}> in <{root.tag}> cannot be {text[:40]!r}") from None
         elif field.default is dataclasses.MISSING:
@@ -100,10 +100,14 @@ def _finite(text: str) -> float:
     return number
 
 
+_WRITERS: dict[type, Callable[[Any], str]] = {
+    bytes: lambda data: base64.b64encode(data).decode(),
+    float: java_text,
+}
 _READERS: dict[Any, Callable[[str], Any]] = {
     str: str,
     int: int,
-    float: _finite,
+    float: _finite,  # a time; a reward may be any number
     bool: lambda text: True,
     bytes: lambda text: base64.b64decode("".join(text.split()), validate=True),
 }

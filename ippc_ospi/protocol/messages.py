@@ -30,6 +30,7 @@ class SessionInit:
     session_id: str = ""
     num_rounds: int
     time_allowed: float
+    semantics: str | None = None  # only our own server says whose meaning of RDDL it plays
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class RoundEnd:
     client_name: str = ""
     round_num: int = 0  # from 0
     round_reward: float  # discounted
-    turns_used: int = 0
+    turns_used: int | None = None  # a refused action's turn does not count
     time_left: float | None = None
     immediate_reward: float = 0.0
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.problem import Problem, Source, read_problem
+from ippc_ospi.problem.semantics import SemanticsSetting
 from ippc_ospi.simulator.actions.dominance import without_dominated
 from ippc_ospi.simulator.actions.listed import ListedActions
 from ippc_ospi.simulator.actions.space import ActionSpace
@@ -41,9 +42,12 @@ class SimulatorRecipe:
     sources: tuple[Source, ...]
     instance: str
     prune: bool = False
+    semantics: SemanticsSetting = "auto"
 
     def build(self) -> Simulator:
-        return build_simulator(read_problem(self.sources, self.instance), self.prune)
+        return build_simulator(
+            read_problem(self.sources, self.instance, self.semantics), self.prune
+        )
 
 
 class CompiledSimulator(Simulator):

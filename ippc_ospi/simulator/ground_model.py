@@ -34,9 +34,11 @@ class Dynamics:
         g, problem = grounder.graph, grounder.problem
         successor = grounder.rows(problem.states, "'")
         ends = g.or_(*map(grounder.formula, problem.model.terminations))
+        if problem.semantics == "pyrddlgym":  # whose rounds also end on a broken invariant
+            ends = g.or_(ends, g.not_(g.and_(*map(grounder.formula, problem.model.invariants))))
         advanced = dict(zip(grounder.rows(problem.states), successor, strict=True))
         terminal = g.substituted(advanced, g.cone([ends])).get(ends, ends)
-        return cls(grounder.formula(problem.model.reward), successor, terminal)
+        return cls(grounder.formula(problem.model.reward, is_exact=False), successor, terminal)
 
 
 class GroundModel:
@@ -70,6 +72,12 @@ class GroundModel:
             self.graph = Graph()
             self.constraints = self._analyse([])
         self.coding = self._code_actions()
+
+    @property
+    def preconditions_round(self) -> bool:
+        """Whether their answer may hang on the order in which fractions are added."""
+        nodes = [self.graph[node] for node in self.graph.cone(self.preconditions or ())]
+        return any(node.operation == "add" and not node.range.integral for node in nodes)
 
     def _analyse(self, preconditions: Sequence[int]) -> Constraints:
         layout, g = self.problem.actions, self.graph

@@ -7,7 +7,7 @@ import numpy as np
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.simulator.generative import Simulator, Transitions
 from ippc_ospi.simulator.ground_model import GroundModel
-from ippc_ospi.simulator.referee import Referee
+from ippc_ospi.simulator.referees import Referee
 
 
 class ReferenceSimulator(Simulator):

@@ -62,7 +62,7 @@ def test_the_search_improves_on_a_random_base_policy_and_reports_by_how_much():
 
 def test_a_policy_that_the_user_names_is_played_with_a_warning():
     problem, notices = with_poor_cached_policy("-go(@a)"), Notices()
-    summary = play(problem, notices, agent="policy", policy=cache_path(problem))
+    summary = play(problem, notices, agent="policy", policy=cache_path(build_simulator(problem)))
     assert summary["policy"]["source"] == "file"
     assert "earns more than the policy that was given" in notices
 

@@ -10,6 +10,7 @@ from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.policies.cache import cache_path
 from ippc_ospi.policies.neural import NeuralPolicy
 from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.simulator import build_simulator
 from tests.helpers import CASES, CLASSIC_DOMAINS, Notices, fixed_work, made_up
 
 BEST = [
@@ -128,7 +129,7 @@ def test_ctrl_c_while_learning_keeps_the_policy_so_far():
                 raise KeyboardInterrupt
 
     assert str(play(GEARS, listener=Impatient()).fault) == "interrupted"
-    assert cache_path(GEARS).exists()
+    assert cache_path(build_simulator(GEARS)).exists()
 
 
 def test_a_state_with_no_legal_action_is_reported():

@@ -110,7 +110,7 @@ def test_a_newer_format_asks_for_an_upgrade(saved, monkeypatch):
 def test_a_damaged_cache_entry_is_reported_and_rebuilt():
     simulator, notices = simulator_for("life", 1), []
     remember(trained_for("life", 1), simulator)
-    cache_path(simulator.problem).write_bytes(b"rubbish")
+    cache_path(simulator).write_bytes(b"rubbish")
     assert find_policy(simulator, "auto", notices.append) is None
     assert "unusable" in notices[0]
     remember(trained_for("life", 1), simulator)

@@ -79,7 +79,10 @@ def test_any_name_stays_text(name):
         (b"<turn><turn-num>1\0", "malformed XML"),
         (b"<turn><a><b><c/></b></a></turn>", "nests more than 3"),
         (b"<turn><turn-num>one</turn-num></turn>", "cannot be 'one'"),
-        (b"<round-end><round-reward>NaN</round-reward></round-end>", "cannot be 'NaN'"),
+        (
+            b"<resource-notification><time-left>NaN</time-left></resource-notification>",
+            "cannot be 'NaN'",
+        ),
         (b"<round-end></round-end>", "lacks <round-reward>"),
         (b"<greeting/>", "unknown message"),
         (b"HTTP/1.1 400 Bad Request", "expected an XML message"),

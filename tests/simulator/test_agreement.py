@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from ippc_ospi import InputError, load_problem
+from ippc_ospi import load_problem
 from ippc_ospi.problem.catalog import catalog
 from ippc_ospi.simulator import Referee, build_simulator
 from ippc_ospi.simulator.checks.agreement import cross_check
@@ -194,11 +194,6 @@ def test_integers_stay_exact_beyond_float32():
 def test_a_construct_that_is_not_compiled_falls_back_to_pyrddlgym():
     simulator = simulator_for(CASES / "pseudo_inverse")
     assert "pinverse" in simulator.engine
-
-
-def test_a_cpf_of_the_wrong_type_is_refused():
-    with pytest.raises(InputError, match="`on'` is of type bool"):
-        build_simulator(made_up("on : { state-fluent, bool, default = false };", "on' = on + 0.5;"))
 
 
 def test_a_pickled_recipe_builds_a_simulator_that_steps_alike():

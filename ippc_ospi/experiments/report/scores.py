@@ -127,9 +127,8 @@ def _audited_gain(jobs: list[Record]) -> Estimate | None:
 
 def _method(record: Record) -> str:
     conditions, setup = record["conditions"], record["configuration"]
-    referee = {"local": "the local server (pyRDDLGym)"}.get(
-        conditions["referee"], conditions["referee"]
-    )
+    local = f"the local server ({record.get('scored_by') or 'pyRDDLGym'})"
+    referee = local if conditions["referee"] == "local" else conditions["referee"]
     start = (
         "from a cold start" if setup["fresh"] and not setup["policy"] else "with a policy at hand"
     )

@@ -96,8 +96,8 @@ def _search_gains(results: Results) -> Table:
     header = ["Domain", "Instance", "Planner", "Policy alone", "With search", "Gain", "Search is"]
     header.append("Audited gain")
     note = (
-        "The policy alone is the session's last, scored on pyRDDLGym afterwards. The audited gain "
-        "is from paired rollouts of each departure in the planner's simulator."
+        "The policy alone is the session's last, scored by the local referee afterwards. The "
+        "audited gain is from paired rollouts of each departure in the planner's simulator."
     )
     return Table("Search against its base policy", header, rows, 3, note)
 

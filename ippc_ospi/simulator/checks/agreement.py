@@ -1,4 +1,4 @@
-"""Cross-check a compiled simulator against pyRDDLGym, from states reached by random play."""
+"""Cross-check a compiled simulator against the referee, from states reached by random play."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ippc_ospi.simulator.generative import Simulator
 from ippc_ospi.simulator.noise import random_keys
-from ippc_ospi.simulator.referee import Referee
+from ippc_ospi.simulator.referees import Referee
 
 _SIGNIFICANCE = 1e-4  # for all the comparisons of one check together
 _TOLERANCE = 1e-9  # sums of reals may be rounded in another order
@@ -45,13 +45,13 @@ def cross_check(
         result.sampled += int((~certain).sum())
         # One odd sample may be a rare event that the compiled samples missed; three are not.
         for value in np.flatnonzero(certain & ((~_close(theirs, ours[0])).sum(axis=0) >= 3)):
-            shown = f"{ours[0, value]:.12g}, but pyRDDLGym gives {theirs[:, value].mean():.12g}"
-            result.faults.append(f"{names[value]} is always {shown}")
+            shown = f"{ours[0, value]:.12g}, not {theirs[:, value].mean():.12g}"
+            result.faults.append(f"{names[value]} is always {shown} as in {referee.name}")
         state, steps = simulator.batch_of(theirs[0, :-2]), steps + 1
         if theirs[0, -1] or steps == problem.horizon:
             state, steps = simulator.initial_state, 0
     wrong = [list(groups)[index] for index in test.failures()]
-    result.faults += [f"{name} has another distribution than in pyRDDLGym" for name in wrong]
+    result.faults += [f"{name} has another distribution than in {referee.name}" for name in wrong]
     return result
 
 

@@ -10,13 +10,13 @@ from ippc_ospi.errors import InputError
 from ippc_ospi.problem import Layout
 from ippc_ospi.simulator.generative import Simulator
 from ippc_ospi.simulator.noise import random_keys
-from ippc_ospi.simulator.referee import Referee
+from ippc_ospi.simulator.referees import Referee
 
 _TIMING_SECONDS = 0.1
 
 
 def describe(simulator: Simulator) -> dict[str, Any]:
-    """Also takes a step on pyRDDLGym, which finds some faults only then."""
+    """Also takes a step on the referee, which finds some faults only then."""
     problem, space, state = simulator.problem, simulator.legal_actions, simulator.initial_state
     rng, referee = np.random.default_rng(0), Referee(simulator.problem, 0)
     sampled = space.sample(state, rng)
@@ -41,6 +41,8 @@ def describe(simulator: Simulator) -> dict[str, Any]:
         "action_fluents": _fluents(problem.actions),
         "action_space": actions,
         "initial_noop": "illegal" if noop_fault else "legal",
+        "semantics": problem.semantics,
+        "referee": referee.name,
         "simulator": simulator.engine,
         "steps_a_second": round(_speed(simulator, action, rng)),
         "fingerprint": problem.fingerprint,

@@ -5,7 +5,9 @@ of a single small integer becomes a table. Every operand is older than its user.
 """
 
 import contextlib
+import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +18,15 @@ from ippc_ospi.simulator.compiler.operations import (
     DRAWS,
     EVALUATE,
     Range,
+    is_singular,
     range_of,
     range_of_values,
 )
 
 FALSE, TRUE = ZERO, ONE = 0, 1
-STATE, ACTION, CHANCE = 1, 2, 4  # what a node can depend on, as bits
+# What a node can depend on, as bits. The last is an operation that may give an infinity or NaN.
+STATE, ACTION, CHANCE, SINGULARITY = 1, 2, 4, 8
+IN_ORDER = "in order"  # the value of a sum whose terms must be added from first to last
 
 MAX_NODES = 600_000
 _MAX_TABLE = 128
@@ -69,7 +74,8 @@ class Graph:
         known = self._known.get(("constant", (), number))
         if known is not None:
             return known
-        return self._node("constant", (), number, range_of_values([number]))
+        depends = 0 if math.isfinite(number) else SINGULARITY
+        return self._node("constant", (), number, range_of_values([number]), depends)
 
     def input(self, source: str, row: int, values: Range) -> int:
         """A row of the batch of states (`source` is "state") or of actions ("action")."""
@@ -95,7 +101,8 @@ class Graph:
             return self.constant(entries[0])
         if entries == tuple(range(len(entries))):
             return index
-        return self._node("table", (index,), entries, range_of_values(entries))
+        depends = 0 if all(map(math.isfinite, entries)) else SINGULARITY
+        return self._node("table", (index,), entries, range_of_values(entries), depends)
 
     def not_(self, node: int) -> int:
         return self.table(self.truth(node), (1, 0))
@@ -121,6 +128,20 @@ class Graph:
             return folded
         ranges = [self[term].range for term in terms]
         return self._node("add", tuple(sorted(terms)), None, range_of("add", ranges))
+
+    def add_in_order(self, *operands: int) -> int:
+        """The sum as it is rounded from left to right. `add` may regroup its terms."""
+        terms = [term for term in operands if term != ZERO]
+        if len(terms) <= 2 or all(self[term].range.integral for term in terms):
+            return self.add(*terms)
+        if (folded := self._folded(lambda *values: reduce(np.add, values), terms)) is not None:
+            return folded
+        ranges = [self[term].range for term in terms]
+        return self._node("add", tuple(terms), IN_ORDER, range_of("add", ranges))
+
+    def multiply_strictly(self, a: int, b: int) -> int:
+        """As IEEE has it, where 0 times an infinity is NaN. `apply` may give 0."""
+        return self._general("mul", tuple(sorted((a, b))))
 
     def select(self, condition: int, then: int, otherwise: int) -> int:
         condition = self.truth(condition)
@@ -155,7 +176,7 @@ class Graph:
                 return self.apply("mul", a, a)
             case "pow" if b == self.constant(0.5):
                 return self.apply("sqrt", a)
-            case "eq" | "le" | "lt" if a == b:
+            case "eq" | "le" | "lt" if a == b and (self[a].range.integral or operation == "lt"):
                 return FALSE if operation == "lt" else TRUE
             case "eq" | "mul" | "min" | "max":
                 operands = tuple(sorted(operands))
@@ -170,7 +191,11 @@ class Graph:
             return self.draw(operation, value, *operands)
         if operation in ("and", "or"):
             return self._connect(operation, operands, neutral=int(operation == "and"))
-        return self.add(*operands) if operation == "add" else self.apply(operation, *operands)
+        if operation == "add":
+            return self.add_in_order(*operands) if value == IN_ORDER else self.add(*operands)
+        if operation == "mul" and any(self[n].depends & SINGULARITY for n in operands):
+            return self.multiply_strictly(*operands)
+        return self.apply(operation, *operands)
 
     def cone(self, roots: Iterable[int], depends: int | None = None) -> list[int]:
         """The roots and all below them, oldest first; optionally only those with a dependence."""
@@ -208,7 +233,8 @@ class Graph:
         if (folded := self._folded(EVALUATE[operation], operands)) is not None:
             return folded
         ranges = [self[operand].range for operand in operands]
-        return self._node(operation, operands, None, range_of(operation, ranges))
+        depends = SINGULARITY if is_singular(operation, ranges) else 0
+        return self._node(operation, operands, None, range_of(operation, ranges), depends)
 
     def _folded(self, function: Any, operands: Sequence[int]) -> int | None:
         """A constant or a table, if the operands vary with at most one small integer."""

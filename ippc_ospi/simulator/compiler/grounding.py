@@ -14,11 +14,11 @@ import numpy as np
 from pyRDDLGym.core.parser.expr import Expression
 
 from ippc_ospi.problem import Layout, Problem
-from ippc_ospi.problem.expressions import bare, bound_variables
-from ippc_ospi.problem.source import error_at
+from ippc_ospi.problem.differences import may_be_zero_by_chance
+from ippc_ospi.problem.expressions import bare, bound_variables, chain, is_random
 from ippc_ospi.simulator.compiler import matrices
 from ippc_ospi.simulator.compiler.distributions import Distributions
-from ippc_ospi.simulator.compiler.graph import FALSE, TRUE, Graph, NotCompilable
+from ippc_ospi.simulator.compiler.graph import FALSE, SINGULARITY, TRUE, ZERO, Graph, NotCompilable
 from ippc_ospi.simulator.compiler.operations import ANY_INTEGER, ANY_REAL, Range
 from ippc_ospi.simulator.compiler.operators import aggregate, operator
 
@@ -28,6 +28,7 @@ _MATRIX = {
     "inverse": matrices.inverse,
     "pinverse": matrices.pseudo_inverse,
 }
+_MAX_DENSE = 256  # in a larger product, a constant 0 hides even an infinity: that keeps it sparse
 _NODE_BITS = 21  # three nodes fit one int64
 
 
@@ -36,6 +37,8 @@ class _Scope:
     variables: tuple[str, ...] = ()
     shape: tuple[int, ...] = ()
     branches: tuple[tuple[np.ndarray, bool], ...] = ()  # the `if`s passed: condition and side
+    # False where the last bit of a sum changes only the last bit of a reward or a chance.
+    is_exact: bool = True
 
     def widen(self, array: np.ndarray) -> np.ndarray:
         return array.reshape(array.shape + (1,) * (len(self.shape) - array.ndim))
@@ -48,6 +51,7 @@ class Grounder:
     def __init__(self, problem: Problem, graph: Graph, distributions: Distributions) -> None:
         self.problem, self.model = problem, problem.model
         self.graph, self.distributions = graph, distributions
+        self.is_rddlsim = problem.semantics == "rddlsim"
         self._tensors: dict[str, np.ndarray] = {}
         self._inputs = {
             fluent.name: (source, fluent)
@@ -55,8 +59,8 @@ class Grounder:
             for fluent in layout.fluents
         }
 
-    def formula(self, expression: Expression) -> int:
-        return int(self._ground(expression, _Scope()).item())
+    def formula(self, expression: Expression, is_exact: bool = True) -> int:
+        return int(self._ground(expression, _Scope(is_exact=is_exact)).item())
 
     def rows(self, layout: Layout, suffix: str = "") -> list[int]:
         """A node for each row of `layout`; with the suffix `'`, for its next value."""
@@ -75,14 +79,7 @@ class Grounder:
     def _cpf(self, name: str) -> np.ndarray:
         head, expression = self.model.cpfs[name]
         scope = self._extended(_Scope(), head)
-        nodes = np.broadcast_to(self._ground(expression, scope), scope.shape)
-        kind = self.model.variable_ranges[name]
-        for node in np.unique(nodes).tolist():
-            values = self.graph[node].range
-            if not {"bool": values.is_boolean, "int": values.integral}.get(kind, True):
-                place = next(key for key in self.model.cpfs if key == name)
-                raise error_at(place, f"`{name}` is of type {kind}, but its CPF gives other values")
-        return nodes
+        return np.broadcast_to(self._ground(expression, scope), scope.shape)
 
     def _input(self, name: str) -> np.ndarray:
         source, fluent = self._inputs[name]
@@ -102,7 +99,7 @@ class Grounder:
         if math.prod((*scope.shape, *sizes)) > _MAX_TERMS:
             raise NotCompilable(f"an expression has more than {_MAX_TERMS:,} ground terms")
         names = [name for name, _ in variables]
-        return _Scope((*scope.variables, *names), (*scope.shape, *sizes), scope.branches)
+        return replace(scope, variables=(*scope.variables, *names), shape=(*scope.shape, *sizes))
 
     def _map(self, build: Callable[..., int], *operands: np.ndarray) -> np.ndarray:
         """`build` on each combination of nodes, called once for each distinct one."""
@@ -130,13 +127,19 @@ class Grounder:
                 return scope.widen(self._lookup(self._tensor(name), indices))
             case "pvar":
                 return self._term(name, scope)
+            case "boolean" if self.is_rddlsim and name != "~":
+                return self._rddlsim_connective(expression, scope)
+            case "arithmetic" if name == "*":
+                return self._product(arguments[0], arguments[1], scope)
             case "arithmetic" | "boolean" | "relational" | "func":
-                operands = [self._ground(argument, scope) for argument in arguments]
-                return self._map(partial(operator, self.graph, name), *operands)
+                scope = scope if family == "arithmetic" else replace(scope, is_exact=True)
+                return self._apply(name, *(self._ground(argument, scope) for argument in arguments))
             case "aggregation":
+                scope = replace(scope, is_exact=True) if name.startswith("arg") else scope
                 terms = self._terms(expression, arguments[-1], scope)
                 rows = terms.reshape(-1, terms.shape[-1])
-                nodes = [aggregate(self.graph, name, row) for row in rows]
+                reduced = partial(aggregate, self.graph, name, self.is_rddlsim, scope.is_exact)
+                nodes = [reduced(row) for row in rows]
                 return np.reshape(nodes, terms.shape[:-1])
             case "control" if name == "if":
                 return self._if(arguments[0], arguments[1], arguments[2], scope)
@@ -154,6 +157,44 @@ class Grounder:
             case "matrix":
                 return self._matrix(name, arguments[0], arguments[1], scope)
         raise NotCompilable(f"it uses `{name}`")
+
+    def _apply(self, name: str, *operands: np.ndarray) -> np.ndarray:
+        return self._map(partial(operator, self.graph, name, self.is_rddlsim), *operands)
+
+    def _rddlsim_connective(self, expression: Expression, scope: _Scope) -> np.ndarray:
+        """rddlsim evaluates the operands to look for a short cut and, failing that, again."""
+        name = expression.etype[1]
+        operands = chain(expression)[: 2 if name in ("=>", "<=>") else None]
+        first = [self._ground(operand, scope) for operand in operands]
+        result = reduce(partial(self._apply, name), first)
+        if name == "<=>" or not any(map(is_random, operands)):
+            return result
+        pairs = zip(operands, first, strict=True)
+        second = [self._ground(e, scope) if is_random(e) else known for e, known in pairs]
+        again = reduce(partial(self._apply, name), second)
+        return self._apply("|" if name == "=>" else name, result, again)
+
+    def _product(self, left: Expression, right: Expression, scope: _Scope) -> np.ndarray:
+        g, sides = self.graph, [self._ground(left, scope), self._ground(right, scope)]
+        if self.is_rddlsim:  # a factor that is not 0 is drawn again
+            for i, factor in enumerate((left, right)):
+                if may_be_zero_by_chance(factor):
+                    again = self._ground(factor, scope)
+                    sides[i] = self._map(g.select, sides[i], again, np.array(ZERO))
+            return self._apply("*", *sides)
+        if not any(g[node].depends & SINGULARITY for s in sides for node in np.unique(s).tolist()):
+            return self._apply("*", *sides)
+        # pyRDDLGym skips the second factor only if the first is 0 for all objects at once.
+        first, second = sides[::-1] if right.etype[0] in ("constant", "pvar") else sides
+        is_evaluated = g.or_(*np.unique(first).tolist())
+        is_large = math.prod(np.broadcast_shapes(first.shape, second.shape)) > _MAX_DENSE
+
+        def product(a: int, b: int) -> int:
+            if is_large and ZERO in (a, b):
+                return ZERO
+            return g.select(is_evaluated, g.multiply_strictly(a, b), ZERO)
+
+        return self._map(product, first, second)
 
     def _term(self, term: str | Expression, scope: _Scope) -> np.ndarray:
         if isinstance(term, Expression):
@@ -212,6 +253,8 @@ class Grounder:
         )
 
     def _switch(self, subject: Expression, branches: Sequence[Any], scope: _Scope) -> np.ndarray:
+        if self.is_rddlsim and "default" in (kinds := [kind for kind, _ in branches]):
+            branches = branches[: kinds.index("default") + 1]
         cases = {
             self.model.object_to_index[bare(body[0])]: self._ground(body[1], scope)
             for kind, body in branches
@@ -224,7 +267,7 @@ class Grounder:
     def _random(self, expression: Expression, scope: _Scope) -> np.ndarray:
         name, arguments, draws = expression.etype[1], expression.args, self.distributions
         if name == "Bernoulli":
-            chance = self._ground(arguments[0], scope)
+            chance = self._ground(arguments[0], replace(scope, is_exact=False))
             return self._each(draws.bernoulli, scope, chance, self._reached(scope))
         if name.endswith("Discrete(p)"):
             weights = list(np.moveaxis(self._terms(expression, arguments[-1][0], scope), -1, 0))

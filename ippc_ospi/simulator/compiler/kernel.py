@@ -250,10 +250,10 @@ def _real_result(
             R[t, i] = R[a, i] / R[b, i]
     elif op == Opcode.MIN:
         for i in range(LANES):
-            R[t, i] = min(R[a, i], R[b, i])
+            R[t, i] = np.minimum(R[a, i], R[b, i])  # a NaN wins, as for both referees
     elif op == Opcode.MAX:
         for i in range(LANES):
-            R[t, i] = max(R[a, i], R[b, i])
+            R[t, i] = np.maximum(R[a, i], R[b, i])
     elif op == Opcode.ABS:
         for i in range(LANES):
             R[t, i] = abs(R[a, i])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ippc_ospi.simulator import noise
-from ippc_ospi.simulator.compiler.graph import ZERO, Graph, Node
+from ippc_ospi.simulator.compiler.graph import IN_ORDER, ZERO, Graph, Node
 from ippc_ospi.simulator.compiler.kernel import Opcode
 from ippc_ospi.simulator.compiler.operations import DRAWS
 
@@ -118,6 +118,12 @@ class Lowering:
                 return self._and(operands)
             case "or":
                 return self._fold(Opcode.OR, operands)
+            case "add" if node.value == IN_ORDER:
+                total = self._in(REAL, operands[0])
+                for operand in operands[1:]:
+                    total = self._emit(Opcode.ADD, total, self._in(REAL, operand))
+                assert isinstance(total, Register)
+                return total
             case "add":
                 return self._sum(operands)
             case "select":

@@ -88,6 +88,17 @@ def range_of(operation: str, operands: Sequence[Range]) -> Range:
     return ANY_REAL
 
 
+def is_singular(operation: str, operands: Sequence[Range]) -> bool:
+    """Whether finite operands may give an infinity or NaN, other than by overflow."""
+    a, b = operands[0], operands[-1]
+    if operation in ("div", "mod", "floordiv"):
+        return b.low <= 0 <= b.high
+    if operation == "pow":
+        return a.low <= 0 and (b.low < 0 or (a.low < 0 and not b.integral))
+    outside = {"ln": a.low <= 0, "sqrt": a.low < 0}
+    return outside.get(operation, operation in ("acos", "asin", "lngamma"))
+
+
 def range_of_values(values: Sequence[float]) -> Range:
     return _hull(values, all(float(value).is_integer() for value in values))
 

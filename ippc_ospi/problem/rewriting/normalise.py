@@ -4,7 +4,7 @@ from typing import Any
 
 from pyRDDLGym.core.parser.expr import Expression
 
-from ippc_ospi.problem.expressions import CONSTRAINT_SECTIONS, bound_variables
+from ippc_ospi.problem.expressions import CONSTRAINT_SECTIONS, bound_variables, is_random
 from ippc_ospi.problem.source import Word
 
 
@@ -12,9 +12,15 @@ def normalise_expressions(domain: Any) -> None:
     for cpf in domain.cpfs[1]:
         cpf.expr = _normalised(cpf.expr, {name: name for name in cpf.pvar[1][1] or ()}, {})
     domain.reward = _normalised(domain.reward, {}, {})
-    # pyRDDLGym has no values for derived fluents when it checks constraints, so they are spelt out.
+    # pyRDDLGym has no values for derived or intermediate fluents when it checks constraints, so
+    # they are spelt out.
     derived = {fluent.name for fluent in domain.pvariables if fluent.is_derived_fluent()}
-    definitions = {cpf.pvar[1][0]: cpf for cpf in domain.cpfs[1] if cpf.pvar[1][0] in derived}
+    inner = derived | {f.name for f in domain.pvariables if f.is_intermediate_fluent()}
+    definitions = {
+        cpf.pvar[1][0]: cpf
+        for cpf in domain.cpfs[1]
+        if cpf.pvar[1][0] in inner and not is_random(cpf.expr)
+    }
     for section in CONSTRAINT_SECTIONS:
         setattr(domain, section, _normalised(getattr(domain, section), {}, definitions))
     for fluent in domain.pvariables:

@@ -5,6 +5,7 @@ rules; one with an inherited name replaces them.
 """
 
 import functools
+import re
 import threading
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -16,8 +17,11 @@ from pyRDDLGym.core.parser.parser import RDDLParser
 from pyRDDLGym.core.parser.pvariable import PVariable
 
 from ippc_ospi.errors import InputError
-from ippc_ospi.problem.source import Source, error_at
-from ippc_ospi.problem.tokens import Token, tokenize
+from ippc_ospi.problem.expressions import first_word
+from ippc_ospi.problem.source import Source, Word, error_at
+from ippc_ospi.problem.syntax.tokens import Token, tokenize
+
+_CONNECTIVES = {"^": "^", "&": "^", "|": "|", "=>": "=>", "<=>": "<=>"}
 
 
 @dataclass(frozen=True)
@@ -67,15 +71,53 @@ class _Grammar(RDDLParser):
 
     def p_expr(self, p: Any) -> None:
         # Brackets leave no trace in the tree.
-        p[0] = p[1] if isinstance(p[1], Expression) else Expression(p[1])
+        p[0] = expression = p[1] if isinstance(p[1], Expression) else Expression(p[1])
+        if expression[0] in _CONNECTIVES:
+            for side in expression.args:
+                if _CONNECTIVES.get(side[0]) == _CONNECTIVES[expression[0]]:
+                    side[0].is_chained = True
 
     p_expr.__doc__ = RDDLParser.p_expr.__doc__
 
+    def p_domain_list(self, p: Any) -> None:
+        p[0] = sections = p[1] or {}
+        if len(p) < 3:
+            return
+        name, section = p[2]
+        if name == "reward" and name in sections:
+            raise error_at(first_word(section) or "", "the domain has a second `reward`")
+        if name in sections:  # a second section adds to the first
+            first = sections[name]
+            sections.setdefault("repeated", []).append(section)
+            section = (first[0], first[1] + section[1]) if name == "cpfs" else first + section
+        sections[name] = section
+
+    p_domain_list.__doc__ = f"{RDDLParser.p_domain_list.__doc__}\n| domain_list objects_section"
+
     # Forms that pyRDDLGym lacks.
 
-    def p_objects_in_domain(self, p: Any) -> None:
-        """domain_list : domain_list objects_section"""
-        p[0] = p[1] | dict([p[2]])
+    def p_enum_range(self, p: Any) -> None:
+        """type_def : IDENT COLON LCURLY ENUM_VAL DOT DOT ENUM_VAL RCURLY SEMI"""
+        if not all(re.fullmatch(r"@-?[0-9]{1,5}", end) for end in (p[4], p[7])):
+            raise error_at(p[4], "a range of enum values needs whole numbers, as in {@1..@5}")
+        numbers = range(int(p[4][1:]), int(p[7][1:]) + 1)
+        p[0] = (p[1], [Word.at(f"@{n}", p[4].source, p[4].offset) for n in numbers])
+
+    def p_otherwise(self, p: Any) -> None:
+        """lconst_case_list : lconst_case_list COMMA lconst COLON OTHERWISE"""
+        p[0] = [*p[1], ("lconst", (p[3], p[5]))]
+
+    def p_default_of(self, p: Any) -> None:
+        """pvar_expr : IDENT DOT DEFAULT"""
+        p[0] = ("pvar_expr", (Word.at(f"{p[1]}.default", p[1].source, p[1].offset), None))
+
+    def p_terminate_when(self, p: Any) -> None:
+        """horizon_spec_section : HORIZON ASSIGN_EQUAL TERMINATE_WHEN LPAREN expr RPAREN SEMI"""
+        p[0] = ("horizon", p[5])
+
+    def p_non_fluents_without_braces(self, p: Any) -> None:
+        """init_non_fluent_section : NON_FLUENTS pvar_inst_list SEMI"""
+        p[0] = ("init_non_fluent", p[2])
 
     def p_subtype(self, p: Any) -> None:
         """type_def : IDENT COLON IDENT SEMI"""

@@ -5,15 +5,18 @@ from collections.abc import Sequence
 from typing import Any
 
 from pyRDDLGym.core.parser.domain import Domain
+from pyRDDLGym.core.parser.expr import Expression
 from pyRDDLGym.core.parser.instance import Instance
 from pyRDDLGym.core.parser.nonfluents import NonFluents
 from pyRDDLGym.core.parser.rddl import RDDL
 
 from ippc_ospi.errors import InputError, suggestion
-from ippc_ospi.problem.expressions import bare
-from ippc_ospi.problem.parser import Block
+from ippc_ospi.problem.expressions import bare, first_word
+from ippc_ospi.problem.semantics import Difference, SemanticsSetting
 from ippc_ospi.problem.source import error_at
+from ippc_ospi.problem.syntax.parser import Block
 
+OPEN_ENDED_HORIZON = 200  # how far ahead to plan in a round that ends only on a condition
 _ZERO = {"bool": False, "int": 0, "real": 0.0}
 _INFINITIES = {"pos-inf": math.inf, "neg-inf": -math.inf}
 
@@ -32,23 +35,34 @@ def choose_instance(blocks: Sequence[Block], name: str | None, where: str) -> Bl
     raise InputError(f"{where} has no instance `{name}`; it has: {names}")
 
 
-def assemble(blocks: Sequence[Block], instance: Block) -> RDDL:
-    """The one-domain, one-instance tree that pyRDDLGym's model is built from."""
+def assemble(
+    blocks: Sequence[Block], instance: Block, semantics: SemanticsSetting, found: list[Difference]
+) -> RDDL:
+    """The one-domain, one-instance tree that pyRDDLGym's model is built from.
+
+    Places that the referees read differently are added to `found`.
+    """
     domain = _referenced(blocks, "domain", _section(instance, "domain"))
-    parts = [domain, instance]
-    if "non_fluents" in instance.sections:
-        parts.insert(1, _referenced(blocks, "non-fluents", instance.sections["non_fluents"]))
+    parts = [domain, *_non_fluents(blocks, instance, semantics, found), instance]
     for section in ("pvariables", "cpfs", "reward"):
         _section(domain, section)
+    for section in domain.sections.pop("repeated", ()):
+        place = first_word(section) or domain.name
+        remedy = "join the two, or pyRDDLGym drops the first"
+        found.append(Difference.of_form(place, "a repeated section", remedy))
     horizon = _section(instance, "horizon")
-    if not isinstance(horizon, int) or horizon < 1:
+    if is_open_ended := isinstance(horizon, Expression):
+        remedy = "give a number, and put the condition in a `termination` section"
+        found.append(Difference.of_form(first_word(horizon) or "", "`terminate-when`", remedy))
+        domain.sections["terminals"] = [*domain.sections.get("terminals", ()), horizon]
+        instance.sections["horizon"] = OPEN_ENDED_HORIZON
+    elif not isinstance(horizon, int) or horizon < 1:
         raise error_at(instance.name, "the horizon must be a whole number of steps, at least 1")
 
     objects: dict[str, list[str]] = {}
     for part in parts:
         for kind, names in part.sections.get("objects", []):
-            known = set(objects.setdefault(kind, []))
-            objects[kind] += [bare(name) for name in names if bare(name) not in known]
+            objects[kind] = list(dict.fromkeys([*objects.get(kind, ()), *map(bare, names)]))
     values = [value for part in parts for value in part.sections.get("init_non_fluent", [])]
 
     tree = RDDL(
@@ -62,8 +76,29 @@ def assemble(blocks: Sequence[Block], instance: Block) -> RDDL:
             ),
         }
     )
-    _normalise_values(tree)
+    tree.instance.is_open_ended = is_open_ended
+    _normalise_values(tree, found)
     return tree
+
+
+def _non_fluents(
+    blocks: Sequence[Block], instance: Block, semantics: SemanticsSetting, found: list[Difference]
+) -> list[Block]:
+    """pyRDDLGym takes the last block of a lone instance's files, whatever the instance names."""
+    named, domain = instance.sections.get("non_fluents"), instance.sections["domain"]
+    candidates = [block for block in blocks if block.kind == "non-fluents"]
+    is_alone = sum(block.kind == "instance" for block in blocks) == 1
+    if named and not (is_alone and len(candidates) == 1):
+        return [_referenced(blocks, "non-fluents", named)]
+    if named:
+        return candidates
+    candidates = [block for block in candidates if block.sections.get("domain", domain) == domain]
+    if not is_alone or not candidates or "init_non_fluent" in instance.sections:
+        return []
+    name = candidates[-1].name
+    remedy = f"add `non-fluents = {name};` to the instance"
+    found.append(Difference(name, f"rddlsim ignores this block; {remedy}", "reading"))
+    return [] if semantics == "rddlsim" else candidates[-1:]
 
 
 def _section(block: Block, name: str) -> Any:
@@ -83,8 +118,8 @@ def _referenced(blocks: Sequence[Block], kind: str, name: str) -> Block:
     raise error_at(name, f"there is no {kind} block `{name}`{hint}")
 
 
-def _normalise_values(tree: RDDL) -> None:
-    """Give defaults and initial values the Python type of their fluent."""
+def _normalise_values(tree: RDDL, found: list[Difference]) -> None:
+    """Give values the Python type of their fluent, and each ground fluent only one."""
     ranges = {fluent.name: fluent.range for fluent in tree.domain.pvariables}
 
     def converted(name: str, value: Any) -> Any:
@@ -100,5 +135,14 @@ def _normalise_values(tree: RDDL) -> None:
             fluent.default = converted(fluent.name, fluent.default)
         elif fluent.is_action_fluent():
             fluent.default = _ZERO.get(fluent.range)
+    defaults = {fluent.name: fluent.default for fluent in tree.domain.pvariables}
     for values in (tree.non_fluents.init_non_fluent, tree.instance.init_state):
-        values[:] = [(fluent, converted(fluent[0], value)) for fluent, value in values]
+        kept: dict[tuple[str, ...], Any] = {}
+        for (name, arguments), written in values:
+            key, value = (name, *map(bare, arguments or ())), converted(name, written)
+            if key in kept and kept[key][1] != value:
+                found.append(Difference.of_form(name, "two values for one fluent", "remove one"))
+                if value == defaults.get(name):  # rddlsim passes over a default
+                    continue
+            kept[key] = ((name, arguments), value)
+        values[:] = kept.values()

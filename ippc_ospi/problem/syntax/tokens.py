@@ -13,7 +13,7 @@ from pyRDDLGym.core.parser.parser import RDDLlex
 
 from ippc_ospi.problem.source import Source, Word
 
-_KEYWORDS: dict[str, str] = RDDLlex().reserved
+KEYWORDS: dict[str, str] = RDDLlex().reserved
 _SYMBOLS = {
     "<=>": "EQUIV", "=>": "IMPLY", "~=": "NEQ", "<=": "LESSEQ", ">=": "GREATEREQ",
     "==": "COMP_EQUAL", "<": "LESS", ">": "GREATER", "=": "ASSIGN_EQUAL", "^": "AND",
@@ -26,13 +26,27 @@ _TOKEN = re.compile(
     rf"""(?P<SKIP>[\s\u200b]+|//[^\n]*)
     |(?P<IDENT>[A-Za-z](?:{_TAIL})?'?)
     |(?P<VAR>\?{_TAIL})
-    |(?P<ENUM_VAL>[@$]{_TAIL})
+    |(?P<ENUM_VAL>(?:@|\$[ ]*){_TAIL})
     |(?P<DOUBLE>(?:[0-9]*\.[0-9]+|[0-9]+\.)(?:[eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+)
     |(?P<INTEGER>[0-9]+)
     |(?P<SYMBOL>{"|".join(map(re.escape, _SYMBOLS))})
     |(?P<UNKNOWN>.)""",
     re.VERBOSE,
 )
+_FOLLOWED_BY = {  # the keywords that rddlsim lacks, and what comes after each
+    KEYWORDS[word]: follower
+    for follower, words in {
+        "ASSIGN_EQUAL": "row col",
+        "UNDERSCORE": "det argmax argmin",
+        "LBRACK": "inverse pinverse cholesky MultivariateNormal MultivariateStudent",
+        "LCURLY": "termination",
+        "IDENT": "policy",
+        "LPAREN": "Binomial NegativeBinomial Beta Geometric Pareto Student Gumbel Laplace Cauchy "
+        "Gompertz ChiSquare Kumaraswamy",
+    }.items()
+    for word in words.split()
+}
+_DECLARATION = re.compile(r"(\w+)\s*\([\w\s,-]*\)\s*:\s*\{")  # of a fluent with parameters
 _MAX_DIGITS = 18  # what an int64 is sure to hold
 
 
@@ -46,6 +60,25 @@ class Token:
 
 
 def tokenize(source: Source) -> Iterator[Token]:
+    """A word that only pyRDDLGym reserves is a name, unless it stands where its keyword would."""
+    tokens = list(_tokens(source))
+    types = ["", "", *(token.type for token in tokens), "", ""]
+    declared = set(_DECLARATION.findall(source.text))
+    for i, token in enumerate(tokens):
+        if token.type in _FOLLOWED_BY:
+            before, after = types[i + 1], types[i + 3]
+            is_keyword = after == _FOLLOWED_BY[token.type]
+            if token.type in ("ROW", "COLUMN"):
+                is_keyword &= types[i + 4] == "VAR"
+            elif token.type == "TERMINATION":
+                is_keyword &= before in ("SEMI", "LCURLY")
+            elif after == "LPAREN":
+                is_keyword &= token.value not in declared and before not in ("SEMI", "LCURLY")
+            token.type = token.type if is_keyword else "IDENT"
+        yield token
+
+
+def _tokens(source: Source) -> Iterator[Token]:
     for match in _TOKEN.finditer(source.text):
         kind, text, offset = str(match.lastgroup), match.group(), match.start()
         if kind == "UNKNOWN":
@@ -57,5 +90,5 @@ def tokenize(source: Source) -> Iterator[Token]:
         elif kind == "DOUBLE":
             yield Token(kind, float(text), offset)
         elif kind != "SKIP":
-            kind = _SYMBOLS.get(text) or _KEYWORDS.get(text, kind)
-            yield Token(kind, Word.at(text.replace("$", "@"), source, offset), offset)
+            kind = _SYMBOLS.get(text) or KEYWORDS.get(text, kind)
+            yield Token(kind, Word.at(re.sub(r"\$ *", "@", text), source, offset), offset)

@@ -16,9 +16,11 @@ from ippc_ospi.problem.expressions import (
     bare,
     bound_variables,
     children,
+    first_word,
     formulas,
     rewrite_domain,
 )
+from ippc_ospi.problem.semantics import Difference
 from ippc_ospi.problem.source import error_at
 
 # What an aggregation's body becomes for an object outside the subtype.
@@ -32,11 +34,12 @@ _NEUTRAL = {
 }
 
 
-def flatten_types(tree: RDDL) -> dict[str, tuple[str, ...]]:
+def flatten_types(tree: RDDL, found: list[Difference]) -> dict[str, tuple[str, ...]]:
     """Rewrite the tree in place. Returns each type's values as rddlsim spells them."""
     domain = tree.domain
     enums = {name: tuple(values) for name, values in domain.types if isinstance(values, list)}
     parents = {name: parent for name, parent in domain.types if name not in enums}
+    _drop_unusable_fluents(tree, parents, found)
     used = _used_types(tree)
     # An ancestor that nothing mentions can be forgotten, which spares most guards.
     lineage = {name: [t for t in _ancestry(name, parents) if t in used] for name in parents}
@@ -46,7 +49,7 @@ def flatten_types(tree: RDDL) -> dict[str, tuple[str, ...]]:
         if kind not in parents:
             raise error_at(kind, f"`{kind}` is not an object type{suggestion(kind, parents)}")
         for ancestor in lineage[kind]:
-            members[ancestor] += names
+            members[ancestor] = list(dict.fromkeys(members[ancestor] + names))
     for kind, names in members.items():
         if not names:
             raise error_at(kind, f"type `{kind}` has no objects; list them in an `objects` section")
@@ -55,9 +58,30 @@ def flatten_types(tree: RDDL) -> dict[str, tuple[str, ...]]:
     if roots:
         _Subtypes(roots).remove_from(tree, members)
     spellings = enums | {kind: tuple(names) for kind, names in members.items() if kind not in roots}
-    domain.types = [(kind, [bare(name) for name in names]) for kind, names in spellings.items()]
+    domain.types, seen = [], set[str]()
+    for kind, names in spellings.items():
+        # pyRDDLGym lets a name belong to only one type, so a later type's gets a suffix.
+        if shared := [name for name in names if bare(name) in seen]:
+            what = f"`{shared[0]}` in two types"
+            found.append(
+                Difference.of_form(first_word([shared[0], kind]) or "", what, "rename one")
+            )
+        domain.types.append((kind, [bare(n) + (f"#{kind}" if n in shared else "") for n in names]))
+        seen.update(map(bare, names))
     tree.non_fluents.objects = []
     return spellings
+
+
+def _drop_unusable_fluents(tree: RDDL, parents: dict[str, str], found: list[Difference]) -> None:
+    """A fluent over a type without objects has no groundings. A sum over one is still a fault."""
+    listed = [kind for kind, _ in tree.non_fluents.objects if kind in parents]
+    empty = parents.keys() - {ancestor for kind in listed for ancestor in _ancestry(kind, parents)}
+    dropped = {f.name for f in tree.domain.pvariables if empty.intersection(f.param_types or ())}
+    if dropped:
+        what, domain = "a fluent over a type without objects", tree.domain
+        found += [Difference.of_form(name, what, "give it one") for name in sorted(dropped)]
+        domain.pvariables = [fluent for fluent in domain.pvariables if fluent.name not in dropped]
+        domain.cpfs[1][:] = [c for c in domain.cpfs[1] if c.pvar[1][0].rstrip("'") not in dropped]
 
 
 def _ancestry(name: str, parents: dict[str, str]) -> list[str]:

@@ -1,0 +1,1 @@
+"""From RDDL text to the syntax tree of one instance."""

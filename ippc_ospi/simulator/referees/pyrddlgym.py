@@ -1,0 +1,31 @@
+"""pyRDDLGym's simulator, behind the interpreter's interface."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from pyRDDLGym.core.parser.expr import Expression
+
+from ippc_ospi.problem import Problem
+from ippc_ospi.problem.model import explained
+
+
+class PyRDDLGym:
+    name = "pyRDDLGym"
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._simulator = problem, copy.copy(problem.rddl_simulator)
+        self._simulator.subs = dict(problem.initial_values)
+
+    def load(self, tensors: dict[str, np.ndarray], rng: np.random.Generator) -> None:
+        self._simulator.subs.update(tensors)
+        self._simulator.rng = rng
+
+    def holds(self, formula: Expression) -> bool:
+        with explained(self.problem.name):
+            return bool(self._simulator._sample(formula, self._simulator.subs))
+
+    def advance(self) -> tuple[dict[str, Any], float, bool]:
+        """Move on to the next state. Returns it, the reward, and whether it is terminal."""
+        with explained(self.problem.name):
+            return self._simulator.step({})
