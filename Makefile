@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL_TESTS := tests/search tests/simulator/test_hashes.py tests/simulator/test_actions.py
+KERNEL_TESTS := tests/search/test_fsss.py tests/search/test_decision.py tests/search/test_exact.py \
+	tests/simulator/test_hashes.py tests/simulator/test_actions.py
 
 .PHONY: install demo test test-bounds lint
 
@@ -18,7 +19,7 @@ demo: install
 	$(BIN)/ippc-ospi run GameOfLife_MDP_ippc2011 10 --fresh --rounds 10 --time-allowed 30
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 # The native kernels again, with Numba's bounds checks and so with a cache of their own.
 test-bounds: install

@@ -30,34 +30,37 @@ _STEPS = {False: 12, True: 250}  # by whether the expressions draw
 _TOLERANCE = 1e-9  # the referees' sines and logarithms are rounded otherwise
 _SIGNIFICANCE = 1e-7  # for one comparison of distributions
 
-# B, I and R stand for a boolean, an integer and a real, and E for an enum. ?m is a new variable.
+# B is a boolean, I an integer, N one that is not 0, R a real and E an enum. Some rules add 0 or
+# compare with true, because rddlsim refuses a boolean or an `if` in some places.
 _RULES = {
     "B": [
         "~{B}", "{B} ^ {B}", "{B} & {B}", "{B} | {B}", "{B} => {B}", "{B} <=> {B}",
         "{B} ^ {B} ^ {B}", "{B} | {B} ^ ~{B}", "{B} => {B} => {B}", "{I} < {I}", "{I} == {I}",
         "{I} >= {I}", "{X} <= {X}", "{X} > {X}", "{X} ~= {X}", "{E} == {E}", "{E} ~= {E}",
         "exists_{{?m : many}} [f(?m) ^ {B}]", "forall_{{?m : many}} [f(?m) | {B}]",
-        "if ({B}) then {B} else {B}",
+        "(if ({B}) then {B} else {B}) == true",
         "(sum_{{?m : many}} [0.1 * f(?m)]) >= 0.6", "(sum_{{?m : many}} [W(?m) * f(?m)]) <= 1.8",
     ],
     "I": [
-        "{I} + {I}", "{I} - {B}", "-{I}", "{I} * {I}", "{B} * {I}", "abs[{I}]", "sgn[{I}]",
-        "min[{I}, {I}]", "max[{I}, {I}]", "div[{I}, {N}]", "mod[{I}, {N}]", "round[{X}]",
+        "{I} + {I}", "{I} - {B}", "-{I}", "{I} * {I}", "0 + {B} * {I}", "abs[{I}]",
+        "sgn[{I}]", "min[{I}, {I}]", "max[{I}, {I}]", "div[{I}, {N}]", "mod[{I}, {N}]",
+        "round[{X}]",
         "floor[{X}]", "ceil[{X}]", "sum_{{?m : many}} [f(?m) + {B}]", "if ({B}) then {I} else {I}",
         "switch (e(?t)) {{ case @red : {I}, case @blue : {I}, default : {I} }}",
         "switch (e(?t)) {{ case @blue : {I}, default : {I}, case @red : {I} }}",
     ],
     "X": [  # reals that both referees must round alike, so that they may be compared
-        "{X} + {X}", "{X} - {I}", "{X} * {X}", "{B} * {X}", "{X} / {N}", "-{X}", "abs[{X}]",
-        "min[{X}, {X}]", "max[{X}, {X}]", "{I} / 2", "if ({B}) then {X} else {X}",
-        "max_{{?m : many}} [W(?m) * {X}]",
+        "{X} + {X}", "{X} - {I}", "{X} * {X}", "0.0 + {B} * {X}", "{X} / {N}", "-{X}",
+        "abs[{X}]", "min[{X}, {X}]", "max[{X}, {X}]", "{I} / 2",
+        "if ({B}) then {X} else {X}", "max_{{?m : many}} [W(?m) * {X}]",
     ],
     "R": [
         "{X}", "{R} + {R}", "{R} * {X}", "{R} - {B}", "sin[{R}]", "cos[{R}]", "tanh[{R}]",
         "atan[{R}]", "exp[-abs[{R}]]", "ln[1 + abs[{R}]]", "sqrt[abs[{X}]]", "pow[{R}, 2]",
         "log[2 + abs[{R}], 3]", "prod_{{?m : many}} [1 + W(?m) * f(?m)]",
         "sum_{{?m : many}} [W(?m) * {R}]", "if (n(?t) == 0) then {R} else {R} / n(?t)",
-        "b(?t) * (1.0 / x(?t))", "min[x(?t) / n(?t), 1.0]", "0.0 + (x(?t) / n(?t) == x(?t) / n(?t))",
+        "0.0 + b(?t) * (1.0 / x(?t))", "min[x(?t) / n(?t), 1.0]",
+        "0.0 + (x(?t) / n(?t) == x(?t) / n(?t))",
     ],
     "E": ["if ({B}) then {E} else {E}"],
 }  # fmt: skip
@@ -76,6 +79,7 @@ _DRAWS = {
     "R": ["Weibull(2.0, 1.5)", "Gamma(2.0, 0.5)"],
     "E": ["Discrete(colour, @red : 0.2, @green : 0.5, @blue : 0.3)"],
 }
+_TYPES = {"B": "bool, default = false", "I": "int, default = 0", "R": "real, default = 0.0"}
 _MOVING = {
     "b": "Bernoulli(0.5)", "c": "Bernoulli(0.5)", "n": "Poisson(3.0) - 3",
     "x": "(Poisson(4.0) - 4) / 2", "y": "Uniform(-2, 2)", "e": _DRAWS["E"][0],
@@ -138,12 +142,7 @@ class Generator:
         """The RDDL, and the expression of each output."""
         kinds = self.rng.choices("BIR", k=count)
         expressions = [self.expression(kind, 3) for kind in kinds]
-        declared = {
-            "B": "bool, default = false",
-            "I": "int, default = 0",
-            "R": "real, default = 0.0",
-        }
-        outputs = [f"o{i}(thing) : {{ state-fluent, {declared[k]} }};" for i, k in enumerate(kinds)]
+        outputs = [f"o{i}(thing) : {{ state-fluent, {_TYPES[k]} }};" for i, k in enumerate(kinds)]
         cpfs = [f"o{i}'(?t) = {expression};" for i, expression in enumerate(expressions)]
         cpfs += [f"{n}'(?t) = {f'{n}(?t)' if self.draws else new};" for n, new in _MOVING.items()]
         cpfs.append(f"f'(?m) = {'f(?m)' if self.draws else 'Bernoulli(0.6)'};")

@@ -1,4 +1,5 @@
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -12,8 +13,9 @@ def private_cache(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def kernels():
-    """Compile once, so that no test's clock pays for it."""
+def kernels(tmp_path_factory):
+    """Compile once for all workers, so that no test's clock pays for it."""
     from ippc_ospi.agent import runtime
 
-    runtime.warm_up()
+    with FileLock(tmp_path_factory.getbasetemp().parent / "kernels.lock"):
+        runtime.warm_up()

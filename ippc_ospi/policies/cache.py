@@ -15,12 +15,13 @@ from ippc_ospi.policies.files import is_for_game, load_policy, read_header, save
 from ippc_ospi.policies.neural import TrainedPolicy
 from ippc_ospi.problem.catalog import earlier_hashes
 from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.checks.games import game_of
+from ippc_ospi.simulator.checks.games import differences
 
 
 def cache_path(simulator: Simulator) -> Path:
     """Named by a hash, so that no name from a server chooses a path."""
-    suffix = "-rddlsim" if game_of(simulator) == "rddlsim" else ""
+    is_other_game = simulator.problem.semantics == "rddlsim" and differences(simulator)
+    suffix = "-rddlsim" if is_other_game else ""
     return cache_folder() / "policies" / f"{simulator.problem.fingerprint}{suffix}.safetensors"
 
 

@@ -18,7 +18,7 @@ from ippc_ospi.policies.networks.structure import Structure
 from ippc_ospi.policies.neural import Architecture, Model, NeuralPolicy, NeuralValue, TrainedPolicy
 from ippc_ospi.problem.catalog import current_hash
 from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.checks.games import game_of
+from ippc_ospi.simulator.checks.games import differences
 
 FORMAT, VERSION = "ippc-ospi-policy", 2
 
@@ -36,7 +36,7 @@ def save_policy(trained: TrainedPolicy, simulator: Simulator, path: Path) -> Non
         "domain": problem.domain_name,
         "instance": problem.name,
         "fingerprint": problem.fingerprint,
-        "semantics": game_of(simulator),
+        "semantics": problem.semantics,
         "scores": policy.score_names,
         "policy": {"kind": policy.architecture.kind, "hidden": policy.architecture.hidden},
         "value": value and {"kind": value.architecture.kind, "hidden": value.architecture.hidden},
@@ -59,7 +59,8 @@ def read_header(path: Path) -> dict[str, Any]:
 
 def is_for_game(header: dict[str, Any], simulator: Simulator) -> bool:
     """Of a policy for this problem. One that names no referee was trained as pyRDDLGym plays."""
-    return game_of(simulator) in (None, header.get("semantics") or "pyrddlgym")
+    is_same_referee = header.get("semantics", "pyrddlgym") == simulator.problem.semantics
+    return is_same_referee or not differences(simulator)
 
 
 def check_policy_file(path: Path) -> None:

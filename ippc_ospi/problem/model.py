@@ -42,7 +42,7 @@ class Problem:
         check_shape(tree)
         # pyRDDLGym and the grounder both recurse over expressions.
         sys.setrecursionlimit(max(sys.getrecursionlimit(), _FRAMES_PER_NESTING_LEVEL * MAX_NESTING))
-        normalise_expressions(tree.domain)
+        normalise_expressions(tree.domain, semantics == "rddlsim", found)
         self._spellings = flatten_types(tree, found)
         retype(tree, semantics == "rddlsim", found)
         NameCheck(tree).run()

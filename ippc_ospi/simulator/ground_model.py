@@ -24,6 +24,7 @@ class Dynamics:
     reward: int
     successor: list[int]  # a node for each row of the next state
     terminal: int  # whether the next state ends the round
+    termination: int  # the same, leaving out broken invariants
 
     @property
     def nodes(self) -> list[int]:
@@ -33,12 +34,13 @@ class Dynamics:
     def of(cls, grounder: Grounder) -> "Dynamics":
         g, problem = grounder.graph, grounder.problem
         successor = grounder.rows(problem.states, "'")
-        ends = g.or_(*map(grounder.formula, problem.model.terminations))
+        ends = wanted = g.or_(*map(grounder.formula, problem.model.terminations))
         if problem.semantics == "pyrddlgym":  # whose rounds also end on a broken invariant
             ends = g.or_(ends, g.not_(g.and_(*map(grounder.formula, problem.model.invariants))))
         advanced = dict(zip(grounder.rows(problem.states), successor, strict=True))
-        terminal = g.substituted(advanced, g.cone([ends])).get(ends, ends)
-        return cls(grounder.formula(problem.model.reward, is_exact=False), successor, terminal)
+        advanced = g.substituted(advanced, g.cone([ends, wanted]))
+        reward = grounder.formula(problem.model.reward, is_exact=False)
+        return cls(reward, successor, advanced.get(ends, ends), advanced.get(wanted, wanted))
 
 
 class GroundModel:
@@ -129,4 +131,5 @@ class GroundModel:
         self.preconditions = self.preconditions and [nodes.get(n, n) for n in self.preconditions]
         if self.dynamics:
             reward, *successor, terminal = [nodes.get(n, n) for n in self.dynamics.nodes]
-            self.dynamics = Dynamics(reward, successor, terminal)
+            termination = nodes.get(self.dynamics.termination, self.dynamics.termination)
+            self.dynamics = Dynamics(reward, successor, terminal, termination)

@@ -173,7 +173,8 @@ def test_a_refused_action_is_reported_as_such():
     """The server's rules are stricter than the text that it sends."""
     sent, notices = case("coin_choice"), Notices()
     strict = made_up(
-        "on : { state-fluent, bool, default = true }; hit : { state-fluent, bool, default = false };"
+        "on : { state-fluent, bool, default = true };"
+        "hit : { state-fluent, bool, default = false };"
         "go : { action-fluent, bool, default = false };",
         "on' = on; hit' = hit;",
         domain="action-preconditions { ~go; };",

@@ -1,4 +1,4 @@
-"""Further forms that rddlsim accepts. Each optimum is worked out by hand, and rddlsim confirms it."""
+"""Further forms that rddlsim accepts. It confirms each optimum, which is worked out by hand."""
 
 import pytest
 
@@ -51,25 +51,24 @@ FORMS = {
     "a second types": (
         text(LEVEL, "level-of' = @3;", "level-of", domain="types { rank : {@1, @3}; };"), 7
     ),
-    "an intermediate fluent in a precondition": (
-        text("late : { interm-fluent, bool };", "late = day >= 1;", "go",
-             domain="action-preconditions { go => late; };"), 2,
-    ),
+    "a plus sign": (text(reward="sum_{?t : thing} [go * +PAY(?t)]"), 18),
     "a range of enum values": (
         text(LEVEL, "level-of' = if (go) then @4 else @2;", "level-of", "rank : {@1 .. @4};"), 9
     ),
-    "a sum over numeric enums": (text(reward="sum_{?r : rank} [go * ?r]", types="rank : {@1, @3};"), 12),
+    "a sum over numeric enums": (
+        text(reward="sum_{?r : rank} [go * ?r]", types="rank : {@1, @3};"), 12
+    ),
     "arithmetic into an enum": (
         text(LEVEL, "level-of' = level-of + go;", "level-of", "rank : {@1, @2, @3};"), 6
     ),
     "a fraction in an integer": (text(reward="day", day="(day + go) / 2"), 1.25),
-    "a fraction in an integer non-fluent": (text(reward="go * PAY($a)", facts="PAY(a) = 1.5;"), 4.5),
+    "a fraction in an integer fact": (text(reward="go * PAY($a)", facts="PAY(a) = 1.5;"), 4.5),
     "a number in a boolean": (
         text("x : { state-fluent, bool, default = false };", "x' = x + go;", "x"), 3
     ),
     "an object in an integer state": (
-        text("at : { state-fluent, int, default = a };", "at' = if (go) then $b else at;", "PAY(at)"),
-        11,
+        text("at : { state-fluent, int, default = a };", "at' = if (go) then $b else at;",
+             "PAY(at)"), 11,
     ),
     "objects in an integer with a number for its default": (
         text("NEXT(thing) : { non-fluent, int, default = 0 };", "", "go * PAY(NEXT($a))",
@@ -126,13 +125,26 @@ def test_rddlsim_gives_the_same(form):
     assert (result.rewards, result.fault) == ([FORMS[form][1]], None)
 
 
+@pytest.mark.parametrize("semantics", ["auto", pytest.param("rddlsim", marks=needs_rddlsim)])
+def test_an_intermediate_fluent_in_a_precondition_has_no_value_in_rddlsim(semantics):
+    rule = "action-preconditions { go => (day == 0 | late); };"
+    problem = parse(text("late : { interm-fluent, bool };", "late = day > 1;", "go", domain=rule))
+    assert "intermediate fluent" in str(problem.differences[0])
+    if semantics == "auto":
+        assert solve(problem) == 2
+    else:
+        with running_rddlsim(problem, 1, 600, seed=1) as server:
+            result = compete(Venue(problem.name, "127.0.0.1", server.port), OPTIONS)
+        assert (result.rewards, result.fault) == ([1], None)
+
+
 @pytest.mark.parametrize(
     ("faulty", "message"),
     [
         (text(types="pair : < x : int, y : int >;"), ":3: `pair` is a vector or structure type"),
         (
             text(reward="sum_{?r : room} 1", types="room : object;"),
-            ":3: type `room` has no objects",
+            ":3: type `room` has no",
         ),
         (text(domain="reward = day;"), ":12: the domain has a second `reward`"),
     ],

@@ -80,7 +80,7 @@ def test_any_name_stays_text(name):
         (b"<turn><a><b><c/></b></a></turn>", "nests more than 3"),
         (b"<turn><turn-num>one</turn-num></turn>", "cannot be 'one'"),
         (
-            b"<resource-notification><time-left>NaN</time-left></resource-notification>",
+            b"<turn><turn-num>1</turn-num><time-left>NaN</time-left></turn>",
             "cannot be 'NaN'",
         ),
         (b"<round-end></round-end>", "lacks <round-reward>"),

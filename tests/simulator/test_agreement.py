@@ -202,3 +202,13 @@ def test_a_pickled_recipe_builds_a_simulator_that_steps_alike():
     batch = ours.starts(50), ours.coding.noop(50), random_keys(rng(), 50)
     assert len(recipe) < 2 * len(ours.problem.text)
     assert (pickle.loads(recipe).build().step(*batch).states == ours.step(*batch).states).all()
+
+
+def test_an_invariant_on_an_irrelevant_real_does_not_make_a_problem_random():
+    fluents = "hum : { state-fluent, real, default = 0.0 }; n : { state-fluent, int, default = 0 };"
+    invariants = "state-invariants { hum <= 1; n <= 0; };"
+    problem = made_up(fluents, "hum' = Uniform(0, 1); n' = n + 1;", "n", invariants)
+    simulator = build_simulator(problem, prune=True)
+    step = simulator.step(simulator.initial_state, simulator.coding.noop(), np.zeros(1, np.uint32))
+    assert simulator.is_deterministic
+    assert step.terminal[0]

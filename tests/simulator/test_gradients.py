@@ -71,5 +71,6 @@ def test_an_action_that_is_cut_off_keeps_only_the_gradient_that_frees_it(reward,
     assert gradients_of(simulator, np.ones((1, 1)) / 2)[0, 0] == pytest.approx(gradient)
 
 
-def test_a_reward_that_only_compares_has_no_gradients():
-    assert build_simulator(made_up(FLUENTS, "x' = (u > 0.3);", "x", BOUNDED)).gradients is None
+@pytest.mark.parametrize(("cpf", "reward"), [("(u > 0.3)", "x"), ("x + u", "x > 1")])
+def test_a_comparison_on_every_way_to_the_reward_leaves_no_gradients(cpf, reward):
+    assert build_simulator(made_up(FLUENTS, f"x' = {cpf};", reward, BOUNDED)).gradients is None

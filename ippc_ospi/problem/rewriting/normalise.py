@@ -4,11 +4,19 @@ from typing import Any
 
 from pyRDDLGym.core.parser.expr import Expression
 
-from ippc_ospi.problem.expressions import CONSTRAINT_SECTIONS, bound_variables, is_random
+from ippc_ospi.problem.expressions import (
+    CONSTRAINT_SECTIONS,
+    bound_variables,
+    children,
+    is_random,
+    number,
+)
+from ippc_ospi.problem.semantics import Difference
 from ippc_ospi.problem.source import Word
 
 
-def normalise_expressions(domain: Any) -> None:
+def normalise_expressions(domain: Any, is_rddlsim: bool, found: list[Difference]) -> None:
+    _without_missing_values(domain, is_rddlsim, found)
     for cpf in domain.cpfs[1]:
         cpf.expr = _normalised(cpf.expr, {name: name for name in cpf.pvar[1][1] or ()}, {})
     domain.reward = _normalised(domain.reward, {}, {})
@@ -28,6 +36,36 @@ def normalise_expressions(domain: Any) -> None:
             fluent.fluent_type = "interm-fluent"  # the same to pyRDDLGym, less a warning
 
 
+def _without_missing_values(domain: Any, is_rddlsim: bool, found: list[Difference]) -> None:
+    """rddlsim checks an action before it computes intermediate fluents, and refuses it unless the
+    other operands settle the precondition. Otherwise only those that draw have no value yet."""
+    inner = {fluent.name for fluent in domain.pvariables if fluent.is_intermediate_fluent()}
+    drawn = {cpf.pvar[1][0] for cpf in domain.cpfs[1] if is_random(cpf.expr)}
+
+    def uses(expression: Expression, names: set[str]) -> list[str]:
+        own = [expression.etype[1]] if expression.etype in {("pvar", n) for n in names} else []
+        return own + [name for child in children(expression) for name in uses(child, names)]
+
+    def assuming(formula: Expression, worst: bool) -> Expression:
+        tag, parts = formula[0], formula.args
+        if tag in ("~", "^", "&", "|", "=>"):
+            flips = [tag in ("~", "=>"), False]
+            sides = (
+                assuming(side, worst != flip) for side, flip in zip(parts, flips, strict=False)
+            )
+            return Expression((tag, tuple(sides)))
+        if tag in ("forall", "exists"):
+            return Expression((tag, (*parts[:-1], assuming(parts[-1], worst))))
+        return number(worst) if uses(formula, inner if is_rddlsim else inner & drawn) else formula
+
+    for formulas in (domain.preconds, domain.constraints):
+        for index, formula in enumerate(formulas):
+            for name in uses(formula, inner)[:1]:
+                text = "rddlsim refuses an action if it needs an intermediate fluent to check it"
+                found.append(Difference(name, f"{text}; write its definition there", "reading"))
+                formulas[index] = assuming(formula, worst=False)
+
+
 def _normalised(part: Any, scope: dict[str, str], definitions: dict[str, Any]) -> Any:
     """`scope` maps each variable as written to its name in the result.
 
@@ -36,6 +74,8 @@ def _normalised(part: Any, scope: dict[str, str], definitions: dict[str, Any]) -
     if isinstance(part, Expression):
         if part.etype in (("randomvar", "KronDelta"), ("randomvar", "DiracDelta")):
             # pyRDDLGym refuses these around an enum.
+            return _normalised(part.args[0], scope, definitions)
+        if part[0] == "+" and len(part.args) == 1 and scope:  # and a plus sign among variables
             return _normalised(part.args[0], scope, definitions)
         if part.etype[0] == "pvar" and (inlined := _inlined(part, scope, definitions)):
             return inlined

@@ -1,4 +1,4 @@
-"""Find the fluents that can bear on a reward, an end or a precondition, however indirectly."""
+"""Find the fluents that can bear on a reward, a termination or a precondition, even indirectly."""
 
 import copy
 import dataclasses
@@ -14,7 +14,7 @@ def _relevant_nodes(model: GroundModel) -> set[int]:
     g, dynamics = model.graph, model.dynamics
     assert dynamics is not None
     tested = [node for node in g.cone(model.preconditions or ()) if g[node].operation == "state"]
-    seen, pending = set[int](), [dynamics.reward, dynamics.terminal, *tested]
+    seen, pending = set[int](), [dynamics.reward, dynamics.termination, *tested]
     while pending:
         if (node := pending.pop()) not in seen:
             seen.add(node)
@@ -40,11 +40,15 @@ def irrelevant_reals(model: GroundModel) -> np.ndarray:
 
 
 def pruned(model: GroundModel) -> GroundModel:
-    """The same rewards for less work: irrelevant reals stand still."""
-    result = copy.copy(model)
-    if model.dynamics:
-        successor = list(model.dynamics.successor)
-        for row in irrelevant_reals(model).tolist():
-            successor[row] = model.graph.input("state", row, ANY_REAL)
-        result.dynamics = dataclasses.replace(model.dynamics, successor=successor)
+    """The same rewards for less work: irrelevant reals stand still, and so break no invariant."""
+    result, g = copy.copy(model), model.graph
+    if (dynamics := model.dynamics) and len(rows := irrelevant_reals(model).tolist()):
+        successor, relevant, frozen = list(dynamics.successor), _relevant_nodes(model), {}
+        for row in rows:
+            successor[row] = g.input("state", row, ANY_REAL)
+            if dynamics.successor[row] not in relevant and g[dynamics.successor[row]].operands:
+                frozen[dynamics.successor[row]] = successor[row]
+        above = [node for node in g.cone([dynamics.terminal]) if node not in frozen]
+        terminal = g.substituted(frozen, above).get(dynamics.terminal, dynamics.terminal)
+        result.dynamics = dataclasses.replace(dynamics, successor=successor, terminal=terminal)
     return result

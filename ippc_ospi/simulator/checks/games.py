@@ -8,16 +8,11 @@ from pyRDDLGym.core.parser.expr import Expression
 
 from ippc_ospi.errors import InputError
 from ippc_ospi.problem.expressions import children, first_word
-from ippc_ospi.problem.semantics import Difference, Semantics
+from ippc_ospi.problem.semantics import Difference
 from ippc_ospi.simulator.generative import Simulator
 from ippc_ospi.simulator.referees.pyrddlgym import PyRDDLGym
 
-_MAX_STEPS, _MAX_FLUENT_STEPS = 200, 300_000  # of random play: a fraction of a second
-
-
-def game_of(simulator: Simulator) -> Semantics | None:
-    """The referee whose game it is, or None if it is both referees'."""
-    return simulator.problem.semantics if differences(simulator) else None
+_MAX_STEPS, _MAX_FLUENT_STEPS = 100, 300_000  # of random play: a fraction of a second
 
 
 @functools.lru_cache(maxsize=1)

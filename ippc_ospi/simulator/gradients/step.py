@@ -37,7 +37,8 @@ class StepGradients:
             for row in numbers
         ]
         direct = adjoints(g, seeds, states | actions)
-        if all(direct[action] == ZERO for action in actions):
+        of_reward = adjoints(g, seeds[:1], states | actions)
+        if {direct[action] for action in actions} == {ZERO} or set(of_reward.values()) == {ZERO}:
             raise NotCompilable("it has no gradient")
         by_score, seeds = [], [(state, direct[state]) for state in states]
         for action, row in actions.items():

@@ -16,6 +16,7 @@ from ippc_ospi.simulator.compiler.program import Program
 RICHEST, FIRST = 0, 1
 _BINS = 64
 _MAX_DESCRIPTORS = 160
+_LONG_CONJUNCTION = 4
 _MAX_BYTES = 2**29  # if every cell held a plan of its own
 
 
@@ -26,8 +27,9 @@ class Archive:
         plan_bytes = 4 * simulator.problem.horizon * simulator.coding.score_count
         most = min(_MAX_DESCRIPTORS, _MAX_BYTES // (2 * _BINS * plan_bytes))
         model, graph = simulator.ground, simulator.ground.graph
-        self._rows = relevant_rows(model, "state")[:most]
-        margins = _margins(simulator)[: most - len(self._rows)]
+        rows = relevant_rows(model, "state")
+        margins = _margins(simulator)[: max(most - len(rows), most // 4)]
+        self._rows = rows[: most - len(margins)]
         self._margins = Program(graph, simulator.dtype, (), margins, simulator.coding.batch_row)
         self.has_margins = bool(margins)
         self._origin = simulator.initial_state[self._rows].astype(float)
@@ -72,14 +74,17 @@ class Archive:
 
 
 def _margins(simulator: Simulator) -> list[int]:
-    """How far a step is from tipping each outermost comparison in the reward or the termination."""
+    """How far a step is from tipping each outermost comparison in the reward or the termination,
+    and how many parts of each long conjunction there do not hold."""
     g, dynamics = simulator.ground.graph, simulator.ground.dynamics
     assert dynamics is not None
-    reached, margins = {dynamics.reward, dynamics.terminal}, []
+    reached, margins = {dynamics.reward, dynamics.termination}, []
     for node in reversed(g.cone(reached)):
         if node in reached and g[node].operation in ("lt", "le"):
             margins.append(g.apply("sub", *g[node].operands))
         elif node in reached:
+            if g[node].operation == "and" and len(g[node].operands) >= _LONG_CONJUNCTION:
+                margins.append(g.add(*map(g.not_, g[node].operands)))
             reached.update(g[node].operands)
     return margins
 
