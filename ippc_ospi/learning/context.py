@@ -16,7 +16,7 @@ from ippc_ospi.policies.constant import best_constant_scores
 from ippc_ospi.policies.networks.features import Encoder, choose_features
 from ippc_ospi.policies.neural import TrainedPolicy
 from ippc_ospi.policies.rollouts import round_returns
-from ippc_ospi.search.tabulation import MAX_WORK, tabulate
+from ippc_ospi.search.tabulation import tabulate
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
@@ -115,7 +115,7 @@ def _encoder(
 def _exact_teacher(simulator: Simulator, seconds: float, deadline: Deadline) -> ExactTeacher | None:
     if not len(simulator.coding.numeric_rows):
         with contextlib.suppress(InputError, OutOfTime):  # it is beyond exact methods
-            table = tabulate(simulator, int(min(MAX_WORK, _TABULATION_RATE * seconds)), deadline)
+            table = tabulate(simulator, _TABULATION_RATE * seconds, deadline)
             return ExactTeacher(table, simulator.problem.horizon)
     return None
 

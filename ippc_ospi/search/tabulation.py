@@ -1,5 +1,6 @@
 """List the reachable states of a small RDDL problem, and solve it by backward induction."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from ippc_ospi.simulator.batches import columns, distinct, hashes
 
 MAX_STATES = 250_000
 MAX_TRANSITIONS = 40_000_000
-MAX_WORK = 600_000_000  # transitions times state fluents: a few seconds
+_MAX_CELLS = 600_000_000  # transitions times state fluents: a few seconds
 MAX_ACTIONS = 4096
 _MAX_VALUES = 50_000_000  # states times steps
 _BATCH_CELLS = 50_000_000  # outcomes times fluents held at once
@@ -34,12 +35,13 @@ def solve(problem: Problem) -> float:
 
 
 def tabulate(
-    simulator: Simulator, max_work: int = MAX_WORK, deadline: Deadline = NEVER
+    simulator: Simulator, max_work: float = math.inf, deadline: Deadline = NEVER
 ) -> Tabulation:
     problem = simulator.problem
-    most = min(MAX_TRANSITIONS, max_work // max(problem.states.size, 1))
     try:
-        return _tabulate(problem, simulator.enumerator(deadline), most)
+        model = simulator.enumerator(deadline)
+        most = min(MAX_TRANSITIONS, _MAX_CELLS / max(problem.states.size, 1))
+        return _tabulate(problem, model, int(min(most, max_work / max(model.work_an_outcome, 1))))
     except TooLarge as error:
         raise TooLarge(f"{problem.name} is too large to solve exactly: {error}") from None
 

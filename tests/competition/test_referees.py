@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -106,7 +107,7 @@ def test_a_budget_is_rounded_as_pyrddlgym_rounds_it():
 
 def test_a_cached_policy_of_one_game_is_not_used_for_the_other():
     summaries = [
-        summarise(locally(case("coin_choice", semantics), 20))
+        summarise(locally(case("coin_choice", semantics), 20, replace(OPTIONS, agent="policy")))
         for semantics in ("pyrddlgym", "rddlsim", "pyrddlgym")
     ]
     assert [s["policy"]["source"] for s in summaries] == ["learned", "learned", "cached"]

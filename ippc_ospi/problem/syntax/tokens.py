@@ -11,6 +11,7 @@ from typing import Any
 
 from pyRDDLGym.core.parser.parser import RDDLlex
 
+from ippc_ospi.errors import InputError
 from ippc_ospi.problem.source import Source, Word
 
 KEYWORDS: dict[str, str] = RDDLlex().reserved
@@ -61,7 +62,11 @@ class Token:
 
 def tokenize(source: Source) -> Iterator[Token]:
     """A word that only pyRDDLGym reserves is a name, unless it stands where its keyword would."""
-    tokens = list(_tokens(source))
+    tokens, fault = list[Token](), None
+    try:
+        tokens.extend(_tokens(source))
+    except InputError as error:
+        fault = error  # the parser may find an earlier one
     types = ["", "", *(token.type for token in tokens), "", ""]
     declared = set(_DECLARATION.findall(source.text))
     for i, token in enumerate(tokens):
@@ -76,6 +81,8 @@ def tokenize(source: Source) -> Iterator[Token]:
                 is_keyword &= token.value not in declared and before not in ("SEMI", "LCURLY")
             token.type = token.type if is_keyword else "IDENT"
         yield token
+    if fault:
+        raise fault
 
 
 def _tokens(source: Source) -> Iterator[Token]:

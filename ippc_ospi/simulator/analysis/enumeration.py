@@ -63,6 +63,11 @@ class Enumerator:
         self.simulator = build(model, deadline)
         self._chances = Program(g, model.coding.dtype, [], chances, model.coding.batch_row)
 
+    @property
+    def work_an_outcome(self) -> int:
+        """In copied fluents, roughly. Each coin copies the batch, of which the coins are part."""
+        return self.simulator.problem.states.size + len(self._is_dependent) ** 2 // 16
+
     def outcomes(self, states: np.ndarray, actions: np.ndarray, limit: int) -> Outcomes:
         first_coin, count = len(states), states.shape[1]
         batch = np.vstack([states, np.zeros((len(self._is_dependent), count), states.dtype)])

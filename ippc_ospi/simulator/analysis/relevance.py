@@ -46,7 +46,7 @@ def pruned(model: GroundModel) -> GroundModel:
         successor, relevant, frozen = list(dynamics.successor), _relevant_nodes(model), {}
         for row in rows:
             successor[row] = g.input("state", row, ANY_REAL)
-            if dynamics.successor[row] not in relevant and g[dynamics.successor[row]].operands:
+            if dynamics.successor[row] not in relevant and g[dynamics.successor[row]].depends:
                 frozen[dynamics.successor[row]] = successor[row]
         above = [node for node in g.cone([dynamics.terminal]) if node not in frozen]
         terminal = g.substituted(frozen, above).get(dynamics.terminal, dynamics.terminal)
