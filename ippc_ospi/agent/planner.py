@@ -84,7 +84,9 @@ class Planner(BaseAgent):
             trained = obtain_policy(simulator, policy, config, learning_seconds, seed)
             base = BasePolicy.of(trained, "file" if policy else "learned")
             if not policy:
-                base = Selection(simulator, seed).best(base, NEVER.within(_SELECTION_SECONDS))
+                best = Selection(simulator, seed).best(base, NEVER.within(_SELECTION_SECONDS))
+                # A choice function can be consistent only with a policy that is a function.
+                base = base if choice and best.policy.is_random else best
         value, errors = base.value, base.horizon_errors
         if leaf:
             value, errors = HandCodedLeaf(simulator, base.policy, leaf), {1: (0.0, 0.0)}

@@ -128,6 +128,7 @@ class Player:
     def _adopt(self, base: BasePolicy) -> None:
         if self._online and base.policy is self.base.policy:
             return  # its search keeps what it has found
+        earlier = self._online.fortified if self._online else None
         self.base, self._online = base, None
         if self.options.agent == "search" and base.is_searchable:
             self._online = OnlineSearch(
@@ -135,6 +136,8 @@ class Player:
                 base.horizon_errors, self.options.threads, gains=self._gains,
             )  # fmt: skip
             self._online.begin_round(self.clock.seconds_a_step())
+            if earlier and self._online.fortified:
+                self._online.fortified.inherit(earlier)
             self._audits.append(self._online.audit)
 
     def _search_pays(self) -> bool:

@@ -10,7 +10,7 @@ import psutil
 from ippc_ospi.errors import InputError
 from ippc_ospi.experiments.executors import run_locally, run_on_dask
 from ippc_ospi.experiments.isolation import Task
-from ippc_ospi.experiments.ledger import Ledger, Record, digest
+from ippc_ospi.experiments.ledger import Ledger, Record, digest, settings_differ
 from ippc_ospi.experiments.suite import Job
 
 JOB_OVERHEAD_SECONDS = 8.0  # typical: starting a process, and measuring the baselines
@@ -36,7 +36,7 @@ def remaining_jobs(jobs: Sequence[Job], ledger: Ledger, retry_failed: bool) -> l
                 f"{ledger.path} holds results under {record['conditions']}, not {wanted}; "
                 "use another --out folder"
             )
-        if _differ(record["configuration"], agents.get(record["agent"], {})):
+        if settings_differ(record["configuration"], agents.get(record["agent"], {})):
             raise InputError(
                 f"{ledger.path} holds results of `{record['agent']}` with another configuration; "
                 "rename the agent, or use another --out folder"
@@ -91,10 +91,3 @@ def _described(job: Job) -> dict[str, Any]:
 
 def _digest(job: Job) -> str:
     return digest([job.instance_name, [text for _, text in job.rddl]])
-
-
-def _differ(recorded: Any, current: Any) -> bool:
-    """A setting that only one side has is no difference: a later release may add some."""
-    if isinstance(recorded, dict) and isinstance(current, dict):
-        return any(_differ(recorded[key], current[key]) for key in recorded.keys() & current.keys())
-    return bool(recorded != current)

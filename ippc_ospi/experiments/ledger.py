@@ -104,3 +104,11 @@ def open_ledger(folder: Path, name: str = FILE_NAME) -> Iterator[Ledger]:
         yield ledger
     finally:
         lock.release()
+
+
+def settings_differ(recorded: Any, current: Any) -> bool:
+    """A setting that only one side has is no difference: a later release may add some."""
+    if isinstance(recorded, dict) and isinstance(current, dict):
+        shared = recorded.keys() & current.keys()
+        return any(settings_differ(recorded[key], current[key]) for key in shared)
+    return bool(recorded != current)

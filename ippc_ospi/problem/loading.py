@@ -67,7 +67,10 @@ def read_problem(
     chosen = choose_instance(blocks, instance, where)
     domain_first = sorted(blocks, key=lambda block: block.kind != "domain")
     used, found = list(dict.fromkeys(origin[id(b)] for b in domain_first)), list[Difference]()
-    return Problem(assemble(blocks, chosen, semantics, found), used, semantics, found)
+    problem = Problem(assemble(blocks, chosen, semantics, found), used, semantics, found)
+    if semantics == "auto" and problem.semantics == "rddlsim":  # which reads some forms otherwise
+        return read_problem(sources, instance, "rddlsim")
+    return problem
 
 
 def with_semantics(problem: Problem, semantics: SemanticsSetting) -> Problem:

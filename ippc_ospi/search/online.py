@@ -63,7 +63,7 @@ class OnlineSearch:
         is_checked = settings.check and settings.rule == "paired"
         self.fortified: FortifiedRollout | None = None
         if is_checked and simulator.is_deterministic:
-            self.fortified = FortifiedRollout(simulator, policy)
+            self.fortified = FortifiedRollout(simulator, policy, rng)
         self.improves_whole_plans = bool(self.fortified) and not self._branches
         self._confirms = is_checked and not simulator.is_deterministic
         self._audits = self._confirms or gains is not None
@@ -163,6 +163,8 @@ class OnlineSearch:
         if self.improves_whole_plans:  # rollouts of all root actions cost hardly more than one
             ahead = deadline.at < math.inf
             fortified.improve(state, steps_to_go, self.search.choose, deadline, ahead)
+            if ahead and self.limits.max_discrepancies:
+                fortified.explore(state, steps_to_go, deadline)
         elif not deadline.has_passed():
             with contextlib.suppress(OutOfTime):
                 proposal = self._propose(state, steps_to_go, deadline)

@@ -91,3 +91,12 @@ def test_names_stay_text_in_every_output(tmp_path, capsys):
     assert r"=\_a\textless{}b\textgreater{}\&{[}red]\$x\textasciicircum{}\{\$" in latex.read_text()
     print_table(tables[0])
     assert NASTY in capsys.readouterr().out
+
+
+def test_a_setting_that_a_later_release_added_does_not_make_a_second_planner(tmp_path):
+    later = TEMPLATE["configuration"] | {"added": True}
+    folders = [
+        folder_with(tmp_path / "x", ("d", "1", "a", [20, 22])),
+        folder_with(tmp_path / "y", ("d", "2", "a", [20, 22]), configuration=later),
+    ]
+    assert list(gather(folders).methods) == ["a"]

@@ -147,3 +147,22 @@ def test_only_a_tree_that_branches_below_its_root_is_kept_short(choice, horizon)
     simulator, settings = simulator_for("SysAdmin_MDP_ippc2011", 1), SearchSettings(choice=choice)
     online = OnlineSearch(simulator, NoopPolicy(simulator), None, settings, rng())
     assert online.limits.horizon == horizon
+
+
+def test_a_new_policy_keeps_the_plan_that_was_found_around_the_old_one():
+    simulator = debts(worth=1)
+    earlier, later = search_on(simulator), search_on(simulator, max_discrepancies=0)
+    gain_of(earlier, rounds=1)
+    later.fortified.inherit(earlier.fortified)
+    assert gain_of(later, rounds=1).mean == 66
+
+
+def test_with_a_clock_a_plateau_is_crossed():
+    """Only six loans in a row pay, so no single departure gains anything."""
+    simulator = build_simulator(
+        made_up(DEBTS, "debt' = loan * (debt + 1);", "debt == 6", horizon=9)
+    )
+    online = OnlineSearch(simulator, NoopPolicy(simulator), None, SearchSettings(), rng())
+    assert gain_of(online, rounds=1).mean == 0
+    online.decide(simulator.initial_state, 9, NEVER.within(600))
+    assert gain_of(online, rounds=1).mean == 1

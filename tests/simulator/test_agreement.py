@@ -212,3 +212,11 @@ def test_an_invariant_on_an_irrelevant_real_does_not_make_a_problem_random():
     step = simulator.step(simulator.initial_state, simulator.coding.noop(), np.zeros(1, np.uint32))
     assert simulator.is_deterministic
     assert step.terminal[0]
+
+
+@pytest.mark.parametrize(
+    "body", ["go(?u) ^ x(?v) > x(?t)", "(x(?u) < x(?v)) ^ go(?v)", "go(?t) ^ n(?u) > 0"]
+)
+def test_a_large_count_is_factored_and_agrees(monkeypatch, body):
+    monkeypatch.setattr("ippc_ospi.simulator.compiler.grounding._MAX_UNFACTORED", 1)
+    assert faults(with_output(f"sum_{{?u : thing, ?v : thing}} [{body}]"), samples=4) == []

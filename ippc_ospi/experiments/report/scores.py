@@ -11,7 +11,7 @@ from statistics import fmean
 
 from ippc_ospi.errors import InputError
 from ippc_ospi.estimates import Estimate
-from ippc_ospi.experiments.ledger import FILE_NAME, Record, read_records
+from ippc_ospi.experiments.ledger import FILE_NAME, Record, read_records, settings_differ
 from ippc_ospi.files import read_text
 
 ProblemKey = tuple[str, str]  # domain, instance
@@ -81,9 +81,13 @@ def _gathered(records: list[Record]) -> Results:
     bases: dict[ProblemKey, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for record in records:
         # One name with two settings is two planners.
-        known, variant = variants[record["agent"]], (record["conditions"], record["configuration"])
-        known += [variant] * (variant not in known)
-        name = record["agent"] + f" ({known.index(variant) + 1})" * (known[0] != variant)
+        known = variants[record["agent"]]
+        variant = {key: record[key] for key in ("conditions", "configuration")}
+        differs = [settings_differ(earlier, variant) for earlier in known]
+        if all(differs):
+            known.append(variant)
+        number = [*differs, False].index(False)
+        name = f"{record['agent']} ({number + 1})" if number else record["agent"]
         problem = (record["domain"], record["instance"])
         groups[problem, name][record["seed"]] = record
         if name not in results.methods or "environment" in record:

@@ -28,7 +28,7 @@ FALSE, TRUE = ZERO, ONE = 0, 1
 STATE, ACTION, CHANCE, SINGULARITY = 1, 2, 4, 8
 IN_ORDER = "in order"  # the value of a sum whose terms must be added from first to last
 
-MAX_NODES = 600_000
+MAX_NODES = 2_000_000
 _MAX_TABLE = 128
 
 

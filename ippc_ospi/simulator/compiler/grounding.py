@@ -29,6 +29,7 @@ _MATRIX = {
     "pinverse": matrices.pseudo_inverse,
 }
 _MAX_DENSE = 256  # in a larger product, a constant 0 hides even an infinity: that keeps it sparse
+_MAX_UNFACTORED = 100_000  # terms of a count
 _NODE_BITS = 21  # three nodes fit one int64
 
 
@@ -134,6 +135,8 @@ class Grounder:
             case "arithmetic" | "boolean" | "relational" | "func":
                 scope = scope if family == "arithmetic" else replace(scope, is_exact=True)
                 return self._apply(name, *(self._ground(argument, scope) for argument in arguments))
+            case "aggregation" if name == "sum" and self._is_large_count(expression, scope):
+                return self._factored_count(expression, scope)
             case "aggregation":
                 scope = replace(scope, is_exact=True) if name.startswith("arg") else scope
                 terms = self._terms(expression, arguments[-1], scope)
@@ -234,6 +237,31 @@ class Grounder:
         terms = self._ground(body, inner)
         terms = np.broadcast_to(terms, terms.shape[:outer] + inner.shape[outer:])
         return terms.reshape((*terms.shape[:outer], -1))
+
+    def _is_large_count(self, total: Expression, scope: _Scope) -> bool:
+        body, inner = total.args[-1], self._extended(scope, bound_variables(total))
+        is_large = math.prod(inner.shape) > _MAX_UNFACTORED
+        return is_large and body[0] in ("^", "&") and not is_random(body)
+
+    def _factored_count(self, total: Expression, scope: _Scope) -> np.ndarray:
+        """The sum of `a ^ b`, each first summed over the variables that the other ignores."""
+        inner, outer = self._extended(scope, bound_variables(total)), len(scope.shape)
+        sides = [self._ground(side, inner) for side in total.args[-1].args]
+        count = partial(aggregate, self.graph, "sum", self.is_rddlsim, False)
+
+        def summed(nodes: np.ndarray, axis: int) -> np.ndarray:
+            shape = (*nodes.shape[:axis], inner.shape[axis], *nodes.shape[axis + 1 :])
+            totals = np.apply_along_axis(count, axis, np.broadcast_to(nodes, shape))
+            return np.expand_dims(totals, axis)
+
+        shared = []
+        for axis in range(outer, len(inner.shape)):
+            if ignoring := [i for i in (0, 1) if sides[i].shape[axis] == 1]:
+                sides[1 - ignoring[0]] = summed(sides[1 - ignoring[0]], axis)
+            else:
+                shared.append(axis)
+        terms = reduce(summed, shared, self._apply("*", *sides))
+        return terms.reshape(terms.shape[:outer])
 
     def _if(
         self, test: Expression, then: Expression, otherwise: Expression, scope: _Scope
