@@ -53,6 +53,7 @@ class Samples(NamedTuple):
     steps_to_go: np.ndarray
 
 
+Bounds = tuple[np.ndarray, np.ndarray]  # lower and upper, each (nodes,)
 Arrays = TypeVar("Arrays", Nodes, Edges)
 
 _NO_IDENTITIES, _NO_REALS = np.empty(0, np.uint64), np.empty(0)
@@ -66,6 +67,10 @@ class Layer:
         self.merges = merges  # never the roots: callers find them by position
         self.nodes: Nodes
         self.edges, self.is_empty = _NO_EDGES, True
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.nodes.lower, self.nodes.upper
 
     def add_nodes(self, states: np.ndarray, places: Places, bounds: np.ndarray) -> np.ndarray:
         """The node of each column, merged with an equal one if there is one.
@@ -92,12 +97,9 @@ class Layer:
         common_noise: bool,
     ) -> Samples:
         """`width` columns for each of the choices, whose nodes are `owners`."""
-        nodes, actions = self.nodes, np.ascontiguousarray(choices.actions)
-        keys = tree_keys[nodes.trees[owners]]
-        if not common_noise:
-            keys ^= (salted_hashes(actions, nodes.identities[owners]) >> 32).astype(np.uint32)
-        keys = noise.derive(keys, depth << 16, width)
-        return Samples(*_repeated(nodes, owners, actions, choices.histories, keys))
+        actions, drawing = np.ascontiguousarray(choices.actions), (depth, width, common_noise)
+        fields = _samples(self.nodes, owners, actions, choices.histories, tree_keys, drawing)
+        return Samples(*fields)
 
     def states_of(self, nodes: np.ndarray) -> np.ndarray:
         """`nodes` must be distinct and ascending."""
@@ -107,11 +109,11 @@ class Layer:
     def back_up(self, below: "Layer", discount: float) -> None:
         """The Bellman backup of both bounds."""
         if len(self.edges.owners):
-            _back_up(self.edges, self.nodes, below.nodes, discount)
+            _back_up(self.edges, self.bounds, below.bounds, discount)
 
     def open_nodes(self, above: "Layer", edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Flags for the nodes below `edges` whose bounds differ; and which of those are new."""
-        return _open_nodes(above.edges.children, edges, self.nodes)
+        return _open_nodes(above.edges.children, edges, self.bounds, self.nodes.expanded)
 
     def open_edges(self, is_open: np.ndarray) -> np.ndarray:
         """The actions of open nodes that could still be the best, and whose value is not known."""
@@ -129,8 +131,10 @@ def _merge(
     """Each column's number, and the fields of the new `Nodes`; Numba is slow to return a record."""
     trees, histories, steps_to_go, terminal = places
     identities = salted_hashes(states, (trees << 36 ^ histories << 1 ^ terminal).astype(np.uint64))
-    every = np.arange(len(trees))
-    numbers, new = distinct(known, identities) if merges else (every, every)
+    if merges:
+        numbers, new = distinct(known, identities)
+    else:
+        numbers = new = np.arange(len(trees))
     left = steps_to_go[new] * ~terminal[new]
     entries = np.minimum(left, bounds.shape[1] - 1)
     if len(new) < len(numbers):
@@ -140,10 +144,20 @@ def _merge(
 
 
 @njit(cache=True, nogil=True)
-def _repeated(
-    nodes: Nodes, owners: np.ndarray, actions: np.ndarray, histories: np.ndarray, keys: np.ndarray
+def _samples(
+    nodes: Nodes,
+    owners: np.ndarray,
+    actions: np.ndarray,
+    histories: np.ndarray,
+    tree_keys: np.ndarray,
+    drawing: tuple[int, int, bool],
 ) -> tuple[np.ndarray, ...]:
-    """The fields of `Samples`, with the choices repeated until each key has one."""
+    """The fields of `Samples`."""
+    (depth, width, common_noise), keys = drawing, tree_keys[nodes.trees[owners]]
+    if not common_noise:
+        salts = salted_hashes(actions, nodes.identities[owners])
+        keys ^= (salts >> np.uint64(32)).astype(np.uint32)
+    keys = noise.derive(keys, depth << 16, width)
     if len(keys) > len(owners):
         picks = np.arange(len(keys)) % len(owners)
         owners, actions, histories = owners[picks], columns(actions, picks), histories[picks]
@@ -152,33 +166,34 @@ def _repeated(
 
 
 @njit(cache=True, nogil=True)
-def _back_up(edges: Edges, nodes: Nodes, below: Nodes, discount: float) -> None:
-    width = len(edges.children)
-    for owner in edges.owners:
-        nodes.lower[owner] = nodes.upper[owner] = -np.inf
-    for edge, owner in enumerate(edges.owners):
+def _back_up(edges: Edges, bounds: Bounds, bounds_below: Bounds, discount: float) -> None:
+    owners, rewards, children, edge_lower, edge_upper = edges
+    (lower, upper), (lower_below, upper_below) = bounds, bounds_below
+    for owner in owners:
+        lower[owner] = upper[owner] = -np.inf
+    for edge, owner in enumerate(owners):
         low = high = 0.0
-        for sample in range(width):
-            reward, child = edges.rewards[sample, edge], edges.children[sample, edge]
-            low += reward + discount * below.lower[child]
-            high += reward + discount * below.upper[child]
-        edges.lower[edge], edges.upper[edge] = low / width, high / width
-        nodes.lower[owner] = max(nodes.lower[owner], edges.lower[edge])
-        nodes.upper[owner] = max(nodes.upper[owner], edges.upper[edge])
+        for sample in range(len(children)):
+            reward, child = rewards[sample, edge], children[sample, edge]
+            low += reward + discount * lower_below[child]
+            high += reward + discount * upper_below[child]
+        edge_lower[edge], edge_upper[edge] = low / len(children), high / len(children)
+        lower[owner] = max(lower[owner], edge_lower[edge])
+        upper[owner] = max(upper[owner], edge_upper[edge])
 
 
 @njit(cache=True, nogil=True)
 def _open_nodes(
-    children: np.ndarray, edges: np.ndarray, nodes: Nodes
+    children: np.ndarray, edges: np.ndarray, bounds: Bounds, expanded: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    is_open = np.zeros(len(nodes.lower), np.bool_)
+    (lower, upper), is_open = bounds, np.zeros(len(expanded), np.bool_)
     for samples in children:
         for edge in edges:
-            is_open[samples[edge]] = nodes.lower[samples[edge]] < nodes.upper[samples[edge]]
-    return is_open, np.flatnonzero(is_open & ~nodes.expanded)
+            is_open[samples[edge]] = lower[samples[edge]] < upper[samples[edge]]
+    return is_open, np.flatnonzero(is_open & ~expanded)
 
 
 @njit(cache=True, nogil=True)
 def _open_edges(edges: Edges, lower: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-    may_win = edges.upper >= lower[edges.owners]
-    return np.flatnonzero(is_open[edges.owners] & may_win & (edges.lower < edges.upper))
+    owners, _, _, low, high = edges
+    return np.flatnonzero(is_open[owners] & (high >= lower[owners]) & (low < high))

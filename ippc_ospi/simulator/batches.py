@@ -32,11 +32,12 @@ def salted_hashes(batch: np.ndarray, result: np.ndarray) -> np.ndarray:
     for i in range(len(result)):
         result[i] = _avalanche(result[i] + _GOLDEN)
     for row in range(batch.shape[0]):
-        for i in range(len(result)):
-            if batch.itemsize == 1:  # a byte sits in the low bits, which one product spreads
+        if batch.itemsize == 1:  # a byte sits in the low bits, which one product spreads
+            for i in range(len(result)):
                 mixed = result[i] ^ np.uint64(batch[row, i])
                 result[i] = (mixed ^ (mixed >> np.uint64(32))) * _GOLDEN
-            else:
+        else:
+            for i in range(len(result)):
                 result[i] = _avalanche(result[i] ^ np.float64(batch[row, i]).view(np.uint64))
     return result
 
