@@ -9,6 +9,7 @@ import safetensors.numpy
 from ippc_ospi import Config, load_problem, solve
 from ippc_ospi.experiments.bench import remaining_jobs
 from ippc_ospi.experiments.ledger import open_ledger
+from ippc_ospi.experiments.paper import Recipe
 from ippc_ospi.experiments.report.scores import gather
 from ippc_ospi.experiments.report.tables import build_tables
 from ippc_ospi.experiments.suite import expand, load_suite
@@ -82,3 +83,7 @@ def test_results_for_the_earlier_greenhouse_resume(tmp_path):
 def test_the_greenhouse_still_means_the_same_to_pyrddlgym():
     earlier = load_problem(RELEASED / "greenhouse")
     assert solve(load_problem("greenhouse")) == pytest.approx(solve(earlier), rel=1e-12)
+
+
+def test_a_folder_of_the_papers_experiment_resumes():
+    assert Recipe.load().identity(retrain=False) == "5ab56ed4e173ceca"

@@ -45,6 +45,12 @@ class Recipe(Settings):
         path = path or shipped("policies") / "game-of-life" / "recipe.toml"
         return cls.checked(read_toml(path), str(path))
 
+    def identity(self, retrain: bool) -> str:
+        """A setting added since results 1 counts only away from its default, so folders resume."""
+        added = {"check"} if self.default_search.check else set()
+        shared = self.model_dump(mode="json", exclude={"default_search": added})
+        return digest([shared | {"instances": None}, retrain])
+
 
 def run_experiment(
     recipe: Recipe, out: Path, retrain: bool, workers: int, say: Callable[[str], None]
@@ -59,7 +65,7 @@ def run_experiment(
         for instance in recipe.instances
         for kind in recipe.policies
     }
-    identity = digest([shared | {"instances": None}, retrain])
+    identity = recipe.identity(retrain)
     with open_ledger(out, "paper.jsonl") as ledger:
         ledger.check(dict.fromkeys(tasks, identity))
         missing = {key: task for key, task in tasks.items() if key not in ledger.records}
