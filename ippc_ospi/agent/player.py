@@ -37,7 +37,7 @@ class Player:
         self.problem, self.options, self.clock, self.listener = problem, options, clock, listener
         self.simulator = simulator = build_simulator(problem, True, clock.for_compiling())
         if obstacle := simulator.ground.obstacle:
-            listener.notice(f"planning with pyRDDLGym's slow simulator, because {obstacle}")
+            listener.notice(f"planning with the referee's slow simulator, because {obstacle}")
         self.search_seconds = self.learning_seconds = 0.0
         self.departures = self.dead_ends = 0
         self._rng, self._told = np.random.default_rng(options.seed), set[str]()
@@ -53,7 +53,7 @@ class Player:
         if options.agent == "random":
             self.base = BasePolicy(RandomPolicy(simulator.legal_actions, self._rng), "random")
         elif options.agent != "noop":
-            assert simulator.useful_actions  # built now, while its deadline lasts
+            _ = simulator.useful_actions  # built now, while its deadline lasts
             self.training = Training(simulator, options, clock, listener, stop)
 
     def prepare(self) -> float:

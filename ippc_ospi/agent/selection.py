@@ -96,9 +96,8 @@ class Selection:
         return BasePolicy(NoopPolicy(self.simulator), "noop")
 
     def _random(self, deadline: Deadline) -> BasePolicy:
-        return BasePolicy(
-            RandomPolicy(self.simulator.legal_actions, self._comparison.rng), "random"
-        )
+        policy = RandomPolicy(self.simulator.legal_actions, self._comparison.rng)
+        return BasePolicy(policy, "random")
 
     def _constant(self, deadline: Deadline) -> BasePolicy:
         trials = min(self._comparison.rounds, _MOST_TRIALS)
@@ -106,6 +105,5 @@ class Selection:
         return BasePolicy(ConstantPolicy(self.simulator.useful_actions, scores), "constant")
 
     def _measured(self, candidate: BasePolicy, deadline: Deadline) -> BasePolicy:
-        return dataclasses.replace(
-            candidate, mean=self._comparison.mean(candidate.policy, deadline)
-        )
+        mean = self._comparison.mean(candidate.policy, deadline)
+        return dataclasses.replace(candidate, mean=mean)
