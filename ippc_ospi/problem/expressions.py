@@ -94,3 +94,8 @@ def number(value: float) -> Expression:
 def call(name: str, *arguments: str | Expression) -> Expression:
     """A fluent, a variable or a literal."""
     return Expression(("pvar_expr", (name, list(arguments) or None)))
+
+
+def default_of(fluent: PVariable) -> Expression:
+    is_literal = isinstance(fluent.default, str)
+    return call(f"@{bare(fluent.default)}") if is_literal else number(fluent.default or False)

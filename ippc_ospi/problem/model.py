@@ -17,9 +17,12 @@ from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.problem.differences import Differences
 from ippc_ospi.problem.fingerprint import fingerprint
 from ippc_ospi.problem.layout import Fluent, Layout
+from ippc_ospi.problem.rewriting.next_state import resolve_early_reads
 from ippc_ospi.problem.rewriting.normalise import normalise_expressions
 from ippc_ospi.problem.rewriting.objects import flatten_types
 from ippc_ospi.problem.rewriting.retyping import retype
+from ippc_ospi.problem.rewriting.spelling import respell
+from ippc_ospi.problem.rewriting.values import normalise_values
 from ippc_ospi.problem.semantics import Difference, Semantics, SemanticsSetting
 from ippc_ospi.problem.source import Source
 from ippc_ospi.problem.syntax.tokens import KEYWORDS
@@ -42,6 +45,9 @@ class Problem:
         check_shape(tree)
         # pyRDDLGym and the grounder both recurse over expressions.
         sys.setrecursionlimit(max(sys.getrecursionlimit(), _FRAMES_PER_NESTING_LEVEL * MAX_NESTING))
+        respell(tree, found)
+        normalise_values(tree, found)
+        resolve_early_reads(tree.domain, semantics == "rddlsim", found)
         normalise_expressions(tree.domain, semantics == "rddlsim", found)
         self._spellings = flatten_types(tree, found)
         retype(tree, semantics == "rddlsim", found)

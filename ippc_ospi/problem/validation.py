@@ -6,6 +6,7 @@ the memory by then.
 
 import math
 from collections.abc import Sequence
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from pyRDDLGym.core.parser.expr import Expression
@@ -69,6 +70,7 @@ class NameCheck:
         for (name, arguments), value in initial:
             self._call(name, arguments or [], {})
             self._value(name, value)
+        _check_order(self.tree.domain.cpfs[1])
 
     def _declarations(self) -> None:
         defined = {cpf.pvar[1][0] for cpf in self.tree.domain.cpfs[1]}
@@ -155,6 +157,20 @@ class NameCheck:
                 )
         for child in children(expression):
             self._expression(child, scope)
+
+
+def _check_order(cpfs: list[Any]) -> None:
+    def reads(expression: Expression) -> list[str]:
+        own = [expression.etype[1]] if expression.etype[0] == "pvar" else []
+        return own + [name for child in children(expression) for name in reads(child)]
+
+    try:
+        TopologicalSorter({cpf.pvar[1][0]: reads(cpf.expr) for cpf in cpfs}).prepare()
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        path = " needs ".join(f"`{name}`" for name in cycle)
+        message = f"{path}: a fluent cannot depend on itself within a step, even for other objects"
+        raise error_at(cycle[0], message) from None
 
 
 def _wrong_count(name: str, expected: int, actual: int) -> InputError:

@@ -1,5 +1,7 @@
 """Further forms that rddlsim accepts. It confirms each optimum, which is worked out by hand."""
 
+from itertools import pairwise
+
 import pytest
 
 from ippc_ospi import InputError, solve
@@ -8,6 +10,7 @@ from ippc_ospi.competition.client import Venue, compete
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.competition.rddlsim import running_rddlsim
+from ippc_ospi.problem.loading import with_semantics
 from tests.helpers import fixed_work, needs_rddlsim, parse
 
 
@@ -99,6 +102,13 @@ FORMS = {
              "switch (level-of) { case aim : 4, default : go }", "rank : {@1, @2};"), 9,
     ),
     "a later value that is the default": (text(reward="go * PAY($b)", facts="PAY(b) = 1;"), 15),
+    "fluents in another case, or with `_` for `-`": (
+        text("So-Far : { state-fluent, real, default = 0 };", "so_far' = SO-FAR + Go;",
+             "so-far * pay($a)", facts="Pay(a) = 2;"), 6,
+    ),
+    "the next state in an intermediate fluent": (
+        text("late : { interm-fluent, int };", "late = day';", "go + late"), 3
+    ),
     "reserved words as names": (
         text("det : { non-fluent, int, default = 2 }; Beta(col) : { non-fluent, int, default = 3 };"
              "policy : { non-fluent, int, default = 1 };", "",
@@ -138,6 +148,29 @@ def test_an_intermediate_fluent_in_a_precondition_has_no_value_in_rddlsim(semant
         assert (result.rewards, result.fault) == ([1], None)
 
 
+def copies_of_the_next_state():
+    """Each of 20 fluents doubles the one before, if it has been computed."""
+    names = ["day", *(f"Copy-{number**3}" for number in range(20))]
+    fluents = "".join(f"{name} : {{ state-fluent, int, default = 1 }};" for name in names[1:])
+    cpfs = "".join(f"{name}' = 2 * {before}';" for before, name in pairwise(names))
+    reward = " + ".join(f"{weight} * {name}" for weight, name in enumerate(names))
+    return text(fluents, cpfs, reward)
+
+
+@pytest.mark.parametrize("referee", ["local", pytest.param("rddlsim", marks=needs_rddlsim)])
+def test_rddlsim_reads_a_default_where_it_has_not_computed_the_next_state(referee):
+    as_written = parse(copies_of_the_next_state())
+    problem = with_semantics(as_written, "rddlsim")
+    assert "has not yet computed" in str(as_written.differences[0])
+    assert solve(as_written) == 210 + 3 * sum(k * 2**k for k in range(21))
+    if referee == "local":
+        result = run_session(problem, Terms(rounds=1, time_allowed=600), OPTIONS)
+    else:
+        with running_rddlsim(problem, 1, 600, seed=1) as server:
+            result = compete(Venue(problem.name, "127.0.0.1", server.port), OPTIONS)
+    assert result.rewards == [solve(problem)] == [1306]
+
+
 @pytest.mark.parametrize(
     ("faulty", "message"),
     [
@@ -145,6 +178,10 @@ def test_an_intermediate_fluent_in_a_precondition_has_no_value_in_rddlsim(semant
         (
             text(reward="sum_{?r : room} 1", types="room : object;"),
             ":3: type `room` has no",
+        ),
+        (
+            text("y(thing) : { interm-fluent, int };", "y(?t) = if (?t == $b) then y($a) else 1;"),
+            ":10: `y` needs `y`: a fluent cannot depend on itself",
         ),
         (text(domain="reward = day;"), ":12: the domain has a second `reward`"),
     ],

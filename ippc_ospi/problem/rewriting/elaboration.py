@@ -6,7 +6,14 @@ from typing import Any
 
 from pyRDDLGym.core.parser.expr import Expression
 
-from ippc_ospi.problem.expressions import bare, bound_variables, call, first_word, number
+from ippc_ospi.problem.expressions import (
+    bare,
+    bound_variables,
+    call,
+    default_of,
+    first_word,
+    number,
+)
 from ippc_ospi.problem.rewriting.vocabulary import Term, Vocabulary
 from ippc_ospi.problem.semantics import Difference
 
@@ -97,8 +104,7 @@ class Elaboration:
             return expression, scope.get(name)
         if name.endswith(".default") and (owner := words.fluents.get(name[: -len(".default")])):
             self._note(name, "`.default`", "write the value")
-            value = call(f"@{bare(owner.default)}") if isinstance(owner.default, str) else None
-            return self.visit(value or number(owner.default or False), scope, owner.range)
+            return self.visit(default_of(owner), scope, owner.range)
         if (fluent := words.fluents.get(name.rstrip("'"))) is None:
             kind = words.type_of(name, expected)
             return call(words.resolved(name, kind)) if kind else expression, kind

@@ -1,6 +1,5 @@
 """Choose an instance among the parsed blocks and join it to its domain and non-fluents."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,8 +16,6 @@ from ippc_ospi.problem.source import error_at
 from ippc_ospi.problem.syntax.parser import Block
 
 OPEN_ENDED_HORIZON = 200  # how far ahead to plan in a round that ends only on a condition
-_ZERO = {"bool": False, "int": 0, "real": 0.0}
-_INFINITIES = {"pos-inf": math.inf, "neg-inf": -math.inf}
 
 
 def choose_instance(blocks: Sequence[Block], name: str | None, where: str) -> Block:
@@ -77,7 +74,6 @@ def assemble(
         }
     )
     tree.instance.is_open_ended = is_open_ended
-    _normalise_values(tree, found)
     return tree
 
 
@@ -116,33 +112,3 @@ def _referenced(blocks: Sequence[Block], kind: str, name: str) -> Block:
         return next(iter(candidates.values()))
     hint = suggestion(name, candidates) or "; give its file too, or the folder that holds it"
     raise error_at(name, f"there is no {kind} block `{name}`{hint}")
-
-
-def _normalise_values(tree: RDDL, found: list[Difference]) -> None:
-    """Give values the Python type of their fluent, and each ground fluent only one."""
-    ranges = {fluent.name: fluent.range for fluent in tree.domain.pvariables}
-
-    def converted(name: str, value: Any) -> Any:
-        kind = ranges.get(name)
-        if kind == "real" and (value in _INFINITIES or not isinstance(value, str)):
-            return float(_INFINITIES.get(value, value))
-        if kind == "int" and isinstance(value, float) and value.is_integer():
-            return int(value)
-        return bool(value) if kind == "bool" and value in (0, 1) else value
-
-    for fluent in tree.domain.pvariables:
-        if fluent.default is not None:
-            fluent.default = converted(fluent.name, fluent.default)
-        elif fluent.is_action_fluent():
-            fluent.default = _ZERO.get(fluent.range)
-    defaults = {fluent.name: fluent.default for fluent in tree.domain.pvariables}
-    for values in (tree.non_fluents.init_non_fluent, tree.instance.init_state):
-        kept: dict[tuple[str, ...], Any] = {}
-        for (name, arguments), written in values:
-            key, value = (name, *map(bare, arguments or ())), converted(name, written)
-            if key in kept and kept[key][1] != value:
-                found.append(Difference.of_form(name, "two values for one fluent", "remove one"))
-                if value == defaults.get(name):  # rddlsim passes over a default
-                    continue
-            kept[key] = ((name, arguments), value)
-        values[:] = kept.values()
