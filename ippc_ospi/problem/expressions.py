@@ -99,3 +99,11 @@ def call(name: str, *arguments: str | Expression) -> Expression:
 def default_of(fluent: PVariable) -> Expression:
     is_literal = isinstance(fluent.default, str)
     return call(f"@{bare(fluent.default)}") if is_literal else number(fluent.default or False)
+
+
+def names_in(expression: Expression) -> Iterator[str]:
+    """Each fluent, variable or literal that is an operand in it."""
+    if expression.etype[0] == "pvar":
+        yield expression.etype[1]
+    for child in children(expression):
+        yield from names_in(child)

@@ -20,6 +20,7 @@ from ippc_ospi.problem.layout import Fluent, Layout
 from ippc_ospi.problem.rewriting.next_state import resolve_early_reads
 from ippc_ospi.problem.rewriting.normalise import normalise_expressions
 from ippc_ospi.problem.rewriting.objects import flatten_types
+from ippc_ospi.problem.rewriting.repeats import remove_repeats
 from ippc_ospi.problem.rewriting.retyping import retype
 from ippc_ospi.problem.rewriting.spelling import respell
 from ippc_ospi.problem.rewriting.values import normalise_values
@@ -47,6 +48,7 @@ class Problem:
         sys.setrecursionlimit(max(sys.getrecursionlimit(), _FRAMES_PER_NESTING_LEVEL * MAX_NESTING))
         respell(tree, found)
         normalise_values(tree, found)
+        remove_repeats(tree, found)
         resolve_early_reads(tree.domain, semantics == "rddlsim", found)
         normalise_expressions(tree.domain, semantics == "rddlsim", found)
         self._spellings = flatten_types(tree, found)

@@ -13,7 +13,7 @@ from pyRDDLGym.core.parser.expr import Expression
 from pyRDDLGym.core.parser.rddl import RDDL
 
 from ippc_ospi.errors import InputError, suggestion
-from ippc_ospi.problem.expressions import bare, bound_variables, children, formulas
+from ippc_ospi.problem.expressions import bare, bound_variables, children, formulas, names_in
 from ippc_ospi.problem.source import error_at
 
 MAX_NESTING = 500  # operators inside operators; `a + b + c` is two deep
@@ -110,7 +110,12 @@ class NameCheck:
             raise error_at(name, f"`{name}` is of type {kind} and cannot be `{value}`")
 
     def _head(self, name: str, variables: list[str] | None) -> Scope:
-        return dict(zip(variables or [], self._parameters(name, variables or []), strict=True))
+        scope = dict(zip(variables or [], self._parameters(name, variables or []), strict=True))
+        if self.fluents[name].is_non_fluent() or self.fluents[name].is_action_fluent():
+            raise error_at(name, f"`{name}` is a non-fluent or an action, and cannot have a CPF")
+        if len(scope) < len(variables or []):
+            raise error_at(name, f"the head of `{name}` has one variable twice")
+        return scope
 
     def _parameters(self, name: str, arguments: Sequence[Any]) -> list[str]:
         if name not in self.fluents:
@@ -160,12 +165,8 @@ class NameCheck:
 
 
 def _check_order(cpfs: list[Any]) -> None:
-    def reads(expression: Expression) -> list[str]:
-        own = [expression.etype[1]] if expression.etype[0] == "pvar" else []
-        return own + [name for child in children(expression) for name in reads(child)]
-
     try:
-        TopologicalSorter({cpf.pvar[1][0]: reads(cpf.expr) for cpf in cpfs}).prepare()
+        TopologicalSorter({cpf.pvar[1][0]: names_in(cpf.expr) for cpf in cpfs}).prepare()
     except CycleError as error:
         cycle = error.args[1][::-1]
         path = " needs ".join(f"`{name}`" for name in cycle)

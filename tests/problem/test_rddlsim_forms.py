@@ -109,6 +109,24 @@ FORMS = {
     "the next state in an intermediate fluent": (
         text("late : { interm-fluent, int };", "late = day';", "go + late"), 3
     ),
+    "an object listed twice, in sums and products": (
+        text(reward="go * ([sum_{?t : thing, ?u : thing} PAY(?t)] + [prod_{?t : thing} PAY(?t)])")
+        .replace("a, b }", "a, b, b }"), 3 * (33 + 25),
+    ),
+    "an enum value listed twice": (
+        text(reward="sum_{?r : rank} [go * ?r]", types="rank : {@1, @3, @1};"), 15
+    ),
+    "an infinite integer": (
+        text("CAP : { non-fluent, int, default = 1 };", "", "go * min[CAP, 4]",
+             facts="CAP = pos-inf;"), 12,
+    ),
+    "an object with a fluent's name": (
+        text("b : { state-fluent, int, default = 2 };", "b' = b + go;", "b + PAY($b)"), 24
+    ),
+    "a prime on an action or a non-fluent": (text(reward="go' * PAY'($b)"), 15),
+    "the next state in a precondition": (
+        text(reward="go", domain="action-preconditions { go => day' == 0; };"), 3
+    ),
     "reserved words as names": (
         text("det : { non-fluent, int, default = 2 }; Beta(col) : { non-fluent, int, default = 3 };"
              "policy : { non-fluent, int, default = 1 };", "",
@@ -182,6 +200,11 @@ def test_rddlsim_reads_a_default_where_it_has_not_computed_the_next_state(refere
         (
             text("y(thing) : { interm-fluent, int };", "y(?t) = if (?t == $b) then y($a) else 1;"),
             ":10: `y` needs `y`: a fluent cannot depend on itself",
+        ),
+        (text(cpfs="PAY(?t) = 2;"), ":10: `PAY` is a non-fluent or an action"),
+        (
+            text("r(thing, thing) : { interm-fluent, int };", "r(?t, ?t) = 1;"),
+            ":10: the head of `r` has one variable twice",
         ),
         (text(domain="reward = day;"), ":12: the domain has a second `reward`"),
     ],

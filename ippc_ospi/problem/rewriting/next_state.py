@@ -14,7 +14,7 @@ from ippc_ospi.problem.rewriting.spelling import canonical
 from ippc_ospi.problem.semantics import Difference
 
 _LEAST_BUCKETS, _LOAD_FACTOR = 16, 0.75  # of java.util.HashMap
-_BEFORE_ALL = -1  # the turn of an intermediate fluent
+_BEFORE_ALL = -1  # the turn of an intermediate fluent or a precondition
 
 
 def resolve_early_reads(domain: Any, is_rddlsim: bool, found: list[Difference]) -> None:
@@ -27,7 +27,7 @@ def resolve_early_reads(domain: Any, is_rddlsim: bool, found: list[Difference]) 
         if family != "pvar" or turns.get(name, _BEFORE_ALL) <= turn or states[name].default is None:
             return expression
         if turn == _BEFORE_ALL:
-            what = "the next state in an intermediate fluent, and takes its default value"
+            what = f"`{name}` before the next state is computed, and takes its default value"
             found.append(Difference.of_form(name, what, "write its definition there"))
             return default_of(states[name])
         text = f"rddlsim has not yet computed `{name}` here, and takes its default value"
@@ -36,6 +36,8 @@ def resolve_early_reads(domain: Any, is_rddlsim: bool, found: list[Difference]) 
 
     for cpf in domain.cpfs[1]:
         cpf.expr = rewrite(cpf.expr, partial(as_read, turn=turns.get(cpf.pvar[1][0], _BEFORE_ALL)))
+    for formulas in (domain.preconds, domain.constraints):
+        formulas[:] = rewrite(formulas, partial(as_read, turn=_BEFORE_ALL))
 
 
 def _in_hash_order(fluents: list[Any]) -> list[Any]:

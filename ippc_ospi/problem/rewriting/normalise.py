@@ -7,8 +7,8 @@ from pyRDDLGym.core.parser.expr import Expression
 from ippc_ospi.problem.expressions import (
     CONSTRAINT_SECTIONS,
     bound_variables,
-    children,
     is_random,
+    names_in,
     number,
 )
 from ippc_ospi.problem.semantics import Difference
@@ -43,8 +43,7 @@ def _without_missing_values(domain: Any, is_rddlsim: bool, found: list[Differenc
     drawn = {cpf.pvar[1][0] for cpf in domain.cpfs[1] if is_random(cpf.expr)}
 
     def uses(expression: Expression, names: set[str]) -> list[str]:
-        own = [expression.etype[1]] if expression.etype in {("pvar", n) for n in names} else []
-        return own + [name for child in children(expression) for name in uses(child, names)]
+        return [name for name in names_in(expression) if name in names]
 
     def assuming(formula: Expression, worst: bool) -> Expression:
         tag, parts = formula[0], formula.args

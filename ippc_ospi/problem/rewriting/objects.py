@@ -18,6 +18,7 @@ from ippc_ospi.problem.expressions import (
     children,
     first_word,
     formulas,
+    names_in,
     rewrite_domain,
 )
 from ippc_ospi.problem.semantics import Difference
@@ -58,11 +59,11 @@ def flatten_types(tree: RDDL, found: list[Difference]) -> dict[str, tuple[str, .
     if roots:
         _Subtypes(roots).remove_from(tree, members)
     spellings = enums | {kind: tuple(names) for kind, names in members.items() if kind not in roots}
-    domain.types, seen = [], set[str]()
+    domain.types, seen = [], _bare_fluents(tree)
     for kind, names in spellings.items():
-        # pyRDDLGym lets a name belong to only one type, so a later type's gets a suffix.
+        # pyRDDLGym lets a name mean only one thing, so a later meaning gets a suffix.
         if shared := [name for name in names if bare(name) in seen]:
-            what = f"`{shared[0]}` in two types"
+            what = f"`{shared[0]}` with two meanings"
             found.append(
                 Difference.of_form(first_word([shared[0], kind]) or "", what, "rename one")
             )
@@ -82,6 +83,12 @@ def _drop_unusable_fluents(tree: RDDL, parents: dict[str, str], found: list[Diff
         found += [Difference.of_form(name, what, "give it one") for name in sorted(dropped)]
         domain.pvariables = [fluent for fluent in domain.pvariables if fluent.name not in dropped]
         domain.cpfs[1][:] = [c for c in domain.cpfs[1] if c.pvar[1][0].rstrip("'") not in dropped]
+
+
+def _bare_fluents(tree: RDDL) -> set[str]:
+    """Those that an expression names without arguments, as it might name an object."""
+    names = {name for formula, _ in formulas(tree.domain) for name in names_in(formula)}
+    return names & {fluent.name for fluent in tree.domain.pvariables if not fluent.param_types}
 
 
 def _ancestry(name: str, parents: dict[str, str]) -> list[str]:

@@ -1,4 +1,7 @@
-"""Spell each fluent as it was declared. rddlsim ignores case, and takes `-` for `_`."""
+"""Spell each fluent as it was declared.
+
+rddlsim ignores case, takes `-` for `_`, and passes over a prime on anything but a state fluent.
+"""
 
 from collections import Counter
 
@@ -25,7 +28,7 @@ def respell(tree: RDDL, found: list[Difference]) -> None:
     objects = {bare(name) for values in listings if isinstance(values, list) for name in values}
 
     def spelt(name: str) -> str:
-        right = declared.get(canonical(name), name)
+        right = declared.get(canonical(name)) or declared.get(canonical(name).rstrip("'"), name)
         if right == name or name in objects or not isinstance(name, Word):
             return name
         found.append(Difference.of_form(name, f"`{name}` for `{right}`", "spell it as declared"))

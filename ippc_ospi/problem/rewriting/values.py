@@ -18,8 +18,10 @@ def normalise_values(tree: RDDL, found: list[Difference]) -> None:
 
     def converted(name: str, value: Any) -> Any:
         kind = ranges.get(name)
-        if kind == "real" and (value in _INFINITIES or not isinstance(value, str)):
-            return float(_INFINITIES.get(value, value))
+        if kind in ("real", "int") and value in _INFINITIES:
+            return _INFINITIES[value]
+        if kind == "real" and not isinstance(value, str):
+            return float(value)
         if kind == "int" and isinstance(value, float) and value.is_integer():
             return int(value)
         return bool(value) if kind == "bool" and value in (0, 1) else value

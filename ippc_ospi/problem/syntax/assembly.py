@@ -59,7 +59,8 @@ def assemble(
     objects: dict[str, list[str]] = {}
     for part in parts:
         for kind, names in part.sections.get("objects", []):
-            objects[kind] = list(dict.fromkeys([*objects.get(kind, ()), *map(bare, names)]))
+            known = set(objects.setdefault(kind, []))
+            objects[kind] += [name for name in map(bare, names) if name not in known]
     values = [value for part in parts for value in part.sections.get("init_non_fluent", [])]
 
     tree = RDDL(
