@@ -141,7 +141,7 @@ class _Race:
     def progress(self) -> float:
         if self.samples:
             return self.used / self.samples
-        return (time.monotonic() - self.start) / self.seconds
+        return (time.monotonic() - self.start) / self.seconds if self.seconds > 0 else 1.0
 
     def screen(self) -> int | None:
         """The most promising rival of the policy's action, unless all are clearly worse."""

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 
 from ippc_ospi import InputError
+from ippc_ospi.deadline import NEVER
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.search.calibration import best_horizon, measure_horizons
+from ippc_ospi.search.decision import PairedRace
 from ippc_ospi.search.leaves import ZeroLeaf
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
@@ -41,6 +43,16 @@ def test_the_plain_rule_falls_for_noise_and_the_paired_rule_does_not():
 @pytest.mark.parametrize("threads", [1, 2])
 def test_the_paired_rule_takes_a_real_gain(threads):
     assert departures(0.4, threads, samples=600) > 0.95
+
+
+def test_a_race_ends_if_its_deadline_passed_just_before_it_began():
+    problem = made_up(BETS, "won' = Bernoulli(0.5);", "sum_{?t : thing} [bet(?t)]", horizon=1)
+    simulator, settings = build_simulator(problem), SearchSettings(horizon=1)
+    search = OnlineSearch(simulator, NoopPolicy(simulator), None, settings, rng()).search
+    roots = search.choose(simulator.initial_state, np.array([1]), 0, np.zeros(1, int))
+    race = PairedRace(1.0, is_deterministic=False, threads=1)
+    decision = race(search, simulator.initial_state, 1, roots, rng(), NEVER.within(-1))
+    assert (decision.chosen, decision.transitions) == (0, 2 * len(roots.owners))
 
 
 def test_search_improves_a_poor_policy_on_the_referee():
