@@ -7,10 +7,10 @@ import pytest
 
 from ippc_ospi.agent.config import Config
 from ippc_ospi.agent.listener import Listener
+from ippc_ospi.belief import planning_simulator
 from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.problem import Source, load_problem, read_problem
-from ippc_ospi.simulator import build_simulator
 
 DATA = Path(__file__).parent / "data"
 CASES = DATA / "cases"
@@ -55,7 +55,7 @@ def made_up(*parts, **named):
 
 @functools.cache
 def simulator_for(*words):
-    return build_simulator(load_problem(*words))
+    return planning_simulator(load_problem(*words))
 
 
 @functools.cache

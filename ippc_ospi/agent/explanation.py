@@ -22,18 +22,22 @@ class Explanation:
     considered: list[Considered]  # the first is the policy's action
     chosen: int
     reason: str
+    belief: str | None = None  # in words, if the state is hidden
 
     @classmethod
-    def of(cls, decision: Decision, coding: ActionCoding) -> "Explanation":
+    def of(
+        cls, decision: Decision, coding: ActionCoding, belief: str | None = None
+    ) -> "Explanation":
         names = map(coding.describe, decision.actions.T)
         numbers = (decision.lower, decision.upper, decision.errors, decision.trees)
         rows = zip(names, *(column.tolist() for column in numbers), strict=True)
-        return cls([Considered(*row) for row in rows], decision.chosen, decision.reason)
+        return cls([Considered(*row) for row in rows], decision.chosen, decision.reason, belief)
 
     def __str__(self) -> str:
         own = self.considered[0]
         width = max(len("action"), *(len(c.action) for c in self.considered))
         lines = [
+            *filter(None, [self.belief]),
             f"policy's action: {own.action}",
             f"     {'action':<{width}} {'lower':>10} {'upper':>10} {'trees':>6}  "
             "gain ± standard error",

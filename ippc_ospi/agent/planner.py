@@ -1,5 +1,6 @@
 """The planner for users' own scripts: no server and no clock."""
 
+import copy
 import logging
 import os
 from collections.abc import Callable, Mapping
@@ -12,6 +13,8 @@ from pyRDDLGym.core.policy import BaseAgent
 from ippc_ospi.agent.config import Config
 from ippc_ospi.agent.explanation import Explanation
 from ippc_ospi.agent.selection import BasePolicy, Selection
+from ippc_ospi.belief import planning_simulator
+from ippc_ospi.belief.tracking import NO_SURE_ACTION, Tracker, track
 from ippc_ospi.choice import ChoiceFunction, NonStationary
 from ippc_ospi.deadline import NEVER
 from ippc_ospi.errors import InputError, OspiError
@@ -26,7 +29,7 @@ from ippc_ospi.problem.loading import with_semantics
 from ippc_ospi.search.decision import Decision
 from ippc_ospi.search.hand_coded import HandCodedLeaf, find_unsafe_path
 from ippc_ospi.search.online import OnlineSearch
-from ippc_ospi.simulator import Simulator, build_simulator
+from ippc_ospi.simulator import Simulator
 
 PolicyFile = str | os.PathLike[str]
 
@@ -61,6 +64,9 @@ class Planner(BaseAgent):
     choice: a function from a `Path` to some of `path.state.actions`, or a `NonStationary`
         sequence of them. By default, the configured LDCF.
     leaf: a function from a `State` to its value. By default, the configured leaf evaluation.
+
+    If the problem is partially observed, the planner takes observations in place of states. It then
+    remembers the round: each `act` is taken to be played, and `reset` begins the next round.
     """
 
     def __init__(
@@ -76,7 +82,7 @@ class Planner(BaseAgent):
     ) -> None:
         config = config or Config()
         self.problem = problem = with_semantics(problem, config.semantics)
-        self._simulator = simulator = build_simulator(problem)
+        self._simulator = simulator = planning_simulator(problem)
         self._steps_to_go, settings = problem.horizon, config.search
         if callable(policy):
             base = BasePolicy(HandCodedPolicy(simulator, policy), "function")
@@ -99,42 +105,63 @@ class Planner(BaseAgent):
         if fault := must_be_safe and find_unsafe_path(simulator, base.policy, must_be_safe):
             raise InputError(f"the choice function is {fault}; set `allow_unsafe` to use it anyway")
         rng = np.random.default_rng(seed)
+        self._tracker = track(simulator, rng, _LOG.warning)
         self._online = OnlineSearch(
             simulator, base.policy, value, settings, rng, errors, choice=sequence
         )
 
     def act(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> dict[str, Value]:
         """The action fluents to set. A fluent that `state` leaves out takes its default."""
-        return dict(Action(self._simulator, self._decide(state, steps_to_go).action))
+        tracker = self._having_seen(state)
+        action = self._decide(tracker, steps_to_go).action
+        if self.problem.is_partially_observed:
+            self._tracker, tracker.action = tracker, action[:, None]
+            self._steps_to_go -= 1
+        return dict(Action(self._simulator, action))
 
     def explain(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> Explanation:
         """Search from a state, and say what was considered and why one action won."""
-        return Explanation.of(self._decide(state, steps_to_go), self._simulator.coding)
+        tracker = self._having_seen(state)
+        belief = tracker.describe() if self.problem.is_partially_observed else None
+        return Explanation.of(self._decide(tracker, steps_to_go), self._simulator.coding, belief)
 
     def reset(self) -> None:
         self._steps_to_go = self.problem.horizon
+        self._tracker.reset()
 
     def sample_action(self, state: Mapping[str, Any]) -> dict[str, Any]:
         """`act` for pyRDDLGym, counting the steps since `reset`."""
-        action = self.act(state, max(self._steps_to_go, 1))
-        self._steps_to_go -= 1
+        steps_to_go = self._steps_to_go
+        action, self._steps_to_go = self.act(state, max(steps_to_go, 1)), steps_to_go - 1
         # pyRDDLGym takes an enum's index in every case, but its name only in some.
         indices = self.problem.model.object_to_index
         return {key: indices[v] if isinstance(v, str) else v for key, v in action.items()}
 
-    def _decide(self, state: Mapping[str, Any], steps_to_go: int | None) -> Decision:
+    def _having_seen(self, values: Mapping[str, Any]) -> Tracker:
+        tracker = copy.copy(self._tracker)
+        if self.problem.is_partially_observed:  # pyRDDLGym's first observation is all None
+            values = {key: value for key, value in values.items() if value is not None}
+        tracker.observe(self.problem.percepts.from_dict(values))
+        return tracker
+
+    def _decide(self, tracker: Tracker, steps_to_go: int | None) -> Decision:
         problem, simulator = self.problem, self._simulator
-        steps_to_go = problem.horizon if steps_to_go is None else steps_to_go
+        if steps_to_go is None:
+            is_counted = problem.is_partially_observed
+            steps_to_go = max(self._steps_to_go, 1) if is_counted else problem.horizon
         if not 1 <= steps_to_go <= problem.horizon:
             raise InputError(
                 f"the steps to go must be from 1 to {problem.horizon}, not {steps_to_go}"
             )
-        vector = problem.states.from_dict(state)
-        batch = simulator.batch_of(vector)
-        if decision := self._online.decide(batch, steps_to_go):
+        decision = self._online.decide(tracker.states, steps_to_go)
+        if decision and tracker.allows(decision.action[:, None]):
             return decision
-        if (action := simulator.legal_actions.rescue(batch)) is not None:
+        action = simulator.legal_actions.rescue(tracker.states[:, :1])
+        if action is not None and tracker.allows(action):
             return Decision.unsearched(action, "it is the only legal action that was found")
-        raise OspiError(
-            f"no legal action was found in the state {{{problem.states.describe(vector)}}}"
-        )
+        if (action := tracker.least_risky_action()) is not None:
+            if not tracker.allows(action):
+                _LOG.warning(NO_SURE_ACTION)
+            return Decision.unsearched(action, "it is legal in most of the states that may hold")
+        shown = problem.states.describe(tracker.particles[:, 0])
+        raise OspiError(f"no legal action was found in the state {{{shown}}}")

@@ -11,6 +11,8 @@ from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
 from ippc_ospi.agent.training import Training
+from ippc_ospi.belief import planning_simulator
+from ippc_ospi.belief.tracking import NO_SURE_ACTION, track
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
@@ -18,7 +20,7 @@ from ippc_ospi.problem import Problem
 from ippc_ospi.search.audit import Audit, Gains
 from ippc_ospi.search.decision import Decision
 from ippc_ospi.search.online import OnlineSearch
-from ippc_ospi.simulator import Referee, build_simulator
+from ippc_ospi.simulator import Referee
 
 _ROUNDS_TO_JUDGE = 3  # whether a search pays, in a random problem
 _SUBSTITUTES = 16  # for a policy's action that the referee would refuse
@@ -35,12 +37,13 @@ class Player:
         stop: Deadline = NEVER,
     ) -> None:
         self.problem, self.options, self.clock, self.listener = problem, options, clock, listener
-        self.simulator = simulator = build_simulator(problem, True, clock.for_compiling())
+        self.simulator = simulator = planning_simulator(problem, True, clock.for_compiling())
         if obstacle := simulator.ground.obstacle:
             listener.notice(f"planning with the referee's slow simulator, because {obstacle}")
         self.search_seconds = self.learning_seconds = 0.0
         self.departures = self.dead_ends = 0
         self._rng, self._told = np.random.default_rng(options.seed), set[str]()
+        self.tracker = track(simulator, self._rng, self._tell_once)
         self._noop, self._selection = NoopPolicy(simulator), Selection(simulator, options.seed)
         self.base = BasePolicy(self._noop, "noop")
         # NumPy's order of addition follows the layout of its arrays, which the compiler cannot see.
@@ -69,16 +72,18 @@ class Player:
 
     def begin_round(self, rounds_left: int) -> None:
         self.clock.begin_round(rounds_left)
+        self.tracker.reset()
         self._is_mid_round = False
         self._gains.rounds += 1
         if self._online:
             self._online.begin_round(self.clock.seconds_a_step())
 
-    def act(self, state: np.ndarray, steps_to_go: int) -> np.ndarray:
-        """`state` and the action are vectors in the problem's own layouts."""
+    def act(self, percept: np.ndarray, steps_to_go: int) -> np.ndarray:
+        """The state or observation, and the action, are vectors in the problem's own layouts."""
         learning = self.prepare()
         offered = self.clock.seconds_a_step()
-        batch = self.simulator.batch_of(state)
+        self.tracker.observe(percept)
+        batch = self.tracker.states
         searched, searching = None, 0.0
         if self._online:
             deadline = self._search_deadline(self._online, steps_to_go)
@@ -86,12 +91,11 @@ class Player:
             searched = self._search(self._online, batch, steps_to_go, deadline)
             searching = time.monotonic() - start if has_time else 0.0  # or else it is overhead
         self.search_seconds, self._is_mid_round = self.search_seconds + searching, True
-        candidates = self._candidates(searched, batch, steps_to_go)
-        action = next((action for action in candidates if self._is_legal(batch, action)), None)
-        coding = self.simulator.coding
-        vector = self._dead_end(state) if action is None else coding.to_vector(action[:, 0])
+        candidates = self._candidates(searched, batch[:, :1], steps_to_go)
+        action = next(filter(self._is_legal, candidates), None)
+        self.tracker.action = action = self._last_resort() if action is None else action
         self.clock.end_step(offered, searching, learning)
-        return vector
+        return self.simulator.coding.to_vector(action[:, 0])
 
     def close(self) -> None:
         if self.training:
@@ -193,23 +197,25 @@ class Player:
                 self._tell_once(f"the policy failed ({error!r}); playing any legal action")
         yield self.simulator.legal_actions.rescue(state)
 
-    def _is_legal(self, state: np.ndarray, action: np.ndarray | None) -> bool:
-        if action is None or not action.shape[1]:
+    def _is_legal(self, action: np.ndarray | None) -> bool:
+        if action is None or not action.shape[1] or not self.tracker.allows(action):
             return False
-        if self.simulator.violations(state, action)[0]:
-            return False
-        vector = self.simulator.coding.to_vector(action[:, 0])
-        return not (self._referee and self._referee.violation(state[:, 0], vector))
+        state, vector = self.tracker.particles[:, 0], self.simulator.coding.to_vector(action[:, 0])
+        return not (self._referee and self._referee.violation(state, vector))
 
-    def _dead_end(self, state: np.ndarray) -> np.ndarray:
+    def _last_resort(self) -> np.ndarray:
+        if (action := self.tracker.least_risky_action()) is not None:
+            self._tell_once(NO_SURE_ACTION)
+            return action
         self.dead_ends += 1
-        noop, shown = self.problem.actions.defaults, self.problem.states.describe(state)[:300]
+        state, noop = self.tracker.particles[:, 0], self.problem.actions.defaults
+        shown = self.problem.states.describe(state)[:300]
         self._tell_once(
             f"no legal action was found in the state {{{shown}}}. "
             f"For the no-op, {Referee(self.problem).violation(state, noop)}. "
             "It is sent anyway, and the server will end the round"
         )
-        return noop
+        return self.simulator.coding.noop()
 
     def _tell_once(self, text: str) -> None:
         if text not in self._told and len(self._told) < 20:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from ippc_ospi.belief.resampling import Partition, resample
 from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.problem import Source
@@ -69,3 +70,4 @@ def _run_samples() -> None:
         settings, rng = SearchSettings(samples=64), np.random.default_rng(0)
         online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
         online.decide(simulator.initial_state, 2)
+    resample(np.zeros((1, 2, 1)), np.ones((1, 2, 1)), Partition.whole(1, 1), np.zeros(1, np.uint32))

@@ -55,7 +55,7 @@ class Selection:
     def add_greedy(self, steps: int, affords: Callable[[float], bool], deadline: Deadline) -> None:
         """If the atoms are many, and it can play so many steps in the time."""
         simulator, horizon = self.simulator, self.simulator.problem.horizon
-        if len(simulator.coding.atoms) < _MANY_ATOMS:
+        if len(simulator.coding.atoms) < _MANY_ATOMS or simulator.hidden_rows:
             return
         if policy := FirstOrderGreedy.of(simulator):
             seconds = policy.seconds_a_state(simulator.initial_state, horizon)

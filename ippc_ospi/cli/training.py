@@ -39,13 +39,13 @@ def train(
     problem, settings = load_problem(*words, semantics=whole.semantics), whole.learning
     from ippc_ospi.agent import runtime
     from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
+    from ippc_ospi.belief import planning_simulator
     from ippc_ospi.cli.display import SessionDisplay, progress_bars, say
     from ippc_ospi.learning.portfolio import CALIBRATION_SHARE, Learner
     from ippc_ospi.policies.files import save_policy
-    from ippc_ospi.simulator import build_simulator
 
     runtime.warm_up(say)
-    simulator = build_simulator(problem, prune=True)
+    simulator = planning_simulator(problem, prune=True)
     learner = Learner(
         simulator, settings.model_copy(update={"network": network.value} if network else {}), seed
     )
@@ -97,18 +97,18 @@ def tune(
     from ippc_ospi.agent import runtime
     from ippc_ospi.agent.config import Config
     from ippc_ospi.agent.planner import obtain_policy
+    from ippc_ospi.belief import planning_simulator
     from ippc_ospi.cli.display import say
     from ippc_ospi.experiments.report.plots import trade_off_plot
     from ippc_ospi.experiments.trials import Trial
     from ippc_ospi.experiments.tuning import Tuner
-    from ippc_ospi.simulator import build_simulator
 
     def show(trial: Trial) -> None:
         outcome = trial.reward if trial.rewards else "too slow"
         say(f"{trial.label:<34} leaf {trial.leaf:<6} {1000 * trial.seconds:8.2f} ms  {outcome}")
 
     runtime.warm_up(say)
-    simulator = build_simulator(problem, prune=True)
+    simulator = planning_simulator(problem, prune=True)
     trained = obtain_policy(simulator, policy, Config(), _TUNING_POLICY_SECONDS, seed, say)
     tuner = Tuner(simulator, trained, step_time, rounds, seed, show)
     if trials:

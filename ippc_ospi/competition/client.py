@@ -155,9 +155,8 @@ class _Session:
                 self.clock.synchronise(message.time_left / 1000)
             if isinstance(message, m.RoundEnd):
                 break
-            state = self._state(message)
-            self.listener.step(state)
-            action = self.player.act(state, max(steps_to_go, 1))
+            action = self.player.act(self._percept(message, is_first=not sent), max(steps_to_go, 1))
+            self.listener.step(self.player.tracker.particles[:, 0].astype(float))
             assignments = layout.to_assignments(action, layout.changed_rows(action))
             self.channel.send(
                 m.Actions(without_at_signs(assignments) if is_gym else tuple(assignments))
@@ -176,16 +175,19 @@ class _Session:
         self.listener.round_finished(result.rewards)
         return steps_to_go > 0 and message.time_left is not None and message.time_left <= 0
 
-    def _state(self, turn: m.Turn) -> np.ndarray:
-        roles = self.problem.model.variable_types
-        observed = [
-            a for a in turn.observed_fluent if roles.get(a[0], "state-fluent") == "state-fluent"
-        ]
+    def _percept(self, turn: m.Turn, is_first: bool) -> np.ndarray:
+        """The state, or the observation. In the first turn there is none, whatever is sent."""
+        problem, roles = self.problem, self.problem.model.variable_types
+        role = "observ-fluent" if problem.is_partially_observed else "state-fluent"
+        shown = [a for a in turn.observed_fluent if roles.get(a[0], role) == role]
+        if problem.is_partially_observed and is_first:
+            shown = []
         try:
-            return self.problem.states.from_assignments(observed)
+            return problem.percepts.from_assignments(shown)
         except InputError as error:
+            what = "an observation" if problem.is_partially_observed else "a state"
             raise ProtocolError(
-                f"the server sent a state that does not fit the RDDL: {error}"
+                f"the server sent {what} that does not fit the RDDL: {error}"
             ) from None
 
     def _patience(self) -> float:

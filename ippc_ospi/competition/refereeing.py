@@ -81,15 +81,17 @@ class RefereedSession:
             self.channel.send(m.RoundInit(number + 1, round_left=left, time_left=self._time_left()))
 
         state, total, reward, turns, is_over, note = problem.initial_state, 0.0, 0.0, 0, False, ""
+        shown = () if problem.is_partially_observed else self._assignments(state)
         while not is_over:
-            self.channel.send(m.Turn(turns + 1, self._time_left(), reward, self._observed(state)))
+            self.channel.send(m.Turn(turns + 1, self._time_left(), reward, shown))
             action = self._legal_action(state, self._request(m.Actions))
             log.out_of_time = self._time_left() < 0
             if isinstance(action, str):
                 log.illegal_actions += 1
                 note = f" (illegal action: {action})"
                 break
-            state, reward, is_terminal = self.referee.step(state, action)
+            state, observation, reward, is_terminal = self.referee.step(state, action)
+            shown = self._assignments(observation if problem.is_partially_observed else state)
             total, turns = total + problem.discount**turns * reward, turns + 1
             is_last = turns == problem.horizon and not problem.is_open_ended
             is_over = is_terminal or is_last or log.out_of_time
@@ -121,14 +123,13 @@ class RefereedSession:
             return "a value is not a finite number"
         return self.referee.violation(state, action) or action
 
-    def _observed(self, state: np.ndarray) -> tuple[m.Assignment, ...]:
-        layout = self.problem.states
+    def _assignments(self, percept: np.ndarray) -> tuple[m.Assignment, ...]:
+        layout = self.problem.percepts
         if self.channel.wire.dialect == Dialect.PYRDDLGYM:
-            return without_at_signs(layout.to_assignments(state, range(layout.size)))
-        rows = (
-            range(layout.size) if layout.size <= _MAX_LISTED_FLUENTS else layout.changed_rows(state)
-        )
-        return tuple(layout.to_assignments(state, rows))
+            return without_at_signs(layout.to_assignments(percept, range(layout.size)))
+        is_small = layout.size <= _MAX_LISTED_FLUENTS
+        rows = range(layout.size) if is_small else layout.changed_rows(percept)
+        return tuple(layout.to_assignments(percept, rows))
 
     def _request(self, kind: type[Expected]) -> Expected:
         """The client's next real message; its questions about the clock are answered on the way."""

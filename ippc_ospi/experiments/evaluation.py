@@ -35,12 +35,14 @@ def refereed_rewards(
     seeds = np.random.default_rng([seed, 1]).integers(2**62, size=(rounds, problem.horizon))
     for first in range(0, rounds, _ROUNDS_AT_ONCE):
         numbers = range(first, min(first + _ROUNDS_AT_ONCE, rounds))
+        # By round: the referee's state, and the column that the actor is shown.
         states = dict.fromkeys(numbers, problem.initial_state)
+        shown = dict.fromkeys(numbers, simulator.without_hidden(simulator.initial_state))
         for step in range(problem.horizon):
             deadline.enforce()
             if not states:
                 break
-            actions = act(simulator.batch_of(*states.values()), problem.horizon - step)
+            actions = act(np.hstack([shown[number] for number in states]), problem.horizon - step)
             for number, action in zip(list(states), actions, strict=True):
                 state = states.pop(number)
                 if action is None:
@@ -49,10 +51,12 @@ def refereed_rewards(
                 if fault := referee.violation(state, vector):
                     raise OspiError(f"`{problem.actions.describe(vector)}` is illegal: {fault}")
                 referee.seed(int(seeds[number, step]))
-                successor, reward, is_terminal = referee.step(state, vector)
+                state, observation, reward, is_terminal = referee.step(state, vector)
                 totals[number] += problem.discount**step * reward
                 if not is_terminal:
-                    states[number] = successor
+                    percept = (observation if problem.is_partially_observed else state)[:, None]
+                    shown[number] = simulator.perceive(shown[number], action[:, None], percept)
+                    states[number] = state
     return totals
 
 

@@ -20,6 +20,7 @@ import psutil
 
 from ippc_ospi.agent import runtime
 from ippc_ospi.agent.config import Config, Options
+from ippc_ospi.belief import planning_simulator
 from ippc_ospi.competition.client import Venue, compete
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.competition.rddlsim import running_rddlsim
@@ -33,7 +34,6 @@ from ippc_ospi.non_finite import for_json
 from ippc_ospi.policies.baselines import RandomPolicy
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.protocol import Dialect
-from ippc_ospi.simulator import build_simulator
 
 _PACKAGES = ("ippc-ospi", "pyRDDLGym", "rddlrepository", "numpy", "numba", "torch")
 _HOST = "127.0.0.1"
@@ -162,7 +162,7 @@ def _failure(job: Job, log: SessionLog, complaint: str | None) -> str | None:
 
 def _baselines(problem: Problem, seed: int) -> dict[str, dict[str, float | None]]:
     """What an IPPC score is measured from. None where it is illegal or too slow to play."""
-    simulator = build_simulator(problem)
+    simulator = planning_simulator(problem)
     actors = {
         "noop": lambda states, _: list(simulator.coding.noop(states.shape[1]).T),
         "random": policy_actor(RandomPolicy(simulator.legal_actions, np.random.default_rng(seed))),

@@ -52,14 +52,18 @@ class _Novelty:
     """Counts how often each fluent, and the reward, has had each value."""
 
     def __init__(self, simulator: Simulator) -> None:
-        is_number = np.append(simulator.problem.states.value_counts == 0, True)
+        # Cloning walkers for their hidden luck would leave them with the wrong beliefs.
+        layout, self._sees_reward = simulator.visible, not simulator.hidden_rows
+        self._rows = slice(simulator.hidden_rows, simulator.hidden_rows + layout.size)
+        is_number = np.append(layout.value_counts == 0, True)
         self._numbers = np.flatnonzero(is_number)
-        self._origin = np.append(simulator.problem.initial_state, 0)[self._numbers, None]
+        self._origin = np.append(simulator.initial_state[self._rows], 0.0)[self._numbers, None]
         self._reach = np.full((len(self._numbers), 1), 1e-9)
         self._counts = np.zeros((len(is_number), _BINS))
 
     def weigh(self, states: np.ndarray, rewards: np.ndarray) -> np.ndarray:
-        values = np.nan_to_num(np.vstack([states, rewards]), posinf=0, neginf=0)
+        values = np.vstack([states[self._rows], rewards * self._sees_reward])
+        values = np.nan_to_num(values, posinf=0, neginf=0)
         offsets = values[self._numbers] - self._origin
         # A number's bins span as far as it has strayed; when that doubles, its counts start anew.
         reach = 2 ** np.ceil(np.log2(np.abs(offsets).max(axis=1, keepdims=True) + 1e-9))

@@ -117,7 +117,7 @@ def _build(
 
     features = Features(**_unprefixed("features", tensors))
     lengths = {len(array) for array in dataclasses.astuple(features)}
-    if len(lengths) != 1 or not np.isin(features.rows, range(simulator.problem.states.size)).all():
+    if len(lengths) != 1 or not np.isin(features.rows, range(simulator.visible.size)).all():
         raise ValueError("its features do not fit the problem")
     encoder = Encoder(simulator, features)
     clips = header.get("clips", True)  # version 1 has no such key

@@ -54,13 +54,14 @@ class Action(_Fluents):
 
 
 class State(_Fluents):
-    """Every state fluent, and how many steps the round still has."""
+    """Every state fluent, or else the belief's summary, and how many steps the round still has."""
 
     def __init__(
         self, simulator: Simulator, policy: Policy, column: np.ndarray, steps_to_go: int
     ) -> None:
-        layout = simulator.problem.states
-        super().__init__(layout.to_dict(column), column, f"{{{layout.describe(column)}}}")
+        layout, column = simulator.visible, simulator.without_hidden(column)
+        shown = column[simulator.hidden_rows :][: layout.size]
+        super().__init__(layout.to_dict(shown), column, f"{{{layout.describe(shown)}}}")
         self._simulator, self._policy, self.steps_to_go = simulator, policy, int(steps_to_go)
 
     @functools.cached_property

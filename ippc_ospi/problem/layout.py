@@ -29,7 +29,7 @@ class Fluent:
 
     name: str
     parameters: tuple[tuple[str, ...], ...]  # the objects that each argument ranges over
-    kind: str  # bool, int, real or enum
+    kind: str  # bool, int, real or enum; or chance, for a probability in a belief
     values: tuple[str, ...]  # of an enum
     default: float
     start: int
@@ -50,7 +50,7 @@ class Fluent:
     def to_python(self, number: float) -> Value:
         if self.kind == "enum":
             return bare(self.values[int(number)])
-        return {"bool": bool, "int": int, "real": float}[self.kind](number)
+        return {"bool": bool, "int": int}.get(self.kind, float)(number)
 
     def to_text(self, number: float) -> str:
         if self.kind == "enum":
@@ -80,7 +80,7 @@ class Fluent:
 
 
 class Layout:
-    """The state fluents, or the action fluents, of a problem."""
+    """The state fluents, the action fluents or the observation fluents of a problem."""
 
     def __init__(self, fluents: Iterable[Fluent]) -> None:
         self.fluents = tuple(fluents)

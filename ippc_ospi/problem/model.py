@@ -17,6 +17,11 @@ from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.problem.differences import Differences
 from ippc_ospi.problem.fingerprint import fingerprint
 from ippc_ospi.problem.layout import Fluent, Layout
+from ippc_ospi.problem.observability import (
+    hides_state,
+    observation_differences,
+    rddlsim_dependencies,
+)
 from ippc_ospi.problem.rewriting.next_state import resolve_early_reads
 from ippc_ospi.problem.rewriting.normalise import normalise_expressions
 from ippc_ospi.problem.rewriting.objects import flatten_types
@@ -33,7 +38,7 @@ _FRAMES_PER_NESTING_LEVEL = 20
 
 
 class Problem:
-    """One instance of one domain: a finite-horizon MDP, as one of the referees plays it."""
+    """One instance of one domain: a finite-horizon MDP or POMDP, as one of the referees plays it."""
 
     def __init__(
         self,
@@ -61,7 +66,7 @@ class Problem:
         self.name = str(tree.instance.name)
         self.domain_name = str(tree.domain.name)
         self.sources = tuple(sources)
-        with explained(self.name):
+        with explained(self.name), rddlsim_dependencies():
             self.model = RDDLLiftedModel(tree)
             # Building a simulator type-checks the model and orders its CPFs.
             self.rddl_simulator = RDDLSimulator(
@@ -79,9 +84,17 @@ class Problem:
         names = [fluent.name for fluent in tree.domain.pvariables] + list(self._spellings)
         what = "as a name a word that pyRDDLGym reserves"
         found += [Difference.of_form(name, what, "rename it") for name in names if name in KEYWORDS]
-        found += Differences(self.model, self.initial_values)
+        found += [
+            *Differences(self.model, self.initial_values),
+            *observation_differences(tree.domain),
+        ]
         self.differences = list({str(difference): difference for difference in found}.values())
         self.semantics: Semantics = self._own_semantics() if semantics == "auto" else semantics
+        self.is_partially_observed = hides_state(tree.domain, self.semantics)
+        self.observations = (
+            self._layout("observ-fluent") if self.is_partially_observed else Layout(())
+        )
+        self.percepts = self.observations if self.is_partially_observed else self.states  # a turn's
 
     @property
     def initial_values(self) -> dict[str, Any]:
@@ -103,8 +116,8 @@ class Problem:
             simulator = copy.copy(self.rddl_simulator)
             simulator.subs, simulator.rng = dict(self.initial_values), np.random.default_rng(0)
             with suppress(InputError), explained(self.name):
-                state, reward, _ = simulator.step({})
-                if np.isnan([reward, *self.states.from_tensors(state)]).any():
+                reward = simulator.step({})[1]
+                if np.isnan([reward, *self.states.from_tensors(simulator.state)]).any():
                     return "rddlsim"
         return "rddlsim" if "form" in kinds else "pyrddlgym"
 
@@ -113,7 +126,7 @@ class Problem:
         fluents: list[Fluent] = []
         # Sorted, so that a policy fits whatever the order of the declarations.
         for name in sorted(n for n, kind in model.variable_types.items() if kind == role):
-            kind, default = model.variable_ranges[name], model.variable_defaults[name]
+            kind, default = model.variable_ranges[name], model.variable_defaults.get(name)
             values = self._spellings.get(kind, ())
             fluent = Fluent(
                 name=str(name),

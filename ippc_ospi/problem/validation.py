@@ -33,13 +33,6 @@ Scope = dict[str, str]  # variable: type
 
 def check_shape(tree: RDDL) -> None:
     """What must hold before any recursive walk of the tree."""
-    for fluent in tree.domain.pvariables:
-        if fluent.fluent_type == "observ-fluent":
-            raise error_at(
-                fluent.name,
-                f"the problem is partially observed (`{fluent.name}` is an observ-fluent); "
-                "only fully observed problems can be played",
-            )
     if tree.instance.horizon > MAX_HORIZON:
         raise error_at(tree.instance.name, f"the horizon is over the limit of {MAX_HORIZON:,}")
     for expression, cpf in formulas(tree.domain):

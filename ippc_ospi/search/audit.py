@@ -16,6 +16,7 @@ from ippc_ospi.estimates import Estimate
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.rollouts import returns, scripted
 from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
 
 _FEWEST_PAIRS, _MOST_PAIRS = 32, 512  # of rollouts for one departure
@@ -28,7 +29,7 @@ _FEWEST_DEPARTURES = 10  # that say anything about the search as a whole
 
 @dataclass(frozen=True)
 class Departure:
-    state: np.ndarray  # (state rows,)
+    states: np.ndarray  # (state rows, particles)
     steps_to_go: int
     actions: np.ndarray  # (action rows, 2) the policy's, and the search's
     transitions: int  # that the search took to propose it
@@ -129,11 +130,12 @@ class Audit:
         counts = [self._pairs(departure, share) for departure in departures]
         owners = np.arange(len(departures)).repeat(counts)
         both = np.tile(owners, 2)  # first the policy's action, then the search's
-        states = np.column_stack([departure.state for departure in departures]).take(both, axis=1)
+        keys = np.tile(random_keys(self.rng, len(owners)), 2)
+        parts = zip(departures, np.split(keys[: len(owners)], np.cumsum(counts)[:-1]), strict=True)
+        states = np.tile(np.hstack([columns(d.states, k % d.states.shape[1]) for d, k in parts]), 2)
         steps_to_go = np.array([departure.steps_to_go for departure in departures])[both]
         script = np.hstack([*np.array([d.actions for d in departures])[owners].T])
         act = scripted(self.simulator, script[None], np.ones(len(both)), self.policy)
-        keys = np.tile(random_keys(self.rng, len(owners)), 2)
         totals = returns(self.simulator, act, states, steps_to_go, keys, deadline)
         own, other = totals.reshape(2, -1)
         gaps = np.nan_to_num(other - own).clip(-1e100, 1e100)

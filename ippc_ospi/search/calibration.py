@@ -46,6 +46,7 @@ def measure_horizons(
 
     searches = {h: FSSS.policy_rollout(simulator, policy, leaf, h, 1, deadline) for h in horizons}
     states, steps_to_go = visited_states(simulator, policy, 4 * count, rng, deadline)
+    states = simulator.without_hidden(states)  # so that each tree draws its own
     found = policy.propose(states, steps_to_go, _RIVALS + 1)
     rivals = _most_tempting(searches[1], states, steps_to_go, found, rng)[:count]
     if len(rivals) < 2:

@@ -182,7 +182,7 @@ class _Race:
     def _search(self, actions: np.ndarray, keys: np.ndarray) -> RootValues:
         picks, owners = np.repeat(actions, len(keys)), np.tile(np.arange(len(keys)), len(actions))
         roots = Choices(columns(self.roots.actions, picks), owners, self.roots.histories[picks])
-        states = self.state.repeat(len(keys), axis=1)
+        states = columns(self.state, keys % self.state.shape[1])  # each tree has its own particle
         steps_to_go = np.full(len(keys), self.steps_to_go)
         return self.search(states, steps_to_go, keys, roots, settle_all=True)
 

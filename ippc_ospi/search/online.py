@@ -94,7 +94,10 @@ class OnlineSearch:
     def decide(
         self, state: np.ndarray, steps_to_go: int, deadline: Deadline = NEVER
     ) -> Decision | None:
-        """`state` is a batch of one. None if there is no action, or no time to consider any."""
+        """None if there is no action, or no time to consider any.
+
+        `state` is a batch of one or, if it is hidden, a column for each particle.
+        """
         decision, was_confirmed = None, False
         with contextlib.suppress(OutOfTime):
             if self.fortified:
@@ -134,7 +137,11 @@ class OnlineSearch:
             self._margin = _BIASES * math.sqrt(bias)
         chooser = BatchedLDCF(self.policy.propose, self.limits)
         sampling = settings.sampling(simulator.is_deterministic)
-        self.search = FSSS(simulator, chooser, self._leaf, sampling)
+        # Where a tree takes a maximum, it must not know which particle it holds.
+        model = (
+            simulator.over_histories if self._branches or settings.rule == "plain" else simulator
+        )
+        self.search = FSSS(model, chooser, self._leaf, sampling)
 
     def _propose(self, state: np.ndarray, steps_to_go: int, deadline: Deadline) -> Decision | None:
         """The tree's own decision."""
@@ -143,7 +150,7 @@ class OnlineSearch:
             step = self.simulator.problem.horizon - steps_to_go
             choose = PathChooser(self.simulator, self.policy, self._choice.at(step))
         search = dataclasses.replace(self.search, choose=choose, deadline=deadline)
-        roots = choose(state, np.array([steps_to_go]), 0, np.zeros(1, int))
+        roots = choose(state[:, :1], np.array([steps_to_go]), 0, np.zeros(1, int))
         if not len(roots.owners):
             return None
         if len(roots.owners) == 1:
@@ -151,7 +158,7 @@ class OnlineSearch:
         if self.has_stopped:
             return Decision.unsearched(roots.actions, "audits found that the search does harm")
         if self.settings.rule == "plain":
-            return decide_plainly(search, state, steps_to_go, roots, self.rng)
+            return decide_plainly(search, state[:, :1], steps_to_go, roots, self.rng)
         samples = self.settings.samples or (DEFAULT_SAMPLES if deadline.at == math.inf else None)
         margin = self._margin if steps_to_go > choose.horizon else 0.0
         return self._race(search, state, steps_to_go, roots, self.rng, deadline, samples, margin)
@@ -200,9 +207,7 @@ class OnlineSearch:
         self, decision: Decision, state: np.ndarray, steps_to_go: int, was_confirmed: bool
     ) -> Departure:
         actions, number = decision.actions[:, [0, decision.chosen]], self.audit.gains.rounds
-        return Departure(
-            state[:, 0], steps_to_go, actions, decision.transitions, number, was_confirmed
-        )
+        return Departure(state, steps_to_go, actions, decision.transitions, number, was_confirmed)
 
     def _review(self) -> None:
         """Look further ahead if the leaf values mislead. If that is not possible, stop any harm."""

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ippc_ospi.belief import planning_simulator
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.problem import Problem
 from ippc_ospi.search.exact import FiniteMDP
-from ippc_ospi.simulator import Simulator, build_simulator
+from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.analysis.enumeration import Enumerator, TooLarge
 from ippc_ospi.simulator.batches import columns, distinct, hashes
 
@@ -31,7 +32,7 @@ class Tabulation:
 
 def solve(problem: Problem) -> float:
     """The highest expected reward of a round."""
-    return tabulate(build_simulator(problem)).mdp.optimal_values(problem.horizon)[0]
+    return tabulate(planning_simulator(problem)).mdp.optimal_values(problem.horizon)[0]
 
 
 def tabulate(

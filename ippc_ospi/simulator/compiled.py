@@ -9,8 +9,6 @@ import numpy as np
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.problem.semantics import SemanticsSetting
-from ippc_ospi.simulator.actions.dominance import without_dominated
-from ippc_ospi.simulator.actions.listed import ListedActions
 from ippc_ospi.simulator.actions.space import ActionSpace
 from ippc_ospi.simulator.analysis.enumeration import Enumerator
 from ippc_ospi.simulator.analysis.relevance import pruned
@@ -19,8 +17,6 @@ from ippc_ospi.simulator.generative import Simulator, Transitions
 from ippc_ospi.simulator.gradients.step import StepGradients
 from ippc_ospi.simulator.ground_model import NO_TIME, GroundModel
 from ippc_ospi.simulator.reference import ReferenceSimulator
-
-_MAX_SPECIALISED_NODES = 3_000_000  # joint actions times nodes: bounds the time spent listing
 
 
 def build_simulator(problem: Problem, prune: bool = False, deadline: Deadline = NEVER) -> Simulator:
@@ -54,10 +50,11 @@ class CompiledSimulator(Simulator):
     def __init__(self, ground: GroundModel, deadline: Deadline = NEVER) -> None:
         super().__init__(ground, deadline)
         assert ground.dynamics
-        self._dynamics = dynamics = ground.dynamics
+        dynamics = ground.dynamics
         as_bytes = dynamics.successor if self.dtype == np.uint8 else []
         as_reals = [] if self.dtype == np.uint8 else dynamics.successor
-        self._step = self._program([*as_bytes, dynamics.terminal], [*as_reals, dynamics.reward])
+        as_reals = [*as_reals, *dynamics.observation, dynamics.reward]
+        self._step = self._program([*as_bytes, dynamics.terminal], as_reals)
         self.engine = f"compiled to {len(self._step.code):,} instructions"
         self.step_cost += 5e-11 * len(self._step.code)
         self.reward_range = ground.graph[dynamics.reward].range[:2]
@@ -65,8 +62,9 @@ class CompiledSimulator(Simulator):
 
     def step(self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray) -> Transitions:
         as_bytes, as_reals = self._step(states, actions, keys)
-        successors = as_bytes[:-1] if self.dtype == np.uint8 else as_reals[:-1]
-        return Transitions(successors, as_reals[-1], as_bytes[-1].view(bool))
+        first = len(as_reals) - 1 - self.problem.observations.size
+        successors = as_bytes[:-1] if self.dtype == np.uint8 else as_reals[:first]
+        return Transitions(successors, as_reals[-1], as_bytes[-1].view(bool), as_reals[first:-1])
 
     @cached_property
     def gradients(self) -> StepGradients | None:
@@ -79,10 +77,4 @@ class CompiledSimulator(Simulator):
 
     @cached_property
     def useful_actions(self) -> ActionSpace:
-        legal, graph, outcome = self.legal_actions, self.ground.graph, self._dynamics.nodes[:-1]
-        listed = legal.available
-        if listed and len(listed) * len(self._step.code) <= _MAX_SPECIALISED_NODES:
-            with contextlib.suppress(NotCompilable, OutOfTime), graph.until(self._compiling):
-                useful = without_dominated(graph, self.coding, listed, outcome)
-                return ListedActions(graph, self.coding, useful)
-        return legal
+        return self._undominated(len(self._step.code), possibly=lambda condition: condition)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,9 +12,11 @@ import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.errors import InputError
+from ippc_ospi.simulator.actions.dominance import without_dominated
 from ippc_ospi.simulator.actions.factored import FactoredActions
 from ippc_ospi.simulator.actions.listed import ListedActions, Specialiser, list_joint_actions
 from ippc_ospi.simulator.actions.space import ActionSpace
+from ippc_ospi.simulator.analysis.relevance import irrelevant_reals
 from ippc_ospi.simulator.compiler.graph import NotCompilable
 from ippc_ospi.simulator.compiler.program import Program
 from ippc_ospi.simulator.gradients.step import StepGradients
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     from ippc_ospi.simulator.analysis.enumeration import Enumerator
 
 MAX_LISTED_ACTIONS = 512
+_MAX_SPECIALISED_NODES = 3_000_000  # joint actions times nodes: bounds the time spent listing
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Transitions:
     states: np.ndarray  # (state rows, batch)
     rewards: np.ndarray  # (batch,) float64
     terminal: np.ndarray  # (batch,) bool
+    observations: np.ndarray  # (observation rows, batch); no rows if the state is observed
 
 
 class Simulator(ABC):
@@ -45,11 +50,31 @@ class Simulator(ABC):
         self.ground, self.problem, self._compiling = ground, ground.problem, deadline
         self.coding, self.dtype = ground.coding, ground.coding.dtype
         self.initial_state = self.batch_of(self.problem.initial_state)
+        # What an agent may see of a column: the rows of `visible`, which follow the hidden ones.
+        self.hidden_rows, self.visible = 0, self.problem.states
         self.step_cost = 2e-7 + 5e-9 * (self.problem.states.size + self.coding.score_count)
 
     @abstractmethod
     def step(self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray) -> Transitions:
         """One transition for each column. Columns with equal keys get common random numbers."""
+
+    def perceive(self, states: np.ndarray, actions: np.ndarray, percepts: np.ndarray) -> np.ndarray:
+        """The columns that follow, from what a referee shows after a step."""
+        return percepts.astype(self.dtype)
+
+    def without_hidden(self, states: np.ndarray) -> np.ndarray:
+        """Columns with nothing in them that the history does not give."""
+        return states
+
+    @property
+    def over_histories(self) -> "Simulator":
+        """A model whose successors are such columns, so that no choice in a tree can cheat."""
+        return self
+
+    @property
+    def informative_rows(self) -> np.ndarray:
+        """The rows of `visible` that a network should be shown."""
+        return np.setdiff1d(np.arange(self.visible.size), irrelevant_reals(self.ground))
 
     @cached_property
     def gradients(self) -> StepGradients | None:
@@ -96,6 +121,18 @@ class Simulator(ABC):
             available = {joint: graph.and_(*specialise(joint)) for joint in joints}
             return ListedActions(graph, self.coding, available)
         return None
+
+    def _undominated(self, instructions: int, possibly: Callable[[int], int]) -> ActionSpace:
+        """All the legal actions, if testing a step of so many instructions would take too long."""
+        legal, graph, dynamics = self.legal_actions, self.ground.graph, self.ground.dynamics
+        listed = legal.available
+        if dynamics and listed and len(listed) * instructions <= _MAX_SPECIALISED_NODES:
+            with contextlib.suppress(NotCompilable, OutOfTime), graph.until(self._compiling):
+                useful = without_dominated(
+                    graph, self.coding, listed, dynamics.nodes[:-1], possibly
+                )
+                return ListedActions(graph, self.coding, useful)
+        return legal
 
     @cached_property
     def _violation_program(self) -> Program:

@@ -1,5 +1,6 @@
 """A problem as ground expressions, with the actions that cannot matter taken out."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -24,12 +25,13 @@ _MAX_INTEGER_ATOMS = 32  # an integer action with more values is treated like a 
 class Dynamics:
     reward: int
     successor: list[int]  # a node for each row of the next state
+    observation: list[int]  # likewise; none if the state is observed
     terminal: int  # whether the next state ends the round
     termination: int  # the same, leaving out broken invariants
 
     @property
     def nodes(self) -> list[int]:
-        return [self.reward, *self.successor, self.terminal]
+        return [self.reward, *self.successor, *self.observation, self.terminal]
 
     @classmethod
     def of(cls, grounder: Grounder) -> "Dynamics":
@@ -46,7 +48,8 @@ class Dynamics:
         advanced = dict(zip(grounder.rows(problem.states), successor, strict=True))
         advanced = g.substituted(advanced, g.cone([ends, wanted]))
         reward = grounder.formula(problem.model.reward, is_exact=False)
-        return cls(reward, successor, advanced.get(ends, ends), advanced.get(wanted, wanted))
+        ends, wanted = advanced.get(ends, ends), advanced.get(wanted, wanted)
+        return cls(reward, successor, grounder.rows(problem.observations), ends, wanted)
 
 
 class GroundModel:
@@ -62,9 +65,11 @@ class GroundModel:
         self.dynamics: Dynamics | None = None
         self.preconditions: list[int] | None = None
         self.obstacle: str | None = None  # why not
+        self._limits: list[tuple[dict[Variable, float], int]] = []
         for with_dynamics in (True, False):
             self.graph = Graph()
-            grounder = Grounder(problem, self.graph, distributions(self.graph))
+            self.distributions = distributions(self.graph)
+            grounder = Grounder(problem, self.graph, self.distributions)
             # The dynamics must leave time to lower them, or else to ground the preconditions alone.
             seconds = deadline.seconds_left * (_GROUNDING_SHARE if with_dynamics else 1)
             try:
@@ -86,6 +91,16 @@ class GroundModel:
         """Whether their answer may hang on the order in which fractions are added."""
         nodes = [self.graph[node] for node in self.graph.cone(self.preconditions or ())]
         return any(node.operation == "add" and not node.range.integral for node in nodes)
+
+    def with_preconditions(self, preconditions: list[int]) -> "GroundModel":
+        """The same actions under stricter preconditions."""
+        result = copy.copy(self)
+        result.preconditions = preconditions
+        result.constraints = Constraints(self.graph, self.problem.actions, self.constraints.values)
+        for precondition in preconditions:
+            result.constraints.require(self.graph.truth(precondition))
+        result.constraints.sums += self._limits
+        return result
 
     def _analyse(self, preconditions: Sequence[int]) -> Constraints:
         layout, g = self.problem.actions, self.graph
@@ -120,14 +135,16 @@ class GroundModel:
             rows = [row for row in rows if row in inputs]
 
         atoms = [(row, value) for row in rows for value in possible.get(row, ())]
-        for row in rows:
-            if len(possible.get(row, ())) > 1:  # one value at a time
-                constraints.sums.append(({(row, value): 1 for value in possible[row]}, TRUE))
+        # Limits that no precondition states. The first is one value at a time.
+        several = [row for row in rows if len(possible.get(row, ())) > 1]
+        self._limits = [({(row, v): 1.0 for v in possible[row]}, TRUE) for row in several]
         if atoms and self.problem.max_concurrent_actions < len(rows):
             each: dict[Variable, float] = dict.fromkeys(atoms, 1)
-            constraints.sums.append((each, g.constant(self.problem.max_concurrent_actions)))
+            self._limits.append((each, g.constant(self.problem.max_concurrent_actions)))
+        constraints.sums += self._limits
         counts = np.concatenate([self.problem.states.value_counts, layout.value_counts])
-        dtype = np.uint8 if np.all((counts > 0) & (counts <= 256)) else np.float64
+        are_bytes = np.all((counts > 0) & (counts <= 256))
+        dtype = np.uint8 if are_bytes and not self.problem.is_partially_observed else np.float64
         numerics = [row for row in rows if row not in possible]
         none = {g.constant(-math.inf), g.constant(math.inf)}
         unbounded = {r for r in numerics if none & {constraints.lower[r], constraints.upper[r]}}
@@ -136,6 +153,7 @@ class GroundModel:
     def replace(self, nodes: dict[int, int]) -> None:
         self.preconditions = self.preconditions and [nodes.get(n, n) for n in self.preconditions]
         if self.dynamics:
-            reward, *successor, terminal = [nodes.get(n, n) for n in self.dynamics.nodes]
+            reward, *rows, terminal = [nodes.get(n, n) for n in self.dynamics.nodes]
+            size = len(self.dynamics.successor)
             termination = nodes.get(self.dynamics.termination, self.dynamics.termination)
-            self.dynamics = Dynamics(reward, successor, terminal, termination)
+            self.dynamics = Dynamics(reward, rows[:size], rows[size:], terminal, termination)

@@ -19,12 +19,17 @@ class ReferenceSimulator(Simulator):
         self._referee, self._referee_lock = Referee(self.problem), threading.Lock()
 
     def step(self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray) -> Transitions:
-        result = Transitions(np.empty_like(states), np.empty(len(keys)), np.empty(len(keys), bool))
+        count, observed = len(keys), self.problem.observations.size
+        result = Transitions(
+            np.empty((self.problem.states.size, count), self.dtype), np.empty(count),
+            np.empty(count, bool), np.empty((observed, count)),
+        )  # fmt: skip
         with self._referee_lock:
             for i, key in enumerate(keys.tolist()):
                 self._referee.seed(key)
                 outcome = self._referee.step(states[:, i], self.coding.to_vector(actions[:, i]))
-                result.states[:, i], result.rewards[i], result.terminal[i] = outcome
+                result.states[:, i], result.observations[:, i] = outcome.state, outcome.observation
+                result.rewards[i], result.terminal[i] = outcome.reward, outcome.is_terminal
         return result
 
     def violations(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:

@@ -32,8 +32,8 @@ def with_output(expression):
 
 def two_steps(problem, state, action):
     referee = Referee(problem, 0)
-    state, first, _ = referee.step(state, action)
-    return first + referee.step(state, problem.actions.defaults)[1]
+    state, _, first, _ = referee.step(state, action)
+    return first + referee.step(state, problem.actions.defaults).reward
 
 
 def assert_gains_are_right(simulator, state):

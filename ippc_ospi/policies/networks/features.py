@@ -1,4 +1,4 @@
-"""What a network sees: the state, forecasts of it a few steps ahead, and the time.
+"""What a network sees: the state or the belief, forecasts of it a few steps ahead, and the time.
 
 A forecast hands the network the domain's rules ready-made, which it would otherwise spend
 most of its training on.
@@ -12,7 +12,6 @@ from numba import njit
 
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.analysis.forecast import forecast_nodes
-from ippc_ospi.simulator.analysis.relevance import irrelevant_reals
 from ippc_ospi.simulator.compiler.program import Program
 
 TIME_FEATURES = 4  # they come last, and the first is the share of the round still to go
@@ -37,7 +36,7 @@ class Features:
     """Each array has one entry a feature. They are stored with a policy."""
 
     leads: np.ndarray  # how many steps ahead; 0 is the state itself
-    rows: np.ndarray  # of the state
+    rows: np.ndarray  # of what is visible: the state, or the summary of a belief
     values: np.ndarray  # the enum value that the row is tested for, or -1 for the row itself
     centres: np.ndarray
     spreads: np.ndarray
@@ -45,15 +44,18 @@ class Features:
 
 def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) -> Features:
     """Standardised features that tell states like these apart."""
-    counts = simulator.problem.states.value_counts
-    wanted = np.setdiff1d(np.arange(len(counts)), irrelevant_reals(simulator.ground))
+    layout, first, wanted = simulator.visible, simulator.hidden_rows, simulator.informative_rows
+    counts, is_chance = (
+        layout.value_counts,
+        layout.per_row([f.kind == "chance" for f in layout.fluents]),
+    )
     pairs = [(row, v) for row in wanted for v in (range(counts[row]) if counts[row] > 2 else [-1])]
     rows, values = np.array(pairs, np.int64).reshape(-1, 2).T
 
     def raw(batch: np.ndarray) -> np.ndarray:
         return np.where(values[:, None] < 0, batch[rows], batch[rows] == values[:, None])
 
-    levels, kept = [raw(states)], [np.ones(len(rows), bool)]
+    levels, kept = [raw(states[first:])], [np.ones(len(rows), bool)]
     for nodes in forecast_nodes(simulator.ground, forecasts):
         level = raw(Program(simulator.ground.graph, simulator.dtype, nodes)(states)[0])
         is_news = [
@@ -64,7 +66,7 @@ def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) ->
     leads, chosen = (index[: len(rows) + _MAX_FORECAST_FEATURES] for index in np.nonzero(kept))
     samples = np.array(levels)[leads, chosen].astype(np.float64)
     spreads = samples.std(axis=1)
-    spreads = np.where(counts[rows[chosen]], 2 * np.maximum(spreads, 0.25), spreads)
+    spreads = np.where((counts + is_chance)[rows[chosen]], 2 * np.maximum(spreads, 0.25), spreads)
     spreads[~(spreads > 1e-9)] = 1
     return Features(leads, rows[chosen], values[chosen], samples.mean(axis=1), spreads)
 
@@ -77,13 +79,13 @@ class Encoder:
         wanted = zip(features.leads[present:], features.rows[present:], strict=True)
         nodes = [ahead[lead - 1][row] for lead, row in wanted]
         self._forecast = Program(simulator.ground.graph, simulator.dtype, nodes) if nodes else None
-        counts = simulator.problem.states.value_counts
+        counts = simulator.visible.value_counts
         self._state_size, self._numbers = len(counts), np.flatnonzero(counts[features.rows] == 0)
         self.horizon = simulator.problem.horizon
         t = np.arange(self.horizon + 1)
         times = np.array([t / t[-1], t == 1, np.exp(-t / 3), np.exp(-t / 10)], np.float32)
         # The forecasts come out in the order of their features.
-        rows = np.append(features.rows[:present], np.arange(len(nodes)))
+        rows = np.append(simulator.hidden_rows + features.rows[:present], np.arange(len(nodes)))
         recipe = np.array([rows, features.values, features.centres, 1 / features.spreads])
         self._recipe = recipe.T.copy(), times
 

@@ -28,6 +28,8 @@ def find_structure(simulator: Simulator, features: Features) -> Structure | None
     states, coding = simulator.problem.states, simulator.coding
     sites: dict[tuple[str, ...], int] = {}
     site_of = np.array([sites.setdefault(o, len(sites)) if o else -1 for _, o in states.groundings])
+    visible = simulator.visible
+    site_of_visible = np.array([sites.get(objects, -1) for _, objects in visible.groundings])
     dynamics, graph = simulator.ground.dynamics, simulator.ground.graph
     if dynamics is None or not 4 <= len(sites) <= MAX_SITES or len(coding.atoms) > 20 * MAX_SITES:
         return None
@@ -46,10 +48,10 @@ def find_structure(simulator: Simulator, features: Features) -> Structure | None
             affects[index] = np.arange(len(sites)) == own
 
     score_values = np.append(coding.atom_values, np.zeros(len(coding.numeric_rows)))
-    read = [states.fluent_at(row).start for row in features.rows]
+    read = [visible.fluent_at(row).start for row in features.rows]
     scored = [coding.layout.fluent_at(row).start for row in coding.layout_rows[coding.score_rows]]
     return Structure(
-        feature_sites=site_of[features.rows],
+        feature_sites=site_of_visible[features.rows],
         feature_kinds=_kinds(read, features.values, features.leads),
         listens=listens,
         score_sites=affects[coding.score_rows],

@@ -1,7 +1,8 @@
 """What a CPF sees of the next state.
 
 pyRDDLGym computes `x'` before any CPF that reads it. rddlsim takes the state fluents in the order
-of a Java hash table, after all intermediate fluents, and until its turn `x'` has its default value.
+of a Java hash table, after all intermediate fluents and before any observation, and until its turn
+`x'` has its default value.
 """
 
 from functools import partial, reduce
@@ -10,6 +11,7 @@ from typing import Any
 from pyRDDLGym.core.parser.expr import Expression
 
 from ippc_ospi.problem.expressions import default_of, rewrite
+from ippc_ospi.problem.observability import observation_names
 from ippc_ospi.problem.rewriting.spelling import canonical
 from ippc_ospi.problem.semantics import Difference
 
@@ -21,6 +23,7 @@ def resolve_early_reads(domain: Any, is_rddlsim: bool, found: list[Difference]) 
     """Note each read that comes too early for rddlsim, and in its game make it the default."""
     states = {f"{f.name}'": f for f in _in_hash_order(domain.pvariables) if f.is_state_fluent()}
     turns = {name: turn for turn, name in enumerate(states)}
+    after_all = dict.fromkeys(observation_names(domain), len(turns))
 
     def as_read(expression: Expression, turn: int) -> Expression:
         family, name = expression.etype
@@ -35,7 +38,8 @@ def resolve_early_reads(domain: Any, is_rddlsim: bool, found: list[Difference]) 
         return default_of(states[name]) if is_rddlsim else expression
 
     for cpf in domain.cpfs[1]:
-        cpf.expr = rewrite(cpf.expr, partial(as_read, turn=turns.get(cpf.pvar[1][0], _BEFORE_ALL)))
+        turn = (turns | after_all).get(cpf.pvar[1][0], _BEFORE_ALL)
+        cpf.expr = rewrite(cpf.expr, partial(as_read, turn=turn))
     for formulas in (domain.preconds, domain.constraints):
         formulas[:] = rewrite(formulas, partial(as_read, turn=_BEFORE_ALL))
 

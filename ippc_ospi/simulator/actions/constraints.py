@@ -14,7 +14,6 @@ from ippc_ospi.problem import Layout
 from ippc_ospi.simulator.compiler.graph import ACTION, FALSE, ONE, TRUE, ZERO, Graph
 
 Variable = tuple[int, float | None]  # an atom, or (row, None) for a numeric fluent
-_DUAL = {"and": "or", "or": "and"}
 _STRICTNESS = 1e-7  # a < b is read as a <= b - this
 
 
@@ -42,7 +41,9 @@ class Constraints:
     def require(self, node: int, unless: Sequence[int] = ()) -> None:
         """Record that `node` holds, or else one of the nodes in `unless` does."""
         g = self.graph
-        alternatives = [part for option in (node, *unless) for part in self._parts(option, "or")]
+        alternatives = [
+            part for option in (node, *unless) for part in g.parts(option, "or", ACTION)
+        ]
         excuse = g.or_(*[part for part in alternatives if not g[part].depends & ACTION])
         options = [part for part in alternatives if g[part].depends & ACTION]
         forms = {part: self._linear_or_none(part) for part in options}
@@ -50,7 +51,7 @@ class Constraints:
         others = [part for part, form in forms.items() if form is None]
         if not others:
             self._at_most(self._combined([(-1, form) for form in literals], ONE), excuse)
-        elif len(others) == 1 and len(parts := self._parts(others[0], "and")) > 1:
+        elif len(others) == 1 and len(parts := g.parts(others[0], "and", ACTION)) > 1:
             for part in parts:
                 self.require(part, [option for option in alternatives if option != others[0]])
         elif len(others) == 1:
@@ -60,19 +61,6 @@ class Constraints:
                 if not literals or (math.isfinite(slack) and self._is_discrete(excess)):
                     lifted = [(-max(slack, 0), form) for form in literals]
                     self._at_most(self._combined([(1, excess), *lifted]), excuse)
-
-    def _parts(self, node: int, connective: str) -> list[int]:
-        """The operands of an `and` or an `or`, looking through nesting and negation."""
-        g, found = self.graph, self.graph[node]
-        if not found.depends & ACTION:
-            return [node]
-        if found.operation == connective:
-            operands = list(found.operands)
-        elif found.value == (1, 0) and g[found.operands[0]].operation == _DUAL[connective]:
-            operands = [g.not_(operand) for operand in g[found.operands[0]].operands]
-        else:
-            return [node]
-        return [part for operand in operands for part in self._parts(operand, connective)]
 
     def _excesses(self, node: int) -> list[Linear]:
         """Linear forms that a comparison keeps at or below zero."""

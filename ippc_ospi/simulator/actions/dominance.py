@@ -5,7 +5,7 @@ Leaving such actions out loses no value, and in many states it leaves few choice
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ippc_ospi.simulator.actions.coding import ActionCoding
 from ippc_ospi.simulator.actions.listed import Joint, Specialiser
@@ -13,9 +13,16 @@ from ippc_ospi.simulator.compiler.graph import CHANCE, FALSE, TRUE, ZERO, Graph
 
 
 def without_dominated(
-    graph: Graph, coding: ActionCoding, legal: dict[Joint, int], outcome: Sequence[int]
+    graph: Graph,
+    coding: ActionCoding,
+    legal: dict[Joint, int],
+    outcome: Sequence[int],
+    possibly: Callable[[int], int],
 ) -> dict[Joint, int]:
-    """Narrow `legal`. `outcome` is the reward's node, then the next state's."""
+    """Narrow `legal`. `outcome` is the reward's node, then the next state's and any observation's.
+
+    `possibly` turns a condition on the state into one on what the agent knows.
+    """
     specialise, compare = Specialiser(graph, coding, outcome), _Comparison(graph)
     outcomes = {joint: specialise(joint) for joint in legal}
     useful = {}
@@ -25,7 +32,9 @@ def without_dominated(
             other_reward, *other_successor = outcomes[smaller]
             changes = map(compare.may_differ, successor, other_successor)
             gains = compare.may_exceed(reward, other_reward)
-            conditions.append(graph.or_(graph.not_(legal[smaller]), gains, *changes))
+            conditions.append(
+                graph.or_(graph.not_(legal[smaller]), *map(possibly, (gains, *changes)))
+            )
         useful[joint] = graph.and_(*conditions)
     return useful
 

@@ -16,6 +16,8 @@ def forecast_nodes(ground: GroundModel, steps: int) -> list[list[int]]:
     counts = ground.problem.states.value_counts
     if dynamics is None or not steps or not ((counts > 0) & (counts <= 256)).all():
         return []
+    if ground.problem.is_partially_observed:  # they would give the hidden state away
+        return []
     successor = Specialiser(g, ground.coding, dynamics.successor)(())
     cone, forecasts = g.cone(successor), list[list[int]]()
     if any(g[node].operation in DRAWS.keys() - {"bernoulli"} for node in cone):

@@ -1,4 +1,4 @@
-"""Find the fluents that can bear on a reward, a termination or a precondition, even indirectly."""
+"""Find the fluents that can bear on a reward, termination, observation or precondition."""
 
 import copy
 import dataclasses
@@ -14,7 +14,10 @@ def _relevant_nodes(model: GroundModel) -> set[int]:
     g, dynamics = model.graph, model.dynamics
     assert dynamics is not None
     tested = [node for node in g.cone(model.preconditions or ()) if g[node].operation == "state"]
-    seen, pending = set[int](), [dynamics.reward, dynamics.termination, *tested]
+    seen, pending = (
+        set[int](),
+        [dynamics.reward, dynamics.termination, *dynamics.observation, *tested],
+    )
     while pending:
         if (node := pending.pop()) not in seen:
             seen.add(node)

@@ -22,10 +22,12 @@ class Agreement:
 def cross_check(
     simulator: Simulator, referee: Referee, visits: int = 40, samples: int = 25, seed: int = 0
 ) -> Agreement:
-    """Compare legality, rewards and successors at `visits` (state, action) pairs."""
+    """Compare legality, rewards, successors and observations at `visits` (state, action) pairs."""
     rng, problem, result = np.random.default_rng(seed), simulator.problem, Agreement()
     referee.seed(seed)
-    names = [*map(problem.states.label, range(problem.states.size)), "reward", "termination"]
+    layouts = problem.states, problem.observations
+    names = [layout.label(row) for layout in layouts for row in range(layout.size)]
+    names += ["reward", "termination"]
     groups = {name: slice(row, row + 1) for row, name in enumerate(names)}
     groups |= {fluent.name: fluent.rows for fluent in problem.states.fluents}
     test = _RankTest(list(groups.values()))
@@ -47,7 +49,7 @@ def cross_check(
         for value in np.flatnonzero(certain & ((~_close(theirs, ours[0])).sum(axis=0) >= 3)):
             shown = f"{ours[0, value]:.12g}, not {theirs[:, value].mean():.12g}"
             result.faults.append(f"{names[value]} is always {shown} as in {referee.name}")
-        state, steps = simulator.batch_of(theirs[0, :-2]), steps + 1
+        state, steps = simulator.batch_of(theirs[0, : problem.states.size]), steps + 1
         if theirs[0, -1] or steps == problem.horizon:
             state, steps = simulator.initial_state, 0
     wrong = [list(groups)[index] for index in test.failures()]
@@ -59,7 +61,7 @@ def _sample(
     simulator: Simulator, state: np.ndarray, action: np.ndarray, keys: np.ndarray
 ) -> np.ndarray:
     step = simulator.step(state.repeat(len(keys), 1), action.repeat(len(keys), 1), keys)
-    return np.vstack([step.states, step.rewards, step.terminal]).T
+    return np.vstack([step.states, step.observations, step.rewards, step.terminal]).T
 
 
 def _close(a: np.ndarray, b: np.ndarray) -> np.ndarray:

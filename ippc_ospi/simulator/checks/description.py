@@ -38,6 +38,11 @@ def describe(simulator: Simulator) -> dict[str, Any]:
         "horizon": problem.horizon,
         "discount": problem.discount,
         "state_fluents": _fluents(problem.states),
+        **(
+            {"observations": _fluents(problem.observations)}
+            if problem.is_partially_observed
+            else {}
+        ),
         "action_fluents": _fluents(problem.actions),
         "action_space": actions,
         "initial_noop": "illegal" if noop_fault else "legal",

@@ -12,6 +12,7 @@ class Distributions:
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
+        self.normals: set[int] = set()  # the nodes that are standard normal draws
         self._identities = itertools.count()
 
     def bernoulli(self, chance: int, reached: int = TRUE) -> int:
@@ -91,4 +92,6 @@ class Distributions:
     def _normal(self) -> int:
         f, number = self.graph.apply, self.graph.constant
         radius = f("sqrt", f("mul", number(2), self._exponential()))
-        return f("mul", radius, f("cos", f("mul", number(math.tau), self._draw("uniform"))))
+        normal = f("mul", radius, f("cos", f("mul", number(math.tau), self._draw("uniform"))))
+        self.normals.add(normal)
+        return normal

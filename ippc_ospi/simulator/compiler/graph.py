@@ -30,6 +30,7 @@ IN_ORDER = "in order"  # the value of a sum whose terms must be added from first
 
 MAX_NODES = 2_000_000
 _MAX_TABLE = 128
+_DUAL = {"and": "or", "or": "and"}
 
 
 class NotCompilable(Exception):
@@ -207,6 +208,20 @@ class Graph:
                 seen.add(node)
                 pending += self.nodes[node].operands
         return sorted(seen)
+
+    def parts(self, node: int, connective: str, depends: int) -> list[int]:
+        """The operands of an `and` or an `or`, looking through nesting and negation as far as
+        they have a dependence."""
+        found = self[node]
+        if not found.depends & depends:
+            return [node]
+        if found.operation == connective:
+            operands = list(found.operands)
+        elif found.value == (1, 0) and self[found.operands[0]].operation == _DUAL[connective]:
+            operands = [self.not_(operand) for operand in self[found.operands[0]].operands]
+        else:
+            return [node]
+        return [part for operand in operands for part in self.parts(operand, connective, depends)]
 
     def substituted(self, replacements: dict[int, int], nodes: Iterable[int]) -> dict[int, int]:
         """`replacements`, extended to `nodes`, which must come oldest first."""

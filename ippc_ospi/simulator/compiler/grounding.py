@@ -16,6 +16,7 @@ from pyRDDLGym.core.parser.expr import Expression
 from ippc_ospi.problem import Layout, Problem
 from ippc_ospi.problem.differences import may_be_zero_by_chance
 from ippc_ospi.problem.expressions import bare, bound_variables, chain, is_random
+from ippc_ospi.problem.layout import Fluent
 from ippc_ospi.simulator.compiler import matrices
 from ippc_ospi.simulator.compiler.distributions import Distributions
 from ippc_ospi.simulator.compiler.graph import FALSE, SINGULARITY, TRUE, ZERO, Graph, NotCompilable
@@ -46,6 +47,11 @@ class _Scope:
 
     def inside(self, condition: np.ndarray, side: bool) -> "_Scope":
         return replace(self, branches=(*self.branches, (condition, side)))
+
+
+def range_of_fluent(fluent: Fluent) -> Range:
+    values = {"int": ANY_INTEGER, "real": ANY_REAL}.get(fluent.kind)
+    return values or Range(0, fluent.value_count - 1, True)
 
 
 class Grounder:
@@ -84,9 +90,7 @@ class Grounder:
 
     def _input(self, name: str) -> np.ndarray:
         source, fluent = self._inputs[name]
-        values = {"int": ANY_INTEGER, "real": ANY_REAL}.get(fluent.kind)
-        values = values or Range(0, fluent.value_count - 1, True)
-        rows = range(fluent.rows.start, fluent.rows.stop)
+        rows, values = range(fluent.rows.start, fluent.rows.stop), range_of_fluent(fluent)
         return np.reshape([self.graph.input(source, row, values) for row in rows], fluent.shape)
 
     def _constants(self, numbers: Any) -> np.ndarray:

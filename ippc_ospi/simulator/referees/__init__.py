@@ -1,7 +1,7 @@
 """The local referee, which scores come from. It shares no code with the compiled simulator."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from pyRDDLGym.core.debug.decompiler import RDDLDecompiler
@@ -13,6 +13,13 @@ from ippc_ospi.simulator.referees.pyrddlgym import PyRDDLGym
 
 Engine = PyRDDLGym | Interpreter
 Result = TypeVar("Result")
+
+
+class Outcome(NamedTuple):
+    state: np.ndarray
+    observation: np.ndarray  # empty if the state is observed
+    reward: float
+    is_terminal: bool
 
 
 class Referee:
@@ -50,15 +57,17 @@ class Referee:
 
         return self._evaluate(first_broken, state, action)
 
-    def step(self, state: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float, bool]:
-        """The next state, the reward, and whether the round ends there."""
+    def step(self, state: np.ndarray, action: np.ndarray) -> Outcome:
         problem = self.problem
 
-        def advance(engine: Engine) -> tuple[np.ndarray, float, bool]:
+        def advance(engine: Engine) -> Outcome:
             tensors, reward, ends = engine.advance()
             if problem.semantics == "pyrddlgym":
                 ends = ends or not all(map(engine.holds, problem.model.invariants))
-            return problem.states.from_tensors(tensors), reward, ends
+            state, seen = (
+                part.from_tensors(tensors) for part in (problem.states, problem.observations)
+            )
+            return Outcome(state, seen, reward, ends)
 
         return self._evaluate(advance, state, action)
 

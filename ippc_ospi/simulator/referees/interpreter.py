@@ -39,7 +39,7 @@ class Interpreter:
 
     @np.errstate(all="ignore")
     def advance(self) -> tuple[dict[str, Any], float, bool]:
-        """Move on to the next state. Returns it, the reward, and whether it is terminal."""
+        """Move on to the next state. Returns every fluent, the reward, and whether it ends."""
         model = self.model
         for name, expression, _ in self.problem.rddl_simulator.cpfs:  # in order of dependence
             head = model.cpfs[name][0]
@@ -48,7 +48,7 @@ class Interpreter:
         reward = float(self._value(model.reward, {}))
         state = {name: self._values[primed] for name, primed in model.next_state.items()}
         self._values.update(state)
-        return state, reward, any(map(self.holds, model.terminations))
+        return self._values, reward, any(map(self.holds, model.terminations))
 
     def _bindings(self, variables: list[tuple[str, str]], outer: Bindings) -> Iterator[Bindings]:
         names = [name for name, _ in variables]

@@ -26,6 +26,7 @@ class PyRDDLGym:
             return bool(self._simulator._sample(formula, self._simulator.subs))
 
     def advance(self) -> tuple[dict[str, Any], float, bool]:
-        """Move on to the next state. Returns it, the reward, and whether it is terminal."""
+        """Move on to the next state. Returns every fluent, the reward, and whether it ends."""
         with explained(self.problem.name):
-            return self._simulator.step({})
+            _, reward, is_terminal = self._simulator.step({})
+        return self._simulator.subs, reward, is_terminal

@@ -1,0 +1,108 @@
+"""Systematic resampling, in independent components and, if need be, in blocks.
+
+With many bits observed at once no particle fits them all. So each independent part of the state is
+resampled by its own observations, which is exact. If a part's weights still collapse, it is resampled
+in smaller blocks (Rebeschini and van Handel, 2015), which forgets the correlations between them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from ippc_ospi.belief.network import TwoSliceNetwork
+from ippc_ospi.belief.support import group_numbers
+from ippc_ospi.simulator import noise
+
+_LEAST_EFFECTIVE_SHARE = 1 / 32  # of the particles, for a component to be resampled whole
+_FLOOR = 1e-30  # of a likelihood: if no particle fits, those that miss least are kept
+
+
+class Partition(NamedTuple):
+    """A number for each row of the state and each piece of evidence; -1 if it takes no part."""
+
+    row_components: np.ndarray
+    row_blocks: np.ndarray  # blocks are numbered across all components
+    evidence_components: np.ndarray
+    evidence_blocks: np.ndarray
+
+    @classmethod
+    def whole(cls, rows: int, evidence: int) -> "Partition":
+        return cls(*(np.zeros(size, np.int64) for size in (rows, rows, evidence, evidence)))
+
+    @classmethod
+    def of(cls, network: TwoSliceNetwork) -> "Partition":
+        # A block is evidence that reads the same fluents, with the fluents that are nearest to it.
+        read = [0] * len(network.evidence)
+        for row, readers in network.readers.items():
+            for j in readers:
+                read[j] |= 1 << row
+        blocks = group_numbers(read)
+        row_components, row_blocks = np.full((2, len(network.successor)), -1)
+        row_components[network.uncertain], components = network.components
+        for row in network.uncertain:
+            row_blocks[row] = blocks[near[0]] if (near := network.evidence_near([row])) else -1
+        return cls(row_components, row_blocks, components, blocks)
+
+
+@njit(cache=True, nogil=True)
+def resample(
+    particles: np.ndarray, likelihoods: np.ndarray, parts: Partition, keys: np.ndarray
+) -> None:
+    """In place. The arrays are (state rows or evidence, particles, batch)."""
+    count, scratch = particles.shape[1], np.empty(particles.shape[1])
+    for component in np.unique(parts.evidence_components):
+        rows = np.flatnonzero(parts.row_components == component)
+        evidence = np.flatnonzero(parts.evidence_components == component)
+        blocks = np.unique(parts.evidence_blocks[evidence])
+        for column in range(particles.shape[2] if len(rows) else 0):
+            weights, key = _weights(likelihoods, evidence, column), np.int64(keys[column])
+            if len(blocks) == 1 or 1 / (weights**2).sum() >= max(_LEAST_EFFECTIVE_SHARE * count, 2):
+                _take(particles, rows, column, _ancestors(weights, key + blocks[0]), scratch)
+                continue
+            for block in blocks:
+                weights = _weights(
+                    likelihoods, np.flatnonzero(parts.evidence_blocks == block), column
+                )
+                members = np.flatnonzero(parts.row_blocks == block)
+                _take(particles, members, column, _ancestors(weights, key + block), scratch)
+
+
+@njit(cache=True, nogil=True)
+def _weights(likelihoods: np.ndarray, evidence: np.ndarray, column: int) -> np.ndarray:
+    weights, scale = np.ones(likelihoods.shape[1]), 1.0
+    for row in evidence:
+        largest = 0.0
+        for i in range(len(weights)):
+            likelihood = likelihoods[row, i, column]
+            weights[i] *= scale * (likelihood if likelihood > _FLOOR else _FLOOR)  # NaN too
+            largest = max(largest, weights[i])
+        scale = 1 / largest
+    return weights / weights.sum()
+
+
+@njit(cache=True, nogil=True)
+def _ancestors(weights: np.ndarray, salt: int) -> np.ndarray:
+    """Shuffled, or parts that are resampled separately would be correlated by their order."""
+    count, key = len(weights), noise.mix(np.uint32(salt))
+    ancestors, offset = np.empty(count, np.int64), noise.uniform(key, count)
+    ancestor, mass = 0, weights[0]
+    for i in range(count):
+        while mass * count < i + offset and ancestor < count - 1:
+            ancestor += 1
+            mass += weights[ancestor]
+        place = int(noise.uniform(key, i) * (i + 1))
+        ancestors[i] = ancestors[place]
+        ancestors[place] = ancestor
+    return ancestors
+
+
+@njit(cache=True, nogil=True)
+def _take(
+    particles: np.ndarray, rows: np.ndarray, column: int, ancestors: np.ndarray, scratch: np.ndarray
+) -> None:
+    for row in rows:
+        for i, ancestor in enumerate(ancestors):
+            scratch[i] = particles[row, ancestor, column]
+        for i in range(len(scratch)):
+            particles[row, i, column] = scratch[i]

@@ -1,0 +1,148 @@
+"""What a player knows in the round that it is playing."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ippc_ospi.belief.simulator import BeliefSimulator
+from ippc_ospi.problem import Layout
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.noise import random_keys
+
+NO_SURE_ACTION = "no action is legal in every state that the belief allows; playing the safest"
+
+_FEWEST_PARTICLES, _MOST_PARTICLES = 16, 4096
+_SECONDS_A_STEP = 1e-3
+_RETRIES = 4  # on fresh noise, before an observation counts as impossible
+_WIDTHS = (1, 10, 100, 1000)  # by which numbers are scattered after one, attempt by attempt
+
+
+class Tracker:
+    """Where the state is observed, that is the last state."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator = simulator
+        self.reset()
+
+    def reset(self) -> None:
+        """A round begins."""
+        self.states = self.simulator.initial_state  # columns that differ only in hidden rows
+        self.action: np.ndarray | None = None  # (action rows, 1) the last one that was played
+
+    def observe(self, percept: np.ndarray) -> None:
+        self.states = self.simulator.batch_of(percept)
+
+    @property
+    def particles(self) -> np.ndarray:
+        """(state rows, n) states that may be the true one."""
+        return self.states[: self.simulator.problem.states.size]
+
+    def allows(self, action: np.ndarray) -> bool:
+        return not self.simulator.violations(self.states[:, :1], action)[0]
+
+    def least_risky_action(self) -> np.ndarray | None:
+        """Where none is sure to be legal, the one that is legal in most of the particles."""
+        return None
+
+    def describe(self) -> str:
+        return f"state: {{{self.simulator.problem.states.describe(self.states[:, 0])}}}"
+
+
+class BeliefTracker(Tracker):
+    """A large particle filter gives the states that trees start from, with their correlations.
+
+    The policy still sees the simulator's own filter, as it did in training.
+    """
+
+    simulator: BeliefSimulator
+
+    def __init__(
+        self, simulator: BeliefSimulator, rng: np.random.Generator, notify: Callable[[str], None]
+    ) -> None:
+        affordable = _SECONDS_A_STEP / simulator.particle_update.cost
+        self.count = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
+        self.rng, self.notify = rng, notify
+        super().__init__(simulator)
+
+    def reset(self) -> None:
+        super().reset()
+        self.states = self.simulator.starts(self.count)
+
+    def observe(self, percept: np.ndarray) -> None:
+        """Before the first action there is nothing to observe, and the state is known."""
+        if self.action is None:
+            return
+        simulator, observation = self.simulator, percept[:, None]
+        column = simulator.filter.update(self.states[:, :1], self.action, observation)
+        for _ in range(1 + _RETRIES):
+            particles, unexplained = self._advanced(self.particles, observation)
+            if not len(unexplained):
+                break
+        else:
+            self.notify("an observation seemed impossible; the belief was changed to fit it")
+            for scattered in self._scattered(unexplained):
+                recovered, still_unexplained = self._advanced(scattered, observation)
+                if not len(still_unexplained):
+                    particles, column = recovered, simulator.filter.of_particles(recovered)
+                    column[simulator.observation_rows] = observation
+                    break
+        self.states, self.action = column.repeat(self.count, axis=1), None
+        self.states[simulator.filter.uncertain] = particles[simulator.filter.uncertain]
+
+    def allows(self, action: np.ndarray) -> bool:
+        return super().allows(action) and not self._risk(action)
+
+    def least_risky_action(self) -> np.ndarray | None:
+        found = self.simulator.world.legal_actions.sample(self.particles[:, :32], self.rng)
+        return min(found.actions.T[..., None], key=self._risk, default=None)
+
+    def describe(self) -> str:
+        summary = self.simulator.summary
+        marginals = summary.of_particles(self.particles[:, :, None])[:, 0]
+        return f"belief: {{{summary.describe(marginals)}}}"
+
+    def _risk(self, action: np.ndarray) -> float:
+        broken = self.simulator.world.violations(self.particles, action.repeat(self.count, 1))
+        return float((broken > 0).mean())
+
+    def _advanced(
+        self, particles: np.ndarray, observation: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The next particles, and the blocks whose evidence none of them explains."""
+        assert self.action is not None
+        update, keys = self.simulator.particle_update, random_keys(self.rng, 1)
+        successors, likelihoods = update(particles[:, :, None], self.action, observation, keys)
+        blocks = update.parts.evidence_blocks
+        misses = np.zeros((blocks.max(initial=-1) + 1, self.count), bool)
+        for block, fits in zip(blocks, likelihoods[:, :, 0] > 0, strict=True):
+            misses[block] |= ~fits
+        return successors[:, :, 0], np.flatnonzero(misses.all(axis=1))
+
+    def _scattered(self, blocks: np.ndarray) -> Iterator[np.ndarray]:
+        """Particle reinvigoration: first in those blocks, and then in their whole components."""
+        parts, layout = self.simulator.particle_update.parts, self.simulator.problem.states
+        components = parts.evidence_components[np.isin(parts.evidence_blocks, blocks)]
+        rows = np.flatnonzero(np.isin(parts.row_blocks, blocks))
+        for width in _WIDTHS:
+            yield _perturbed(self.particles, rows, layout, width, self.rng)
+            rows = np.flatnonzero(np.isin(parts.row_components, components))
+
+
+def _perturbed(
+    particles: np.ndarray, rows: np.ndarray, layout: Layout, width: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Some particles change in one of those rows, and some in all."""
+    result, old, counts = particles.copy(), particles[rows], layout.value_counts[rows, None]
+    moved = old + width * (1 + old.std(axis=1, keepdims=True)) * rng.normal(size=old.shape)
+    is_real = layout.per_row([fluent.kind == "real" for fluent in layout.fluents])[rows, None]
+    new = np.where(is_real, moved, moved.round())
+    new = np.where(counts, rng.integers(counts.clip(1), size=old.shape), new)
+    shares = np.geomspace(1 / (len(rows) + 1), 1, old.shape[1])
+    result[rows] = np.where(rng.random(old.shape) < shares, new, old)
+    return result
+
+
+def track(simulator: Simulator, rng: np.random.Generator, notify: Callable[[str], None]) -> Tracker:
+    if isinstance(simulator, BeliefSimulator):
+        return BeliefTracker(simulator, rng, notify)
+    return Tracker(simulator)
