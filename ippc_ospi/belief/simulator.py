@@ -18,13 +18,14 @@ from ippc_ospi.belief.filters.factored import FactoredFilter
 from ippc_ospi.belief.filters.particle import ParticleFilter
 from ippc_ospi.belief.network import TwoSliceNetwork
 from ippc_ospi.belief.particles import ParticleUpdate
-from ippc_ospi.belief.summary import DEVIATION, Summary
+from ippc_ospi.belief.summary import CHANCE_RANGE, DEVIATION, Summary
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.errors import InputError
 from ippc_ospi.simulator import ActionSpace, Simulator, Transitions, noise
+from ippc_ospi.simulator.analysis.forecast import forecast_nodes
 from ippc_ospi.simulator.analysis.relevance import irrelevant_reals
 from ippc_ospi.simulator.batches import columns
-from ippc_ospi.simulator.compiler.graph import ACTION, NotCompilable
+from ippc_ospi.simulator.compiler.graph import ACTION, ZERO, NotCompilable
 
 _FILTER_SHARE = 0.7  # of the time left for compiling
 _DRAWING_SALT = 0x7FFF0000
@@ -50,7 +51,7 @@ class BeliefSimulator(Simulator):
         self._keeps_hidden = True
 
     def step(self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray) -> Transitions:
-        step = self.world.step(self._hidden(states, keys), actions, keys)
+        step = self.world.step(self.hidden_states(states, keys), actions, keys)
         successors = self.filter.update(states, actions, step.observations)
         uncertain = self.filter.uncertain
         successors[uncertain] = step.states[uncertain] if self._keeps_hidden else np.nan
@@ -77,6 +78,26 @@ class BeliefSimulator(Simulator):
         is_wanted = ~is_constant & ~np.isin(summary.rows, irrelevant_reals(self.ground))
         return np.flatnonzero(np.append(is_wanted, self.filter.needs_observation))
 
+    def forecasts(self, steps: int) -> list[list[int]]:
+        """From the state in which each fluent has its likeliest value."""
+        g, summary = self.ground.graph, self.summary
+        if (summary.values < 0).any():
+            return []
+        start, marginals = (
+            [ZERO] * self.hidden_rows,
+            list(zip(summary.rows, summary.values, strict=True)),
+        )
+        for place, (row, value) in enumerate(marginals):
+            is_likely = g.apply(
+                "lt", g.constant(0.5), g.input("state", self.hidden_rows + place, CHANCE_RANGE)
+            )
+            start[row] = g.select(is_likely, g.constant(value), start[row])
+        unseen = [ZERO] * self.problem.observations.size
+        return [
+            [g.apply("eq", state[row], g.constant(value)) for row, value in marginals] + unseen
+            for state in forecast_nodes(self.ground, steps, start)
+        ]
+
     def enumerator(self, deadline: Deadline = NEVER) -> NoReturn:
         raise InputError(
             f"{self.problem.name} cannot be solved exactly: it is partially observed, and the best "
@@ -87,13 +108,13 @@ class BeliefSimulator(Simulator):
         if self.ground.preconditions is not None:
             return super().violations(states, actions)
         keys = np.zeros(states.shape[1], np.uint32)  # only the referee can tell, for one state
-        return self.world.violations(self._hidden(self.without_hidden(states), keys), actions)
+        return self.world.violations(self.hidden_states(self.without_hidden(states), keys), actions)
 
     @cached_property
     def useful_actions(self) -> ActionSpace:
         return self._undominated(int(self.filter.cost / 1e-10), self.filter.possibly)
 
-    def _hidden(self, states: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    def hidden_states(self, states: np.ndarray, keys: np.ndarray) -> np.ndarray:
         """(state rows, batch)"""
         hidden, uncertain = states[: self.hidden_rows], self.filter.uncertain
         is_blank = np.isnan(states[uncertain[:1]]).any(axis=0) | (not self._keeps_hidden)

@@ -11,6 +11,7 @@ from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.learning.context import CannotLearn, TrainingContext, prepare
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers.advantage_regression import AdvantageRegression
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
 from ippc_ospi.learning.trainers.trajectory_optimisation import TrajectoryOptimisation
@@ -19,7 +20,12 @@ from ippc_ospi.search.calibration import measure_horizons
 from ippc_ospi.simulator import Simulator
 
 # An earlier one wins a tie.
-TRAINERS: list[type[Trainer]] = [TrajectoryOptimisation, PathwisePolicyGradient, ExpertIteration]
+TRAINERS: list[type[Trainer]] = [
+    TrajectoryOptimisation,
+    PathwisePolicyGradient,
+    ExpertIteration,
+    AdvantageRegression,
+]
 
 CALIBRATION_SHARE = 0.06  # of the training time, on top of it
 # After each share of the budget, so many trainers go on. Algorithms take longer to tell apart than

@@ -16,6 +16,7 @@ from ippc_ospi.simulator.actions.dominance import without_dominated
 from ippc_ospi.simulator.actions.factored import FactoredActions
 from ippc_ospi.simulator.actions.listed import ListedActions, Specialiser, list_joint_actions
 from ippc_ospi.simulator.actions.space import ActionSpace
+from ippc_ospi.simulator.analysis.forecast import forecast_nodes
 from ippc_ospi.simulator.analysis.relevance import irrelevant_reals
 from ippc_ospi.simulator.compiler.graph import NotCompilable
 from ippc_ospi.simulator.compiler.program import Program
@@ -75,6 +76,10 @@ class Simulator(ABC):
     def informative_rows(self) -> np.ndarray:
         """The rows of `visible` that a network should be shown."""
         return np.setdiff1d(np.arange(self.visible.size), irrelevant_reals(self.ground))
+
+    def forecasts(self, steps: int) -> list[list[int]]:
+        """For up to so many steps ahead, a node for the likeliest value of each visible row."""
+        return forecast_nodes(self.ground, steps)
 
     @cached_property
     def gradients(self) -> StepGradients | None:

@@ -15,13 +15,11 @@ from ippc_ospi.belief.expectation import Expectation
 from ippc_ospi.belief.filters import Filter
 from ippc_ospi.belief.filters.clusters import choose_clusters
 from ippc_ospi.belief.network import TwoSliceNetwork
-from ippc_ospi.belief.summary import DEVIATION, MEAN, Summary
+from ippc_ospi.belief.summary import CHANCE_RANGE, DEVIATION, MEAN, Summary
 from ippc_ospi.belief.support import draws_in
 from ippc_ospi.simulator.compiler.graph import ONE, ZERO, NotCompilable
-from ippc_ospi.simulator.compiler.operations import Range
 from ippc_ospi.simulator.compiler.program import Program
 
-_CHANCE = Range(0, 1, False)
 _NEGLIGIBLE = 1e-9
 # A cluster is updated exactly on so many observations, if together they read so few clusters.
 _MOST_JOINT_EVIDENCE, _MOST_JOINT_INPUTS = 6, 7
@@ -94,7 +92,7 @@ class FactoredFilter(Filter):
             places = list(itertools.islice(self._own_rows, len(cases)))
         else:
             places = (self._layout.size + np.flatnonzero(self.summary.rows == rows[0])).tolist()
-        chances = [g.input("state", place, _CHANCE) for place in places]
+        chances = [g.input("state", place, CHANCE_RANGE) for place in places]
         if len(chances) < len(cases):  # a boolean's marginal is only that of its truth
             chances.insert(0, g.apply("sub", ONE, chances[0]))
         inputs = [self.network.inputs[row] for row in rows]

@@ -1,5 +1,6 @@
 """Expert iteration: the policy imitates a search that is guided by the policy's own values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,17 @@ import torch
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.regression import Optimiser, ValueFitting
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.teachers import Teacher
 from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher, affordable_width
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.dagger import DAgger, LabelledBatch
 from ippc_ospi.learning.trainers.initialisation import initial_networks
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue, TrainedPolicy
+from ippc_ospi.simulator import Simulator
+
+# From the candidates' logits in some rows of a batch, and those rows: the sum of their losses.
+Loss = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
 _ABSENT = -1e9  # the logit of a candidate that does not exist
 
@@ -31,17 +38,18 @@ class Hyperparameters:
 class ExpertIteration(Trainer):
     hyper = Hyperparameters()
 
+    @staticmethod
+    def applies(simulator: Simulator, settings: LearningSettings) -> bool:
+        return not simulator.problem.is_partially_observed
+
     @classmethod
     def variants(cls, context: TrainingContext) -> list[Trainer]:
         return [cls(context, *networks) for networks in initial_networks(context)]
 
     def __init__(self, context: TrainingContext, policy: NeuralPolicy, value: NeuralValue) -> None:
-        simulator, rng = context.simulator, context.rng
-        self.context, self.policy, self.value = context, policy, value
+        self.context, self.policy, self.value, rng = context, policy, value, context.rng
         self._optimiser, self._fitting = Optimiser(policy.network, rng), ValueFitting(value, rng)
-        width = affordable_width(simulator, context.some_restart_states(), rng)
-        teacher = context.exact or LookaheadTeacher(simulator, policy, value, width)
-        self._dagger = DAgger(context, policy, teacher)
+        self._dagger = DAgger(context, policy, self._teacher())
         self._updates, self._advantage_scale = 0, 0.0
 
     def update(self, progress: float, deadline: Deadline) -> None:
@@ -57,13 +65,18 @@ class ExpertIteration(Trainer):
     def snapshot(self) -> TrainedPolicy:
         return TrainedPolicy(self.policy.snapshot(), self.value.snapshot())
 
+    def _teacher(self) -> Teacher:
+        context, simulator = self.context, self.context.simulator
+        width = affordable_width(simulator, context.some_restart_states(), context.rng)
+        return context.exact or LookaheadTeacher(simulator, self.policy, self.value, width)
+
     def _imitate(self, batch: LabelledBatch, inverse_temperature: float, rate: float) -> None:
-        """Cross-entropy among each state's candidates, so one loss serves every kind of action."""
+        """The loss compares each state's candidates, so one serves every kind of action."""
         usable = (batch.exists.sum(axis=1) > 1) & np.isfinite(batch.action_values).all(axis=1)
         if not usable.any():
             return
-        targets = self._targets(batch, usable, inverse_temperature)
-        features, exists, atoms = map(torch.from_numpy, (batch.features, batch.exists, batch.atoms))
+        mismatch = self._loss(batch, usable, inverse_temperature)
+        features, atoms = map(torch.from_numpy, (batch.features, batch.atoms))
         perturbations, old = map(torch.from_numpy, (batch.perturbations, batch.numeric_scores))
         coding = self.policy.space.coding
         limits = torch.from_numpy(coding.score_limits.T)
@@ -77,16 +90,29 @@ class ExpertIteration(Trainer):
                 along = ((numeric - old[rows])[:, None] * perturbations[rows]).sum(2)
                 logits = logits + self.hyper.perturbation_gain * along
                 overshoot = (numeric.abs() - limits).relu().square().sum()
-            log_chances = logits.masked_fill(~exists[rows], _ABSENT).log_softmax(1)
-            return (-(targets[rows] * log_chances).sum() + overshoot) / len(rows)
+            return (mismatch(logits, rows) + overshoot) / len(rows)
 
         self._optimiser.run(np.flatnonzero(usable), loss, rate)
         self.policy.refresh()
 
-    def _targets(
-        self, batch: LabelledBatch, usable: np.ndarray, inverse_temperature: float
-    ) -> torch.Tensor:
-        """(states, candidates) the chances that the policy should give."""
+    def _loss(self, batch: LabelledBatch, usable: np.ndarray, inverse_temperature: float) -> Loss:
+        """Cross-entropy with a softmax of the teacher's preferences."""
+        preferences = self._advantages(batch, usable, inverse_temperature)
+        wanted = self.hyper.logit_memory * batch.logits + preferences
+        targets, exists = (
+            softmax(wanted, batch.exists & usable[:, None]),
+            torch.from_numpy(batch.exists),
+        )
+
+        def loss(logits: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+            return -(
+                targets[rows] * logits.masked_fill(~exists[rows], _ABSENT).log_softmax(1)
+            ).sum()
+
+        return loss
+
+    def _advantages(self, batch: LabelledBatch, usable: np.ndarray, size: float) -> np.ndarray:
+        """(states, candidates) scaled so that a typical one has that size."""
         exists = batch.exists & usable[:, None]
         values = np.where(exists, batch.action_values, 0)
         shares = exists / np.maximum(exists.sum(axis=1, keepdims=True), 1)
@@ -96,6 +122,8 @@ class ExpertIteration(Trainer):
             self._advantage_scale,
         )
         self._advantage_scale += (0.1 if known else 1) * (scale - known)
-        preferences = inverse_temperature * advantages / (self._advantage_scale or 1)
-        logits = self.hyper.logit_memory * batch.logits + preferences
-        return torch.from_numpy(np.where(exists, logits, _ABSENT)).softmax(1).float()
+        return size * advantages / (self._advantage_scale or 1)
+
+
+def softmax(logits: np.ndarray, exists: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(np.where(exists, logits, _ABSENT)).softmax(1).float()

@@ -11,7 +11,6 @@ import numpy as np
 from numba import njit
 
 from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.analysis.forecast import forecast_nodes
 from ippc_ospi.simulator.compiler.program import Program
 
 TIME_FEATURES = 4  # they come last, and the first is the share of the round still to go
@@ -56,10 +55,11 @@ def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) ->
         return np.where(values[:, None] < 0, batch[rows], batch[rows] == values[:, None])
 
     levels, kept = [raw(states[first:])], [np.ones(len(rows), bool)]
-    for nodes in forecast_nodes(simulator.ground, forecasts):
+    for nodes in simulator.forecasts(forecasts):
         level = raw(Program(simulator.ground.graph, simulator.dtype, nodes)(states)[0])
         is_news = [
-            (level != earlier).mean(axis=1) > _MIN_FORECAST_NEWS for earlier in (*levels, 0, 1)
+            (level != np.round(earlier)).mean(axis=1) > _MIN_FORECAST_NEWS
+            for earlier in (*levels, 0, 1)
         ]
         levels.append(level)
         kept.append(np.all(is_news, axis=0))
@@ -75,7 +75,7 @@ class Encoder:
     def __init__(self, simulator: Simulator, features: Features) -> None:
         self.features, self.size = features, len(features.rows) + TIME_FEATURES
         present = int((features.leads == 0).sum())  # these come first
-        ahead = forecast_nodes(simulator.ground, int(features.leads.max(initial=0)))
+        ahead = simulator.forecasts(int(features.leads.max(initial=0)))
         wanted = zip(features.leads[present:], features.rows[present:], strict=True)
         nodes = [ahead[lead - 1][row] for lead, row in wanted]
         self._forecast = Program(simulator.ground.graph, simulator.dtype, nodes) if nodes else None

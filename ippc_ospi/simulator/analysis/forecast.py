@@ -4,19 +4,22 @@ Policy files hold networks that read these forecasts, so their meaning cannot ch
 action is the no-op, and each coin lands true if its chance is over one half.
 """
 
+from collections.abc import Sequence
+
 from ippc_ospi.simulator.actions.listed import Specialiser
 from ippc_ospi.simulator.compiler.graph import MAX_NODES
 from ippc_ospi.simulator.compiler.operations import DRAWS
 from ippc_ospi.simulator.ground_model import GroundModel
 
 
-def forecast_nodes(ground: GroundModel, steps: int) -> list[list[int]]:
-    """A node for each row of the state, for each step ahead. Empty unless all is discrete."""
+def forecast_nodes(ground: GroundModel, steps: int, start: Sequence[int] = ()) -> list[list[int]]:
+    """A node for each row of the state, for each step ahead. Empty unless all is discrete.
+
+    They begin from the state itself, or from the nodes in `start`.
+    """
     g, dynamics = ground.graph, ground.dynamics
     counts = ground.problem.states.value_counts
     if dynamics is None or not steps or not ((counts > 0) & (counts <= 256)).all():
-        return []
-    if ground.problem.is_partially_observed:  # they would give the hidden state away
         return []
     successor = Specialiser(g, ground.coding, dynamics.successor)(())
     cone, forecasts = g.cone(successor), list[list[int]]()
@@ -29,8 +32,8 @@ def forecast_nodes(ground: GroundModel, steps: int) -> list[list[int]]:
             operands = tuple(likeliest[operand] for operand in operands)
             if operation == "bernoulli":
                 likeliest[node] = g.apply("lt", g.constant(0.5), operands[0])
-            elif operation == "state" and forecasts:
-                likeliest[node] = forecasts[-1][row]
+            elif operation == "state" and (earlier := forecasts[-1] if forecasts else start):
+                likeliest[node] = earlier[row]
             else:
                 likeliest[node] = g.rebuilt(node, operands) if operands else node
         forecasts.append([likeliest[node] for node in successor])
