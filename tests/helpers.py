@@ -53,6 +53,12 @@ def made_up(*parts, **named):
     return parse(rddl(*parts, **named))
 
 
+def hidden(*parts, **named):
+    """A made-up problem that both referees take to be partially observed."""
+    requirement = "requirements = { partially-observed }; types {"
+    return parse(rddl(*parts, **named).replace("types {", requirement, 1))
+
+
 @functools.cache
 def simulator_for(*words):
     return planning_simulator(load_problem(*words))

@@ -1,7 +1,7 @@
 """Systematic resampling, in independent components and, if need be, in blocks.
 
 With many bits observed at once no particle fits them all. So each independent part of the state is
-resampled by its own observations, which is exact. If a part's weights still collapse, it is resampled
+resampled by its own observations, which is exact. A part whose weights still collapse is resampled
 in smaller blocks (Rebeschini and van Handel, 2015), which forgets the correlations between them.
 """
 

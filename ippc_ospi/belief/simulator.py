@@ -33,7 +33,7 @@ _DRAWING_SALT = 0x7FFF0000
 
 class BeliefSimulator(Simulator):
     def __init__(self, world: Simulator, deadline: Deadline = NEVER) -> None:
-        self.world, self.summary, ground = world, Summary(world.problem), world.ground
+        self._world, self.summary, ground = world, Summary(world.problem), world.ground
         self.particle_update, self.filter = _filters(world, self.summary, deadline)
         if ground.preconditions:
             certain = [self._certainly(ground.graph.truth(node)) for node in ground.preconditions]
@@ -57,6 +57,10 @@ class BeliefSimulator(Simulator):
         successors[uncertain] = step.states[uncertain] if self._keeps_hidden else np.nan
         return dataclasses.replace(step, states=successors)
 
+    @property
+    def world(self) -> Simulator:
+        return self._world
+
     def perceive(self, states: np.ndarray, actions: np.ndarray, percepts: np.ndarray) -> np.ndarray:
         return self.without_hidden(self.filter.update(states, actions, percepts))
 
@@ -75,7 +79,7 @@ class BeliefSimulator(Simulator):
     def informative_rows(self) -> np.ndarray:
         summary = self.summary
         is_constant = (summary.values == DEVIATION) & ~np.isin(summary.rows, self.filter.uncertain)
-        is_wanted = ~is_constant & ~np.isin(summary.rows, irrelevant_reals(self.ground))
+        is_wanted = ~is_constant & ~np.isin(summary.rows, irrelevant_reals(self.world.ground))
         return np.flatnonzero(np.append(is_wanted, self.filter.needs_observation))
 
     def forecasts(self, steps: int) -> list[list[int]]:

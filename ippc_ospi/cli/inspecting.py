@@ -3,7 +3,7 @@
 import json
 import re
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -26,12 +26,15 @@ def check(
     from ippc_ospi.problem import load_problem
 
     problem = load_problem(*words, semantics=semantics.value)
+    from ippc_ospi.belief import BeliefSimulator
     from ippc_ospi.simulator import Referee, build_simulator
     from ippc_ospi.simulator.checks.description import describe
     from ippc_ospi.simulator.checks.games import differences
 
     simulator, faults = build_simulator(problem), []
     facts = describe(simulator)
+    if problem.is_partially_observed:
+        facts["belief"] = BeliefSimulator(simulator).filter.name
     if cross_check:
         from ippc_ospi.simulator.checks import agreement
 
@@ -78,7 +81,8 @@ def explain(
         Option(
             "--set",
             metavar="FLUENT=VALUE",
-            help="Change the initial state, as in 'alive(x1, y2)=false'; repeatable.",
+            help="Change the initial state or the last observation, "
+            "as in 'alive(x1, y2)=false'; repeatable.",
         ),
     ] = None,
     steps_to_go: Annotated[
@@ -88,20 +92,31 @@ def explain(
     config: o.ConfigFile = None,
     seed: o.Seed = None,
 ) -> None:
-    """Show one decision: the actions considered, their values, and why one was chosen."""
+    """Show one decision: the actions considered, their values, and why one was chosen.
+
+    If the state is hidden, a round is first played up to that step, and the belief is shown.
+    """
     from ippc_ospi.problem import load_problem
     from ippc_ospi.problem.layout import fluent_key
 
     settings = o.read_config(config)
     problem = load_problem(*words, semantics=settings.semantics)
-    state = problem.states.to_dict(problem.initial_state)
+    state, seen = problem.states.to_dict(problem.initial_state), dict[str, Any]()
     for change in changes or ():
         if not (parts := re.fullmatch(r"([\w-]+)(?:\((.*)\))?(?:=(.+))?", change.replace(" ", ""))):
             raise InputError(f"cannot read --set {change}; write it like 'alive(x1, y2)=false'")
-        state[fluent_key(parts[1], tuple((parts[2] or "").split(",")))] = parts[3] or "true"
-    print(f"state: {{{problem.states.describe(problem.states.from_dict(state))}}}")
+        key = fluent_key(parts[1], tuple((parts[2] or "").split(",")))
+        (seen if key in problem.observations.keys else state)[key] = parts[3] or "true"
+    start = problem.states.from_dict(state)
+    if problem.is_partially_observed:
+        problem.initial_state, steps_to_go = start, steps_to_go or problem.horizon - bool(seen)
+        if seen and steps_to_go == problem.horizon:
+            raise InputError("nothing is observed before the first step; lower --steps-to-go")
+    else:
+        print(f"state: {{{problem.states.describe(start)}}}")
     from ippc_ospi.agent import runtime
     from ippc_ospi.agent.planner import Planner
+    from ippc_ospi.experiments.history import play_until
 
     runtime.warm_up()
     planner = Planner(
@@ -111,6 +126,8 @@ def explain(
         learning_seconds=_EXPLAINING_POLICY_SECONDS,
         seed=seed,
     )
+    if problem.is_partially_observed and steps_to_go:
+        state = play_until(planner, steps_to_go, seen, seed, print)
     print(planner.explain(state, steps_to_go))
 
 

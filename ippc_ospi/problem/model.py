@@ -38,7 +38,7 @@ _FRAMES_PER_NESTING_LEVEL = 20
 
 
 class Problem:
-    """One instance of one domain: a finite-horizon MDP or POMDP, as one of the referees plays it."""
+    """One instance of one domain: a finite-horizon MDP or POMDP, as one referee plays it."""
 
     def __init__(
         self,

@@ -59,6 +59,11 @@ class Simulator(ABC):
     def step(self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray) -> Transitions:
         """One transition for each column. Columns with equal keys get common random numbers."""
 
+    @property
+    def world(self) -> "Simulator":
+        """The model of the state alone, without any belief."""
+        return self
+
     def perceive(self, states: np.ndarray, actions: np.ndarray, percepts: np.ndarray) -> np.ndarray:
         """The columns that follow, from what a referee shows after a step."""
         return percepts.astype(self.dtype)

@@ -179,3 +179,16 @@ def test_no_server_at_the_address_is_named(cli):
         assert f"no server at localhost:{port}" in cli(
             "compete", "x", "--port", port, "--wait", 0, status=1
         )
+
+
+def test_the_commands_work_on_a_partially_observed_problem(cli):
+    facts = json.loads(cli("check", "leaks", "--cross-check", "--json"))
+    assert (facts["belief"], facts["warnings"]) == ("a factored filter", [])
+    cli("train", "leaks", "--seconds", 1, "--config", "quick.toml", "--out", "leaks.policy")
+    given = "leaks", "--policy", "leaks.policy", "--config", "quick.toml", "--seed", 1
+    assert json.loads(cli("run", *given, "--rounds", 1, "--json"))["policy"]["rounds"] > 0
+    shown = cli("explain", *given, "--set", "leaking(north)", "--set", "gauge=@very_low")
+    assert "step 1: " in shown
+    assert "saw {gauge=@very_low" in shown
+    assert "belief: {leaking(" in shown
+    assert "partially observed" in cli("solve", "leaks", status=2)

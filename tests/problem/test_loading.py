@@ -118,11 +118,6 @@ def test_a_misspelt_domain_gets_a_suggestion():
         load_problem("gameoflife_mdp_2011", 1)
 
 
-def test_a_partially_observed_problem_is_refused_as_such():
-    with pytest.raises(InputError, match="partially observed"):
-        load_problem("SysAdmin_POMDP_ippc2011", 1)
-
-
 @pytest.mark.parametrize(
     ("text", "message"),
     [

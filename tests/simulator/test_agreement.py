@@ -13,11 +13,6 @@ from ippc_ospi.simulator.compiled import SimulatorRecipe
 from ippc_ospi.simulator.noise import random_keys
 from tests.helpers import CASES, CLASSIC_DOMAINS, LIFE, made_up, parse, rng, simulator_for
 
-FULLY_OBSERVED = [
-    name
-    for name, entry in catalog().items()
-    if b"observ-fluent" not in entry.files(next(iter(entry.instances)))[0].read_bytes()
-]
 NUMBERS = """
     x(thing) : { state-fluent, real, default = 0.5 }; n(thing) : { state-fluent, int, default = 2 };
     hue(thing) : { state-fluent, colour, default = @green };
@@ -49,8 +44,8 @@ def test_the_2011_and_2014_domains_agree_on_a_large_instance(domain):
     assert result.exact > 0
 
 
-@pytest.mark.parametrize("domain", FULLY_OBSERVED)
-def test_every_fully_observed_domain_agrees(domain):
+@pytest.mark.parametrize("domain", catalog())
+def test_every_installed_domain_agrees(domain):
     problem = load_problem(domain, next(iter(catalog()[domain].instances)))
     assert faults(problem, visits=12, samples=6) == []
 

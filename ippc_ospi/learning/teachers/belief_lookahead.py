@@ -1,7 +1,7 @@
 """One-step lookahead over beliefs, on the leaf values that are being learned.
 
 Each action is tried in the hidden state of its column, and in further ones drawn from the belief.
-Samples that lead to the same observation share one update of the filter and one call to the network.
+Samples that lead to the same observation share one update of the filter and one leaf value.
 """
 
 import numpy as np
@@ -61,8 +61,10 @@ def affordable_width(
 def _sampled(
     simulator: BeliefSimulator, states: np.ndarray, keys: np.ndarray, moves: Proposals, width: int
 ) -> tuple[Transitions, np.ndarray, np.ndarray]:
-    """`width` steps of the hidden state for each move, one block after another; the branch that each
-    takes; and the first step of each branch."""
+    """`width` steps of the hidden state for each move, one block after another.
+
+    Also the branch that each takes, and the first step of each branch.
+    """
     keys, count, batch = noise.derive(keys, 0, width), len(moves.owners), states.shape[1]
     starts = np.hstack([states, *[simulator.without_hidden(states)] * (width - 1)])
     hidden, pairs = simulator.hidden_states(starts, keys), np.tile(np.arange(count), width)

@@ -57,10 +57,8 @@ def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) ->
     levels, kept = [raw(states[first:])], [np.ones(len(rows), bool)]
     for nodes in simulator.forecasts(forecasts):
         level = raw(Program(simulator.ground.graph, simulator.dtype, nodes)(states)[0])
-        is_news = [
-            (level != np.round(earlier)).mean(axis=1) > _MIN_FORECAST_NEWS
-            for earlier in (*levels, 0, 1)
-        ]
+        known = (levels[0].round(), *levels[1:], 0, 1)  # a chance counts as the likelier value
+        is_news = [(level != earlier).mean(axis=1) > _MIN_FORECAST_NEWS for earlier in known]
         levels.append(level)
         kept.append(np.all(is_news, axis=0))
     leads, chosen = (index[: len(rows) + _MAX_FORECAST_FEATURES] for index in np.nonzero(kept))

@@ -65,7 +65,7 @@ def assemble(
 
     tree = RDDL(
         {
-            "domain": Domain(domain.name, [], domain.sections),
+            "domain": Domain(domain.name, domain.sections["requirements"], domain.sections),
             "non_fluents": NonFluents(
                 "non-fluents", {"objects": list(objects.items()), "init_non_fluent": values}
             ),

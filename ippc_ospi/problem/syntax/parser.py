@@ -59,7 +59,7 @@ class _Grammar(RDDLParser):
 
     def p_domain_block(self, p: Any) -> None:
         """domain_block : DOMAIN IDENT LCURLY req_section domain_list RCURLY"""
-        p[0] = Block("domain", p[2], p[5])
+        p[0] = Block("domain", p[2], (p[5] or {}) | {"requirements": p[4] or []})
 
     def p_instance_block(self, p: Any) -> None:
         """instance_block : INSTANCE IDENT LCURLY instance_list RCURLY"""

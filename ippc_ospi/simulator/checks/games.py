@@ -20,7 +20,7 @@ def differences(simulator: Simulator) -> list[Difference]:
     """Those in the text, and any invariant that random play breaks. Most are never broken."""
     found = list(simulator.problem.differences)
     with contextlib.suppress(InputError):
-        if invariant := _broken_invariant(simulator):
+        if invariant := _broken_invariant(simulator.world):
             text = "play can break this invariant, which ends the round only in pyRDDLGym"
             remedy = "make the dynamics keep it, or remove it"
             found.append(Difference(first_word(invariant) or "", f"{text}; {remedy}"))

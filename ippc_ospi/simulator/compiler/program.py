@@ -30,6 +30,8 @@ class Program:
         # Idle lanes hold stale bytes, which may index past the last table.
         self._constants = np.array([*lowering.constants, *[0.0] * 256])
         self._dtype, self._per_thread = dtype, threading.local()
+        loads = np.isin(self.code[:, 0], (kernel.Opcode.BYTE_STATE, kernel.Opcode.REAL_STATE))
+        self._state_rows = int((self.code[loads, 2] + 1).max(initial=0))
         self._output_counts = len(byte_outputs), len(real_outputs)
 
     def __call__(
@@ -42,6 +44,8 @@ class Program:
         keys = np.zeros(batch, np.uint32) if keys is None else np.ascontiguousarray(keys, np.uint32)
         if not actions.shape[1] == len(keys) == batch:
             raise ValueError("states, actions and keys must have one column each a sample")
+        if len(states) < self._state_rows:
+            raise ValueError("the states have too few rows")
         if self._dtype == np.uint8:
             inputs = (states, actions, _NO_REALS, _NO_REALS)
         else:
