@@ -2,6 +2,7 @@
 
 python benchmarks/coverage.py > docs/domains.md     the first instance of every domain
 python benchmarks/coverage.py ippc2018              every instance of the domains so named
+python benchmarks/coverage.py POMDP 4               the same on a clock of 4 s a round
 """
 
 import resource
@@ -11,10 +12,10 @@ import time
 from ippc_ospi import Config, load_problem
 from ippc_ospi.agent import runtime
 from ippc_ospi.agent.config import Options
+from ippc_ospi.belief import planning_simulator
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.problem.catalog import catalog
-from ippc_ospi.belief import planning_simulator
 from ippc_ospi.simulator.checks.description import describe
 
 LITTLE_WORK = {"learning": {"iterations": 3}, "search": {"samples": 32, "horizon": 1}}
@@ -32,15 +33,18 @@ def support_table() -> None:
         print(f"| {name} | {simulator.engine} | {describe(simulator.world)['action_space']} |")
 
 
-def play_every_instance(text: str) -> None:
+def play_every_instance(text: str, seconds: str = "") -> None:
     runtime.warm_up()
-    options = Options(config=Config.checked(LITTLE_WORK, __file__), seed=1, fresh=True)
+    config = Config() if seconds else Config.checked(LITTLE_WORK, __file__)
+    options = Options(config=config, seed=1, fresh=True)
     for name, entry in catalog().items():
         for number in entry.instances if text in name else ():
             start = time.monotonic()
             problem = load_problem(name, number)
             reading = time.monotonic() - start
-            result = run_session(problem, Terms(rounds=1, time_allowed=600), options)
+            result = run_session(
+                problem, Terms(rounds=1, time_allowed=float(seconds or 600)), options
+            )
             assert result.player
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
             print(
@@ -52,4 +56,4 @@ def play_every_instance(text: str) -> None:
 
 
 if __name__ == "__main__":
-    play_every_instance(sys.argv[1]) if sys.argv[1:] else support_table()
+    play_every_instance(*sys.argv[1:]) if sys.argv[1:] else support_table()

@@ -7,6 +7,7 @@ the joint chances of the clusters that have several fluents.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,7 @@ from ippc_ospi.simulator.compiler.program import Program
 _NEGLIGIBLE = 1e-9
 # A cluster is updated exactly on so many observations, if together they read so few clusters.
 _MOST_JOINT_EVIDENCE, _MOST_JOINT_INPUTS = 6, 7
-_FEW_CLUSTERS = 8  # with more, a cluster that is observed directly ignores other evidence
+_FEW_CASES = 128  # joint values of all clusters; with more, direct readers are evidence enough
 _MAX_INSTRUCTIONS = 200_000
 
 
@@ -133,7 +134,8 @@ class FactoredFilter(Filter):
         g, expect, network = self.graph, self._expect, self.network
         nodes = [network.successor[row] for row in cluster.rows]
         readers = sorted({j for row in cluster.rows for j in network.readers[row]})
-        joint = [] if readers and self._clusters[_FEW_CLUSTERS:] else self._joint_evidence(cluster)
+        is_large = math.prod(len(other.cases) for other in self._clusters) > _FEW_CASES
+        joint = [] if readers and is_large else self._joint_evidence(cluster)
         together = expect.product(self._likelihoods[j] for j in joint)
         weights, fits = [], []
         for case in cluster.cases:
