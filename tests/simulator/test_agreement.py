@@ -7,6 +7,7 @@ import pytest
 
 from ippc_ospi import load_problem
 from ippc_ospi.problem.catalog import catalog
+from ippc_ospi.problem.loading import with_semantics
 from ippc_ospi.simulator import Referee, build_simulator
 from ippc_ospi.simulator.checks.agreement import cross_check
 from ippc_ospi.simulator.compiled import SimulatorRecipe
@@ -215,3 +216,15 @@ def test_an_invariant_on_an_irrelevant_real_does_not_make_a_problem_random():
 def test_a_large_count_is_factored_and_agrees(monkeypatch, body):
     monkeypatch.setattr("ippc_ospi.simulator.compiler.grounding._MAX_UNFACTORED", 1)
     assert faults(with_output(f"sum_{{?u : thing, ?v : thing}} [{body}]"), samples=4) == []
+
+
+def test_a_distance_that_is_multiplied_by_zero_bears_on_no_reward():
+    fluents = """
+        OWN(thing) : { non-fluent, bool, default = false };
+        go : { action-fluent, real, default = 0 };
+        x(thing) : { state-fluent, real, default = 1.0 };
+    """
+    cpfs = "x'(?t) = x(?t) + (if (OWN(?t)) then go else Normal(0, 1));"
+    reward = "sum_{?t : thing} [OWN(?t) * sqrt[pow[x(?t) - 3, 2] + 1]]"
+    problem = made_up(fluents, cpfs, reward, instance="non-fluents { OWN(a); };")
+    assert build_simulator(with_semantics(problem, "pyrddlgym"), prune=True).is_deterministic

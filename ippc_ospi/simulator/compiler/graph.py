@@ -249,7 +249,10 @@ class Graph:
             return folded
         ranges = [self[operand].range for operand in operands]
         depends = SINGULARITY if is_singular(operation, ranges) else 0
-        return self._node(operation, operands, None, range_of(operation, ranges), depends)
+        values = range_of(operation, ranges)
+        if operation == "mul" and operands[0] == operands[1]:  # so that its root is not singular
+            values = values._replace(low=max(values.low, 0))
+        return self._node(operation, operands, None, values, depends)
 
     def _folded(self, function: Any, operands: Sequence[int]) -> int | None:
         """A constant or a table, if the operands vary with at most one small integer."""
