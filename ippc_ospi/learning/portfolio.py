@@ -14,6 +14,7 @@ from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.advantage_regression import AdvantageRegression
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
+from ippc_ospi.learning.trainers.priority_search import PrioritySearch
 from ippc_ospi.learning.trainers.trajectory_optimisation import TrajectoryOptimisation
 from ippc_ospi.policies.neural import TrainedPolicy
 from ippc_ospi.search.calibration import measure_horizons
@@ -24,6 +25,7 @@ TRAINERS: list[type[Trainer]] = [
     TrajectoryOptimisation,
     PathwisePolicyGradient,
     ExpertIteration,
+    PrioritySearch,
     AdvantageRegression,
 ]
 

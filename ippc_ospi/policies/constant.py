@@ -60,11 +60,17 @@ def best_constant_action(
 def _best(
     simulator: Simulator, tried: np.ndarray, keys: np.ndarray, deadline: Deadline
 ) -> np.ndarray:
-    """The row of `tried` that earns most over one round for each key."""
+    return tried[constant_returns(simulator, tried, keys, deadline).argmax()]
+
+
+def constant_returns(
+    simulator: Simulator, tried: np.ndarray, keys: np.ndarray, deadline: Deadline
+) -> np.ndarray:
+    """The mean reward of each row of scores, over one round for each key."""
     horizon, scores = simulator.problem.horizon, tried.repeat(len(keys), 0).astype(np.float32)
     plans = np.broadcast_to(scores[:, None], (len(scores), horizon, tried.shape[1]))
     act = open_loop(simulator, plans)
     starts, steps_to_go = simulator.starts(len(scores)), np.full(len(scores), horizon)
     totals = returns(simulator, act, starts, steps_to_go, np.tile(keys, len(tried)), deadline)
     means = totals.reshape(len(tried), -1).mean(axis=1)
-    return tried[np.where(np.isfinite(means), means, -np.inf).argmax()]
+    return np.where(np.isfinite(means), means, -np.inf)

@@ -115,9 +115,10 @@ class NeuralPolicy(Model, Policy):
         return self.encoder.state_gradients(features, gradients.numpy())
 
     @torch.no_grad()
-    def set_numeric_scores(self, scores: np.ndarray) -> None:
-        """Have a new network begin from these, whatever the state."""
-        self._last_bias()[len(self.space.coding.atoms) :] = torch.from_numpy(scores)
+    def set_scores(self, scores: np.ndarray) -> None:
+        """Have a new network give these as its last scores, whatever the state."""
+        bias = self._last_bias()
+        bias[len(bias) - len(scores) :] = torch.from_numpy(scores)
         self.refresh()
 
 

@@ -31,7 +31,7 @@ def initial_networks(context: TrainingContext) -> Iterator[tuple[NeuralPolicy, N
         for actor, critic in _architectures(context):
             with seeded(context.rng):
                 policy = NeuralPolicy(context.simulator.useful_actions, context.encoder, actor)
-            policy.set_numeric_scores(context.constant_scores[len(policy.space.coding.atoms) :])
+            policy.set_scores(context.constant_scores[len(policy.space.coding.atoms) :])
             yield policy, _new_value(context, critic, policy)
 
 

@@ -16,6 +16,7 @@ from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.plans.gradient_ascent import GradientAscent
 from ippc_ospi.learning.trainers.plans.mutation import Mutation
 from ippc_ospi.learning.trainers.plans.quality_diversity import FIRST, RICHEST, Archive
+from ippc_ospi.learning.trainers.plans.recombination import Recombination
 from ippc_ospi.policies.networks.features import Encoder, choose_features
 from ippc_ospi.policies.neural import Architecture, NeuralPolicy, TrainedPolicy
 from ippc_ospi.policies.rollouts import following
@@ -64,6 +65,7 @@ class TrajectoryOptimisation(Trainer):
         self._population = int(np.clip(context.parallel_rounds, fewest, most))
         self._archive, self._mutation = Archive(simulator), Mutation(simulator, rng)
         self.best, self.total, self._ascent = plan, -np.inf, None
+        self._recombination, self._recombined = Recombination(simulator), plan
         self._evaluate([plan])
         if has_gradients:
             plans = [self._mutation.varied(plan) for _ in range(self.hyper.ascending_plans)]
@@ -97,7 +99,8 @@ class TrajectoryOptimisation(Trainer):
         vary, rng, room = self._mutation, self.rng, self._population
         count = max(int(archive_share * room / 2), 1)
         rich = self._archive.draw(RICHEST, count, rng)
-        children = [vary.continued(*found) for found in self._archive.draw(FIRST, count, rng)]
+        children = [self._recombined] * (len(self._recombination.parts) > 1)
+        children += [vary.continued(*found) for found in self._archive.draw(FIRST, count, rng)]
         children += [vary.varied(*found) for found in rich]
         ascending = self._ascent.each() if self._ascent else []
         mates = [self.best, *ascending, *(plan for plan, _ in rich)]
@@ -110,6 +113,8 @@ class TrajectoryOptimisation(Trainer):
         played = record_rounds(self.simulator, act, keys, self._deadline)
         totals = played.totals(self.simulator.problem.discount)
         self._archive.add(plans, played, totals)
+        if len((mixing := self._recombination).parts) > 1:
+            self._recombined = mixing.improved(self._recombined, plans, mixing.totals(played))
         if totals[best := totals.argmax()] > self.total:
             self.best, self.total = plans[best].copy(), float(totals[best])
             steps = np.flatnonzero(played.steps_to_go[:-1, best])

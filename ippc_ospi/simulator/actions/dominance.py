@@ -4,11 +4,11 @@ It is if the action with one atom fewer is legal, has the same successors and ea
 Leaving such actions out loses no value, and in many states it leaves few choices or only one.
 """
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 
 from ippc_ospi.simulator.actions.coding import ActionCoding
 from ippc_ospi.simulator.actions.listed import Joint, Specialiser
+from ippc_ospi.simulator.analysis.terms import difference
 from ippc_ospi.simulator.compiler.graph import CHANCE, FALSE, TRUE, ZERO, Graph
 
 
@@ -47,10 +47,10 @@ class _Comparison:
         self._known: dict[tuple[int, int], int] = {}
 
     def may_exceed(self, a: int, b: int) -> int:
-        difference = self._difference(a, b)
-        if self.graph[difference].depends & CHANCE:
+        excess = difference(self.graph, a, b)
+        if self.graph[excess].depends & CHANCE:
             return self.may_differ(a, b)
-        return self.graph.apply("lt", ZERO, difference)
+        return self.graph.apply("lt", ZERO, excess)
 
     def may_differ(self, a: int, b: int) -> int:
         if a == b:
@@ -87,18 +87,3 @@ class _Comparison:
         if random and operation == "select" and operands[0] in certain:
             return operands[0], operands[1], operands[2]
         return None
-
-    def _difference(self, a: int, b: int) -> int:
-        """`a - b`, with the terms that they share cancelled."""
-        g = self.graph
-        terms: Counter[int] = Counter()
-        pending = [(a, 1), (b, -1)]
-        while pending:
-            node, sign = pending.pop()
-            if g[node].operation == "add":
-                pending += [(operand, sign) for operand in g[node].operands]
-            elif g[node].operation == "sub":
-                pending += [(g[node].operands[0], sign), (g[node].operands[1], -sign)]
-            else:
-                terms[node] += sign
-        return g.apply("sub", g.add(*(+terms).elements()), g.add(*(-terms).elements()))

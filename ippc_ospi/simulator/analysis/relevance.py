@@ -14,10 +14,15 @@ def _relevant_nodes(model: GroundModel) -> set[int]:
     g, dynamics = model.graph, model.dynamics
     assert dynamics is not None
     tested = [node for node in g.cone(model.preconditions or ()) if g[node].operation == "state"]
-    seen, pending = (
-        set[int](),
-        [dynamics.reward, dynamics.termination, *dynamics.observation, *tested],
+    return influences(
+        model, [dynamics.reward, dynamics.termination, *dynamics.observation, *tested]
     )
+
+
+def influences(model: GroundModel, roots: list[int]) -> set[int]:
+    """The nodes that bear on `roots`, in this step or from an earlier one."""
+    g, dynamics, seen, pending = model.graph, model.dynamics, set[int](), list(roots)
+    assert dynamics is not None
     while pending:
         if (node := pending.pop()) not in seen:
             seen.add(node)

@@ -10,13 +10,13 @@ from numba import njit
 
 from ippc_ospi.policies.trajectories import Trajectories
 from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.analysis.goals import LONG_CONJUNCTION
 from ippc_ospi.simulator.analysis.relevance import relevant_rows
 from ippc_ospi.simulator.compiler.program import Program
 
 RICHEST, FIRST = 0, 1
 _BINS = 64
 _MAX_DESCRIPTORS = 160
-_LONG_CONJUNCTION = 4
 _MAX_BYTES = 2**29  # if every cell held a plan of its own
 
 
@@ -83,7 +83,7 @@ def _margins(simulator: Simulator) -> list[int]:
         if node in reached and g[node].operation in ("lt", "le"):
             margins.append(g.apply("sub", *g[node].operands))
         elif node in reached:
-            if g[node].operation == "and" and len(g[node].operands) >= _LONG_CONJUNCTION:
+            if g[node].operation == "and" and len(g[node].operands) >= LONG_CONJUNCTION:
                 margins.append(g.add(*map(g.not_, g[node].operands)))
             reached.update(g[node].operands)
     return margins
