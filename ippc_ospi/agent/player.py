@@ -138,6 +138,7 @@ class Player:
             self._online = OnlineSearch(
                 self.simulator, base.policy, base.value, self.options.config.search, self._rng,
                 base.horizon_errors, self.options.threads, gains=self._gains,
+                setting_up=self.clock.for_selection(),
             )  # fmt: skip
             self._online.begin_round(self.clock.seconds_a_step())
             if earlier and self._online.fortified:

@@ -15,6 +15,8 @@ from ippc_ospi.search.fsss import FSSS, RootValues
 from ippc_ospi.simulator.batches import best_of_each, columns
 from ippc_ospi.simulator.noise import random_keys
 
+WAVE_SECONDS = 2e-4  # what a wave costs however small it is
+
 _SCREENING_SHARE = 0.55  # of the budget goes to finding a challenger, the rest to testing it
 _PASSES = 6  # roughly, in a decision
 _MAX_PASS = 3072  # root samples a thread: more would leave the cache
@@ -169,6 +171,8 @@ class _Race:
         rule, start = self.rule, time.monotonic()
         budget = self.samples or self.seconds / (rule.seconds_a_step * self.levels)
         size = min(budget / rule.passes, _MAX_PASS * rule.threads**3)
+        if not self.samples:  # a smaller pass would take nearly as long
+            size = max(size, WAVE_SECONDS / self.search.simulator.step_cost)
         trees = trees or max(math.ceil(size / len(actions)), 2)
         keys = np.array_split(random_keys(self.rng, trees), min(rule.threads, trees))
         parts = list(rule.map(self._search, [actions] * len(keys), keys))

@@ -11,27 +11,30 @@ import math
 import numpy as np
 
 from ippc_ospi.choice import NonStationary
-from ippc_ospi.choice.batched import BatchedLDCF
+from ippc_ospi.choice.batched import BatchedLDCF, Choices
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.policies import HorizonErrors, Policy
 from ippc_ospi.search.audit import Audit, Departure, Gains
 from ippc_ospi.search.calibration import best_horizon
-from ippc_ospi.search.decision import Decision, PairedRace, decide_plainly
+from ippc_ospi.search.decision import WAVE_SECONDS, Decision, PairedRace, decide_plainly
 from ippc_ospi.search.fortified_rollout import FortifiedRollout
 from ippc_ospi.search.fsss import FSSS
 from ippc_ospi.search.hand_coded import PathChooser
 from ippc_ospi.search.leaves import LeafEvaluation, RolloutLeaf, ZeroLeaf
+from ippc_ospi.search.refinement import GradientRefinement
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Proposals, Simulator
-from ippc_ospi.simulator.batches import best_of_each
+from ippc_ospi.simulator.batches import best_of_each, distinct, hashes
 from ippc_ospi.simulator.noise import random_keys
 
 DEFAULT_SAMPLES = 2000  # for a decision that has neither a clock nor a configured amount
-_WAVE_SECONDS = 2e-4  # what a wave costs however small it is
 _FEWEST_PASSES = 4
 _BIASES = 2.0  # of the leaf values, that a departure must gain where actions are numeric
 _STEPS_A_SAMPLE = 4  # roughly; turns a number of samples into a budget for choosing the horizon
 _BRANCHING_HORIZON = 3  # a tree that branches below its root grows too fast for more
+_REFINING_SHARE = 0.45  # of a decision's time
+_SAMPLES_A_REFINING_STEP = 100  # where a decision has a number of samples instead
+_SHORT_ROLLOUT = 12  # steps
 _LENGTHENING = 4  # of a horizon that has misled the search
 
 
@@ -47,6 +50,7 @@ class OnlineSearch:
         threads: int = 1,
         choice: NonStationary | None = None,
         gains: Gains | None = None,
+        setting_up: Deadline = NEVER,
     ) -> None:
         """`choice` is the user's own, in place of the LDCF. `gains` collects a session's audits."""
         self.simulator, self.policy, self.settings, self.rng = simulator, policy, settings, rng
@@ -65,6 +69,15 @@ class OnlineSearch:
         if is_checked and simulator.is_deterministic:
             self.fortified = FortifiedRollout(simulator, policy, rng)
         self.improves_whole_plans = bool(self.fortified) and not self._branches
+        self._refinement: GradientRefinement | None = None
+        if is_checked and not simulator.is_deterministic and not choice:
+            with contextlib.suppress(OutOfTime), simulator.ground.graph.until(setting_up):
+                if simulator.gradients:
+                    self._refinement = GradientRefinement(simulator, policy, rng)
+        self._first_horizon = simulator.problem.horizon  # unless the leaf values were measured
+        if self._refinement and settings.leaf == "value" and value is None and not self._branches:
+            # Many rivals are told apart sooner by short rollouts. Whole ones still confirm.
+            self._leaf, self._first_horizon = ZeroLeaf(), min(_SHORT_ROLLOUT, self._first_horizon)
         self._confirms = is_checked and not simulator.is_deterministic
         self._audits = self._confirms or gains is not None
         self.audit = Audit(simulator, policy, rng, gains or Gains())
@@ -79,16 +92,18 @@ class OnlineSearch:
         deepest: float = problem.horizon
         if seconds_a_step is not None and not settings.samples:
             steps = seconds_a_step / self.simulator.step_cost
-            deepest = max(seconds_a_step / (_FEWEST_PASSES * _WAVE_SECONDS), 1)
+            deepest = max(seconds_a_step / (_FEWEST_PASSES * WAVE_SECONDS), 1)
         # Leaf values that were never measured are not trusted.
-        horizon = best_horizon(self._errors, steps, deepest) if self._errors else problem.horizon
+        horizon = (
+            best_horizon(self._errors, steps, deepest) if self._errors else self._first_horizon
+        )
         self._use_horizon(max(horizon, self._shortest_horizon))
 
     def least_seconds(self, steps_to_go: int) -> float:
         """Roughly what the smallest useful search takes."""
         actions = min(1 + self.limits.proposals_at(0), 1 + self.simulator.coding.score_count, 64)
         waves = steps_to_go if self.fortified else min(self.limits.horizon, steps_to_go)
-        return waves * (2 * _WAVE_SECONDS + 4 * actions * self.simulator.step_cost)
+        return waves * (2 * WAVE_SECONDS + 4 * actions * self.simulator.step_cost)
 
     @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
     def decide(
@@ -160,8 +175,28 @@ class OnlineSearch:
         if self.settings.rule == "plain":
             return decide_plainly(search, state[:, :1], steps_to_go, roots, self.rng)
         samples = self.settings.samples or (DEFAULT_SAMPLES if deadline.at == math.inf else None)
+        if self._refinement:
+            roots = self._with_refined(
+                self._refinement, roots, state, steps_to_go, deadline, samples
+            )
         margin = self._margin if steps_to_go > choose.horizon else 0.0
         return self._race(search, state, steps_to_go, roots, self.rng, deadline, samples, margin)
+
+    def _with_refined(
+        self, refine: GradientRefinement, roots: Choices, state: np.ndarray, steps_to_go: int,
+        deadline: Deadline, samples: int | None,
+    ) -> Choices:  # fmt: skip
+        """Further discrepancies at the root, which keep the choice function safe."""
+        steps = samples // _SAMPLES_A_REFINING_STEP + 1 if samples else refine.hyper.most_steps
+        share = (
+            deadline
+            if samples
+            else deadline.within(_REFINING_SHARE * deadline.seconds_left, math.inf)
+        )
+        actions = np.hstack([roots.actions, refine(state, steps_to_go, share, steps)])
+        new = distinct(np.empty(0, np.uint64), hashes(actions))[1]
+        like = np.minimum(new, len(roots.owners) - 1)
+        return Choices(actions[:, new], roots.owners[like], roots.histories[like])
 
     def _follow_plan(
         self, fortified: FortifiedRollout, state: np.ndarray, steps_to_go: int, deadline: Deadline

@@ -13,7 +13,7 @@ from ippc_ospi.simulator import noise
 from ippc_ospi.simulator.actions.coding import ActionCoding
 from ippc_ospi.simulator.actions.constraints import Constraints
 from ippc_ospi.simulator.actions.greedy import Sparse, choose_atoms
-from ippc_ospi.simulator.actions.numeric import numeric_values, perturbations
+from ippc_ospi.simulator.actions.numeric import numeric_scores, numeric_values, perturbations
 from ippc_ospi.simulator.actions.space import ActionSpace, Proposals
 from ippc_ospi.simulator.batches import columns, distinct, hashes
 from ippc_ospi.simulator.compiler.graph import TRUE
@@ -87,6 +87,11 @@ class FactoredActions(ActionSpace):
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> Proposals:
         scores = rng.uniform(-1, 1, (self.coding.score_count, states.shape[1]))
         return self.propose(states, scores, 1)
+
+    def scores_of(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        limits, values = self._limits(states), actions[self.coding.numeric_rows]
+        numeric = numeric_scores(self.coding, values, limits.lower, limits.upper)
+        return np.vstack([super().scores_of(states, actions), numeric])
 
     def rescue(self, state: np.ndarray) -> np.ndarray | None:
         """Local search on the number of broken constraints."""

@@ -29,6 +29,17 @@ def numeric_values(
     return values
 
 
+@np.errstate(invalid="ignore", divide="ignore")
+def numeric_scores(
+    coding: ActionCoding, values: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """The inverse of `numeric_values`."""
+    rest = np.clip(coding.defaults[coding.numeric_rows, None], lower, upper)
+    spanning, stretched = 2 * (values - lower) / (upper - lower) - 1, np.arcsinh(values - rest)
+    scores = np.where(np.isfinite(upper - lower), spanning, stretched / UNBOUNDED_STRETCH)
+    return np.nan_to_num(scores).astype(np.float32)
+
+
 @njit(cache=True, nogil=True)
 def _spanning(
     scores: np.ndarray,

@@ -41,6 +41,10 @@ class ActionSpace(ABC):
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> Proposals:
         """One random legal action a state."""
 
+    def scores_of(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """(scores, batch) for which `propose` gives about these actions."""
+        return np.where(self.coding.atoms_in(actions), np.float32(1), np.float32(-1))
+
     def rescue(self, state: np.ndarray) -> np.ndarray | None:
         """A last, slow attempt at a legal action for one state where `propose` found none."""
         return None
