@@ -13,6 +13,7 @@ _STEPS_TO_MEASURE = 5  # before the overhead is known
 
 # Shares of the spare time.
 _COMPILING_SHARE = 0.3
+_BELIEF_SHARE = 0.3  # of all the time left
 _SELECTION_SHARE = 0.08  # for comparing policies, each time
 _GRACE_SHARE = 0.1  # by which unfinished work may overrun before it is given up
 _PLAN_SHARES = (0.1, 0.3)  # for a whole round's plan: before the overhead is known, and after
@@ -103,6 +104,9 @@ class Clock:
 
     def allowing(self, seconds: float) -> Deadline:
         return NEVER.within(seconds, grace=_GRACE_SHARE * self.spare)
+
+    def seconds_an_observation(self) -> float:
+        return _BELIEF_SHARE * max(self.time_left, 0) / max(self.steps_left, 1)
 
     def seconds_a_step(self) -> float:
         """What a decision may take. Forced and easy moves leave more for the others."""

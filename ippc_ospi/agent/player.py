@@ -82,6 +82,7 @@ class Player:
         """The state or observation, and the action, are vectors in the problem's own layouts."""
         learning = self.prepare()
         offered = self.clock.seconds_a_step()
+        self.tracker.limit(self.clock.seconds_an_observation())
         self.tracker.observe(percept)
         batch = self.tracker.states
         searched, searching = None, 0.0

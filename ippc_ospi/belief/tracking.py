@@ -1,5 +1,7 @@
 """What a player knows in the round that it is playing."""
 
+import time
+from collections import deque
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -13,6 +15,7 @@ NO_SURE_ACTION = "no action is legal in every state that the belief allows; play
 
 _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 4096
 _SECONDS_A_STEP = 1e-3
+_TIMED_STEPS = 3  # the quickest of them counts
 _RETRIES = 4  # on fresh noise, before an observation counts as impossible
 _WIDTHS = (1, 10, 100, 1000)  # by which numbers are scattered after one, attempt by attempt
 
@@ -36,6 +39,9 @@ class Tracker:
     def particles(self) -> np.ndarray:
         """(state rows, n) states that may be the true one."""
         return self.states[: self.simulator.problem.states.size]
+
+    def limit(self, seconds: float) -> None:
+        """From now on, an observation should take no longer than this."""
 
     def allows(self, action: np.ndarray) -> bool:
         return not self.simulator.violations(self.states[:, :1], action)[0]
@@ -61,7 +67,7 @@ class BeliefTracker(Tracker):
     ) -> None:
         affordable = _SECONDS_A_STEP / simulator.particle_update.cost
         self.count = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
-        self.rng, self.notify = rng, notify
+        self.rng, self.notify, self._seconds = rng, notify, deque[float](maxlen=_TIMED_STEPS)
         super().__init__(simulator)
 
     def reset(self) -> None:
@@ -72,8 +78,10 @@ class BeliefTracker(Tracker):
         """Before the first action there is nothing to observe, and the state is known."""
         if self.action is None:
             return
-        simulator, observation = self.simulator, percept[:, None]
-        column = simulator.filter.update(self.states[:, :1], self.action, observation)
+        simulator, observation, start = self.simulator, percept[:, None], time.monotonic()
+        column = None
+        if self.count >= _FEWEST_PARTICLES:  # or else there is no time for two filters
+            column = simulator.filter.update(self.states[:, :1], self.action, observation)
         for _ in range(1 + _RETRIES):
             particles, unexplained = self._advanced(self.particles, observation)
             if not len(unexplained):
@@ -83,11 +91,21 @@ class BeliefTracker(Tracker):
             for scattered in self._scattered(unexplained):
                 recovered, still_unexplained = self._advanced(scattered, observation)
                 if not len(still_unexplained):
-                    particles, column = recovered, simulator.filter.of_particles(recovered)
-                    column[simulator.observation_rows] = observation
+                    particles, column = recovered, None
                     break
+        if column is None:
+            column = simulator.filter.of_particles(particles)
+            column[simulator.observation_rows] = observation
         self.states, self.action = column.repeat(self.count, axis=1), None
         self.states[simulator.filter.uncertain] = particles[simulator.filter.uncertain]
+        self._seconds.append(time.monotonic() - start)
+
+    def limit(self, seconds: float) -> None:
+        if len(self._seconds) == _TIMED_STEPS and min(self._seconds) > seconds and self.count > 1:
+            self.notify("time is short, so the belief has fewer particles")
+            self.count = max(int(self.count * seconds / min(self._seconds) / 2), 1)
+            self.states = self.states[:, : self.count].copy()
+            self._seconds.clear()
 
     def allows(self, action: np.ndarray) -> bool:
         return super().allows(action) and not self._risk(action)
@@ -112,6 +130,8 @@ class BeliefTracker(Tracker):
         assert self.action is not None
         update, keys = self.simulator.particle_update, random_keys(self.rng, 1)
         successors, likelihoods = update(particles[:, :, None], self.action, observation, keys)
+        if update.network is None:  # then a miss says little: samples seldom match in every bit
+            return successors[:, :, 0], np.empty(0, np.int64)
         blocks = update.parts.evidence_blocks
         misses = np.zeros((blocks.max(initial=-1) + 1, self.count), bool)
         for block, fits in zip(blocks, likelihoods[:, :, 0] > 0, strict=True):

@@ -197,3 +197,15 @@ def test_a_compiled_expectation_is_the_sum_over_all_states(seed):
         value = g.substituted(dict(zip(bits, case, strict=True)), inner).get(root, root)
         exact += np.where(case, chances, 1 - chances).prod() * g[value].value
     assert g[expect.mean(root)].value == pytest.approx(exact)
+
+
+def test_a_belief_that_takes_too_long_keeps_fewer_particles_and_goes_on():
+    beliefs = Beliefs(simulator_for(CASES / "partial" / "signpost"))
+    beliefs.see({})
+    beliefs.see({"sign-left": True}, {"read": True})
+    beliefs.see({})
+    beliefs.tracker.limit(0)
+    beliefs.see({})
+    assert beliefs.tracker.particles.shape[1] == 1
+    assert "fewer particles" in beliefs.notices[0]
+    assert beliefs.own["prize-left"] == beliefs.particles["prize-left"] == 1
