@@ -22,6 +22,7 @@ from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
+_SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, at most
 _WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
 _TABULATION_RATE = 1e8  # of its units of work, a second
 
@@ -85,7 +86,9 @@ def prepare(
         encoder = _encoder(simulator, sample, settings.forecasts, allowing(at_first / 5, grace=0))
     seconds = min(0.1 * budget, 0.4 * at_first)
     exact = _exact_teacher(simulator, seconds, allowing(seconds, grace=at_first / 10))
-    keys = random_keys(rng, int(np.clip(budget / (400 * round_cost), rounds, 8 * rounds)))
+    # The best of many snapshots is partly the luckiest, and short rounds can afford to curb that.
+    most = rounds * (_SHORT_VALIDATION if simulator.problem.horizon <= _SHORT_ROUND else 8)
+    keys = random_keys(rng, int(np.clip(budget / (400 * round_cost), rounds, most)))
     keys = keys[:1] if simulator.is_deterministic else keys
     return TrainingContext(
         simulator,
