@@ -15,6 +15,7 @@ NO_SURE_ACTION = "no action is legal in every state that the belief allows; play
 
 _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 4096
 _SECONDS_A_STEP = 1e-3
+_FIXED_SECONDS = 2e-4  # what an update takes however few the particles are
 _TIMED_STEPS = 3  # the quickest of them counts
 _RETRIES = 4  # on fresh noise, before an observation counts as impossible
 _WIDTHS = (1, 10, 100, 1000)  # by which numbers are scattered after one, attempt by attempt
@@ -80,7 +81,8 @@ class BeliefTracker(Tracker):
             return
         simulator, observation, start = self.simulator, percept[:, None], time.monotonic()
         column = None
-        if self.count >= _FEWEST_PARTICLES:  # or else there is no time for two filters
+        # On the referee's slow simulator there may be no time for two filters.
+        if simulator.particle_update.network or self.count >= _FEWEST_PARTICLES:
             column = simulator.filter.update(self.states[:, :1], self.action, observation)
         for _ in range(1 + _RETRIES):
             particles, unexplained = self._advanced(self.particles, observation)
@@ -101,9 +103,11 @@ class BeliefTracker(Tracker):
         self._seconds.append(time.monotonic() - start)
 
     def limit(self, seconds: float) -> None:
-        if len(self._seconds) == _TIMED_STEPS and min(self._seconds) > seconds and self.count > 1:
+        fewest = max(int(_FIXED_SECONDS / self.simulator.particle_update.cost), 1)
+        is_slow = len(self._seconds) == _TIMED_STEPS and min(self._seconds) > seconds
+        if is_slow and self.count > fewest:
             self.notify("time is short, so the belief has fewer particles")
-            self.count = max(int(self.count * seconds / min(self._seconds) / 2), 1)
+            self.count = max(int(self.count * seconds / min(self._seconds) / 2), fewest)
             self.states = self.states[:, : self.count].copy()
             self._seconds.clear()
 

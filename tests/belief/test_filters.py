@@ -200,7 +200,8 @@ def test_a_compiled_expectation_is_the_sum_over_all_states(seed):
 
 
 def test_a_belief_that_takes_too_long_keeps_fewer_particles_and_goes_on():
-    beliefs = Beliefs(simulator_for(CASES / "partial" / "signpost"))
+    problem = load_problem(CASES / "partial" / "signpost")
+    beliefs = Beliefs(planning_simulator(problem, deadline=NEVER.within(0, grace=0)))
     beliefs.see({})
     beliefs.see({"sign-left": True}, {"read": True})
     beliefs.see({})
@@ -209,3 +210,13 @@ def test_a_belief_that_takes_too_long_keeps_fewer_particles_and_goes_on():
     assert beliefs.tracker.particles.shape[1] == 1
     assert "fewer particles" in beliefs.notices[0]
     assert beliefs.own["prize-left"] == beliefs.particles["prize-left"] == 1
+
+
+def test_a_short_clock_does_not_spoil_a_belief_that_is_cheap():
+    beliefs = Beliefs(simulator_for(CASES / "partial" / "diagnosis"))
+    for _ in range(8):
+        beliefs.tracker.limit(0)
+        beliefs.see({})
+    beliefs.see({"alarm": True}, {"test": True})
+    assert beliefs.own["cracked"] == pytest.approx(0.8)
+    assert beliefs.particles["cracked"] == pytest.approx(0.8, abs=0.03)
