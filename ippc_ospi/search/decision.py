@@ -171,7 +171,7 @@ class _Race:
         rule, start = self.rule, time.monotonic()
         budget = self.samples or self.seconds / (rule.seconds_a_step * self.levels)
         size = min(budget / rule.passes, _MAX_PASS * rule.threads**3)
-        if not self.samples:  # a smaller pass would take nearly as long
+        if not self.samples and self.seconds > 0:  # a smaller pass would take nearly as long
             size = max(size, WAVE_SECONDS / self.search.simulator.step_cost)
         trees = trees or max(math.ceil(size / len(actions)), 2)
         keys = np.array_split(random_keys(self.rng, trees), min(rule.threads, trees))
