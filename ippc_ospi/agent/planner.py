@@ -122,8 +122,8 @@ class Planner(BaseAgent):
     def explain(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> Explanation:
         """Search from a state, and say what was considered and why one action won."""
         tracker = self._having_seen(state)
-        belief = tracker.describe() if self.problem.is_partially_observed else None
-        return Explanation.of(self._decide(tracker, steps_to_go), self._simulator.coding, belief)
+        decision = self._decide(tracker, steps_to_go)
+        return Explanation.of(decision, self._simulator.coding, tracker.describe())
 
     def reset(self) -> None:
         self._steps_to_go = self.problem.horizon

@@ -53,8 +53,8 @@ class TwoSliceNetwork:
             self.evidence.append(Evidence(row, sample, found, bool(noise)))
 
         self.uncertain = self._uncertain_rows()
-        self.draws = draws_in(g, [*self.successor, *(e.sample for e in self.evidence)])
-        self.supports = Supports(g, self.draws)  # each uncertain row of the current state is a bit
+        draws = draws_in(g, [*self.successor, *(e.sample for e in self.evidence)])
+        self.supports = Supports(g, draws)  # each uncertain row of the current state is a bit
         for row in self.uncertain:
             self.supports.add_inputs([self.inputs[row]])
 

@@ -51,8 +51,9 @@ class Tracker:
         """Where none is sure to be legal, the one that is legal in most of the particles."""
         return None
 
-    def describe(self) -> str:
-        return f"state: {{{self.simulator.problem.states.describe(self.states[:, 0])}}}"
+    def describe(self) -> str | None:
+        """The belief in words, if the state is hidden."""
+        return None
 
 
 class BeliefTracker(Tracker):

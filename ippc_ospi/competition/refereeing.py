@@ -81,8 +81,9 @@ class RefereedSession:
             self.channel.send(m.RoundInit(number + 1, round_left=left, time_left=self._time_left()))
 
         state, total, reward, turns, is_over, note = problem.initial_state, 0.0, 0.0, 0, False, ""
-        shown = () if problem.is_partially_observed else self._assignments(state)
+        percept = None if problem.is_partially_observed else state
         while not is_over:
+            shown = () if percept is None else self._assignments(percept)
             self.channel.send(m.Turn(turns + 1, self._time_left(), reward, shown))
             action = self._legal_action(state, self._request(m.Actions))
             log.out_of_time = self._time_left() < 0
@@ -91,7 +92,7 @@ class RefereedSession:
                 note = f" (illegal action: {action})"
                 break
             state, observation, reward, is_terminal = self.referee.step(state, action)
-            shown = self._assignments(observation if problem.is_partially_observed else state)
+            percept = observation if problem.is_partially_observed else state
             total, turns = total + problem.discount**turns * reward, turns + 1
             is_last = turns == problem.horizon and not problem.is_open_ended
             is_over = is_terminal or is_last or log.out_of_time

@@ -69,8 +69,9 @@ class OnlineSearch:
         if is_checked and simulator.is_deterministic:
             self.fortified = FortifiedRollout(simulator, policy, rng)
         self.improves_whole_plans = bool(self.fortified) and not self._branches
+        self._confirms = is_checked and not simulator.is_deterministic
         self._refinement: GradientRefinement | None = None
-        if is_checked and not simulator.is_deterministic and not choice:
+        if self._confirms and not choice:
             with contextlib.suppress(OutOfTime), simulator.ground.graph.until(setting_up):
                 if simulator.gradients:
                     self._refinement = GradientRefinement(simulator, policy, rng)
@@ -78,7 +79,6 @@ class OnlineSearch:
         if self._refinement and settings.leaf == "value" and value is None and not self._branches:
             # Many rivals are told apart sooner by short rollouts. Whole ones still confirm.
             self._leaf, self._first_horizon = ZeroLeaf(), min(_SHORT_ROLLOUT, self._first_horizon)
-        self._confirms = is_checked and not simulator.is_deterministic
         self._audits = self._confirms or gains is not None
         self.audit = Audit(simulator, policy, rng, gains or Gains())
         self.has_stopped = False  # because it did harm, and no longer horizon was left to try

@@ -55,6 +55,7 @@ class FactoredFilter(Filter):
         self._expect = Expectation(g, coins)
         self._own_rows = itertools.count(self._layout.size + summary.layout.size)
         self._clusters = [self._cluster(rows) for rows in choose_clusters(network)]
+        self._is_large = math.prod(len(cluster.cases) for cluster in self._clusters) > _FEW_CASES
         self._stand_ins: dict[int, int] = {}
         self._update = network.program(self._outputs())
         if len(self._update.code) > _MAX_INSTRUCTIONS:
@@ -134,8 +135,7 @@ class FactoredFilter(Filter):
         g, expect, network = self.graph, self._expect, self.network
         nodes = [network.successor[row] for row in cluster.rows]
         readers = sorted({j for row in cluster.rows for j in network.readers[row]})
-        is_large = math.prod(len(other.cases) for other in self._clusters) > _FEW_CASES
-        joint = [] if readers and is_large else self._joint_evidence(cluster)
+        joint = [] if readers and self._is_large else self._joint_evidence(cluster)
         together = expect.product(self._likelihoods[j] for j in joint)
         weights, fits = [], []
         for case in cluster.cases:

@@ -20,10 +20,10 @@ class ParticleFilter(Filter):
     def __init__(self, update: ParticleUpdate, summary: Summary) -> None:
         self._update, self.summary, self.uncertain = update, summary, update.uncertain
         problem, self.graph = update.world.problem, update.world.ground.graph
-        affordable = _SECONDS_A_COLUMN / (update.cost + 1e-8 * problem.states.size)
-        self.count = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
+        each = update.cost + 1e-8 * problem.states.size
+        self.count = int(np.clip(_SECONDS_A_COLUMN / each, _FEWEST_PARTICLES, _MOST_PARTICLES))
         self.name = f"a filter of {self.count} particles"
-        self.cost = self.count * (update.cost + 1e-8 * problem.states.size)
+        self.cost = self.count * each
         self.needs_observation = np.ones(problem.observations.size, bool)
         self._size, self._counter = problem.states.size, problem.states.size + summary.layout.size
 

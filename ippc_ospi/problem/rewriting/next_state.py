@@ -23,7 +23,7 @@ def resolve_early_reads(domain: Any, is_rddlsim: bool, found: list[Difference]) 
     """Note each read that comes too early for rddlsim, and in its game make it the default."""
     states = {f"{f.name}'": f for f in _in_hash_order(domain.pvariables) if f.is_state_fluent()}
     turns = {name: turn for turn, name in enumerate(states)}
-    after_all = dict.fromkeys(observation_names(domain), len(turns))
+    turn_of_cpf = turns | dict.fromkeys(observation_names(domain), len(turns))
 
     def as_read(expression: Expression, turn: int) -> Expression:
         family, name = expression.etype
@@ -38,7 +38,7 @@ def resolve_early_reads(domain: Any, is_rddlsim: bool, found: list[Difference]) 
         return default_of(states[name]) if is_rddlsim else expression
 
     for cpf in domain.cpfs[1]:
-        turn = (turns | after_all).get(cpf.pvar[1][0], _BEFORE_ALL)
+        turn = turn_of_cpf.get(cpf.pvar[1][0], _BEFORE_ALL)
         cpf.expr = rewrite(cpf.expr, partial(as_read, turn=turn))
     for formulas in (domain.preconds, domain.constraints):
         formulas[:] = rewrite(formulas, partial(as_read, turn=_BEFORE_ALL))
