@@ -1,9 +1,10 @@
 """JaxPlan as a client of the protocol, so that a suite can give it our clock and our referee.
 
-python benchmarks/jaxplan_client.py slp|drp INSTANCE PORT SEED
+python benchmarks/jaxplan_client.py slp|drp|replan INSTANCE PORT SEED
 
 It needs pyRDDLGym-jax beside ippc-ospi. The configuration is the one that JaxPlan ships for the
-domain, or else its default, except that it trains for all the clock that playing does not need.
+domain, or else its default. The offline modes train for all the clock that playing does not need,
+and then act as JaxPlan's offline controller does. Replanning is its online controller, unchanged.
 """
 
 import re
@@ -15,7 +16,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from pyRDDLGym_jax.core.planner import JaxBackpropPlanner, load_config
+from pyRDDLGym_jax.core.planner import JaxBackpropPlanner, JaxOnlineController, load_config
 
 from ippc_ospi.competition.channel import Channel, connect
 from ippc_ospi.problem import Problem, Source, read_problem
@@ -48,13 +49,17 @@ class JaxPlan:
         self.referee, self.simulator = Referee(problem), build_simulator(problem)
         planner_arguments, _, training = load_config(str(configuration(problem, method)))
         self.planner = JaxBackpropPlanner(rddl=problem.model, **planner_arguments)
-        training |= {"key": self.key, "epochs": 10**9, "train_seconds": 1e9}
-        training |= {"print_summary": False, "print_progress": False}
-        self._training = self.planner.optimize_generator(**training)
-        self.trained = next(self._training)
+        training |= {"key": self.key, "print_summary": False, "print_progress": False}
+        self.online = JaxOnlineController(self.planner, **training) if method == "replan" else None
+        if not self.online:
+            training |= {"epochs": 10**9, "train_seconds": 1e9}
+            self._training = self.planner.optimize_generator(**training)
+            self.trained = next(self._training)
 
     def train(self, deadline: float, steps: int) -> None:
         """Stop in time to play so many steps by the deadline."""
+        if self.online:
+            return
         self.act(self.problem.initial_state, 0)  # compiles
         acting = timeit.timeit(lambda: self.act(self.problem.initial_state, 0), number=10) / 10
         serving = max(SERVER_SECONDS, FLUENT_SECONDS * self.problem.states.size)
@@ -62,12 +67,16 @@ class JaxPlan:
             self.trained = next(self._training, self.trained)
 
     def act(self, state: np.ndarray, step: int) -> np.ndarray:
-        self.key, key = jax.random.split(self.key)
-        tensors = self.planner.get_action(
-            key, self.trained["best_params"], step, self.problem.states.to_tensors(state),
-            self.trained["policy_hyperparams"],
-        )  # fmt: skip
-        action = np.nan_to_num(self.problem.actions.from_tensors(tensors))
+        tensors = self.problem.states.to_tensors(state)
+        if self.online:
+            if not step:
+                self.online.reset()
+            chosen = self.online.sample_action(tensors)
+        else:
+            self.key, key = jax.random.split(self.key)
+            weights, hyper = self.trained["best_params"], self.trained["policy_hyperparams"]
+            chosen = self.planner.get_action(key, weights, step, tensors, hyper)
+        action = np.nan_to_num(self.problem.actions.from_tensors(chosen))
         return self._mended(state, action) if self.referee.violation(state, action) else action
 
     def _mended(self, state: np.ndarray, action: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py
 
-Everything but the two-thread figure runs on one core. With pyRDDLGym-jax installed, its
+Everything runs on one core. With pyRDDLGym-jax installed, its
 batched simulator is timed too.
 """
 
@@ -97,25 +97,21 @@ def jax_rate(domain: str) -> float:
     return rate(lambda: len(jax.block_until_ready(batched(keys, batch))[1]))
 
 
-def search_figures(all_cores: set[int]) -> None:
+def search_figures() -> None:
     simulator = build_simulator(load_problem(LIFE, 10))
     found = find_policy(simulator, "deep", print)
     assert found
     trained, rng = found[0], np.random.default_rng(0)
     states, _ = visited_states(simulator, trained.policy, 8, rng)
 
-    def work_of(settings: SearchSettings, threads: int = 1, is_slow: bool = False) -> Work:
-        online = OnlineSearch(
-            simulator, trained.policy, trained.value, settings, rng, threads=threads
-        )
+    def work_of(settings: SearchSettings, is_slow: bool = False) -> Work:
+        online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
         if is_slow:
             slow = ReferenceSimulator(simulator.ground)
             online.search = dataclasses.replace(online.search, simulator=slow)
 
         def decide_in_every_state() -> float:
-            decisions = [online.decide(state[:, None], 20) for state in states.T]
-            steps = sum(decision.transitions for decision in decisions if decision)
-            return len(decisions) if settings.rule == "plain" else steps
+            return len([online.decide(state[:, None], 20) for state in states.T])
 
         return decide_in_every_state
 
@@ -124,16 +120,10 @@ def search_figures(all_cores: set[int]) -> None:
     print(f"A decision (H=4, K=2, D=1, C=3) on Game of Life 10: {1000 / fast:.2f} ms;")
     print(f"{ratio} times faster than stepping pyRDDLGym.")
 
-    os.sched_setaffinity(0, all_cores)
-    default = SearchSettings(horizon=4, samples=30_000)
-    two, ratio = compared(work_of(default, threads=2), work_of(default))
-    print(f"Default search: {two:,.0f} steps a second on two threads; {ratio} times one thread's.")
-
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    all_cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(all_cores)})
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     runtime.warm_up()
     simulators = {domain: build_simulator(load_problem(domain, 10)) for domain in CLASSIC}
     for simulator in simulators.values():
@@ -161,7 +151,7 @@ def main() -> None:
     for name, (millions, over_gym, over_jax) in rows.items():
         print(f"| {name} | {millions:.1f} | {over_gym:,.0f} | {over_jax:,.0f} |")
     print()
-    search_figures(all_cores)
+    search_figures()
 
 
 if __name__ == "__main__":

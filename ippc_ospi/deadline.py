@@ -1,9 +1,11 @@
 """One object for "time is up" and "stop", passed to every loop that can run long."""
 
+import functools
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 
 class OutOfTime(Exception):
@@ -17,6 +19,10 @@ class Deadline:
     at: float = math.inf  # from then on, no new piece of work is begun
     poll: Callable[[], None] = lambda: None  # called at every look; it raises to stop the work
     limit: float = math.inf  # from then on, even an unfinished piece is given up
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy for another process keeps the times, but does not poll."""
+        return functools.partial(Deadline, at=self.at, limit=self.limit), ()
 
     @property
     def seconds_left(self) -> float:

@@ -21,9 +21,11 @@ from ippc_ospi.search.audit import Audit, Gains
 from ippc_ospi.search.decision import Decision
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.simulator import Referee
+from ippc_ospi.workers import ALONE, Workers
 
 _ROUNDS_TO_JUDGE = 3  # whether a search pays, in a random problem
 _SUBSTITUTES = 16  # for a policy's action that the referee would refuse
+_MOST_NODES_TO_SEND = 200_000  # about a second
 _LAST_AUDIT_SECONDS = 5.0  # off the clock
 
 
@@ -35,11 +37,13 @@ class Player:
         clock: Clock,
         listener: Listener,
         stop: Deadline = NEVER,
+        workers: Workers = ALONE,
     ) -> None:
         self.problem, self.options, self.clock, self.listener = problem, options, clock, listener
         self.simulator = simulator = planning_simulator(problem, True, clock.for_compiling())
         if obstacle := simulator.ground.obstacle:
             listener.notice(f"planning with the referee's slow simulator, because {obstacle}")
+        self._workers = workers
         self.search_seconds = self.learning_seconds = 0.0
         self.departures = self.dead_ends = 0
         self._rng, self._told = np.random.default_rng(options.seed), set[str]()
@@ -57,7 +61,11 @@ class Player:
             self.base = BasePolicy(RandomPolicy(simulator.legal_actions, self._rng), "random")
         elif options.agent != "noop":
             _ = simulator.useful_actions  # built now, while its deadline lasts
-            self.training = Training(simulator, options, clock, listener, stop)
+            if workers.cores > 1 and len(simulator.ground.graph.nodes) > _MOST_NODES_TO_SEND:
+                listener.notice("this problem is too large to send to workers, so it uses one core")
+                workers.close()
+            workers.share(simulator)
+            self.training = Training(simulator, options, clock, listener, stop, workers)
 
     def prepare(self) -> float:
         """Do any learning that is due, and then choose the base policy. Returns the time taken."""
@@ -138,7 +146,7 @@ class Player:
         if self.options.agent == "search" and base.is_searchable:
             self._online = OnlineSearch(
                 self.simulator, base.policy, base.value, self.options.config.search, self._rng,
-                base.horizon_errors, self.options.threads, gains=self._gains,
+                base.horizon_errors, self._workers, gains=self._gains,
                 setting_up=self.clock.for_selection(),
             )  # fmt: skip
             self._online.begin_round(self.clock.seconds_a_step())

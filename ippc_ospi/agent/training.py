@@ -13,12 +13,13 @@ from ippc_ospi.policies.cache import find_policy, remember
 from ippc_ospi.policies.files import is_for_game, load_policy, read_header
 from ippc_ospi.policies.neural import TrainedPolicy
 from ippc_ospi.simulator import Simulator
+from ippc_ospi.workers import Workers
 
 
 class Training:
     def __init__(
         self, simulator: Simulator, options: Options, clock: Clock, listener: Listener,
-        stop: Deadline,
+        stop: Deadline, workers: Workers,
     ) -> None:  # fmt: skip
         """`stop` raises if there is no point in going on."""
         self.simulator, self.clock, self.listener, self._stop = simulator, clock, listener, stop
@@ -34,7 +35,7 @@ class Training:
         ):
             self.trained, self.source = found
             listener.notice(f"using the {self.source} policy; --fresh learns a new one")
-        self._learner = Learner(simulator, settings, options.seed, self.trained)
+        self._learner = Learner(simulator, settings, options.seed, self.trained, workers)
         self._schedule = TrainingSchedule(
             clock,
             share=settings.share if options.agent == "search" else SHARE_WITHOUT_SEARCH,

@@ -47,7 +47,7 @@ PolicyFile = Annotated[Path | None, Option("--policy", metavar="FILE", help="A f
 ConfigFile = Annotated[
     Path | None, Option("--config", metavar="FILE.toml", help="Search and learning settings.")
 ]
-Threads = Annotated[int, Option(min=1, max=256, metavar="N", help="Threads for the search.")]
+Threads = Annotated[int, Option(min=1, max=256, metavar="N", help="Cores for learning and search.")]
 Seed = Annotated[int | None, Option(min=0, metavar="N", help="Seed the random numbers.")]
 Fresh = Annotated[bool, Option("--fresh", help="Ignore shipped and cached policies.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]

@@ -29,6 +29,7 @@ def train(
     network: Annotated[NetworkName | None, Option(help="The kind of policy.")] = None,
     config: o.ConfigFile = None,
     semantics: o.Semantics = o.SemanticsName.auto,
+    threads: o.Threads = 1,
     seed: o.Seed = None,
 ) -> None:
     """Learn a policy and leaf values offline. Ctrl-C saves the best so far."""
@@ -43,15 +44,14 @@ def train(
     from ippc_ospi.cli.display import SessionDisplay, progress_bars, say
     from ippc_ospi.learning.portfolio import CALIBRATION_SHARE, Learner
     from ippc_ospi.policies.files import save_policy
+    from ippc_ospi.workers import Workers
 
     runtime.warm_up(say)
     simulator = planning_simulator(problem, prune=True)
-    learner = Learner(
-        simulator, settings.model_copy(update={"network": network.value} if network else {}), seed
-    )
+    settings = settings.model_copy(update={"network": network.value} if network else {})
     was_interrupted = False
-    with progress_bars() as bars:
-        display = SessionDisplay(bars)
+    with Workers(threads - 1, runtime.warm_up, say) as workers, progress_bars() as bars:
+        learner, display = Learner(simulator, settings, seed, None, workers), SessionDisplay(bars)
         try:
             watch = Deadline(poll=lambda: display.learning(learner.progress, learner.estimate))
             learner.run(seconds / (1 + CALIBRATION_SHARE), watch)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ippc_ospi.agent import runtime
 from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
@@ -20,6 +21,7 @@ from ippc_ospi.problem.loading import instance_names
 from ippc_ospi.problem.semantics import Semantics
 from ippc_ospi.protocol import Dialect, ProtocolError, Wire
 from ippc_ospi.protocol import messages as m
+from ippc_ospi.workers import Workers
 
 CLIENT_NAME = "ippc-ospi"
 _DIALECT_SECONDS = 0.05  # for a terminator that trails its message
@@ -55,10 +57,13 @@ class SessionResult:
 def compete(venue: Venue, options: Options, listener: Listener | None = None) -> SessionResult:
     """Raises if no session starts. A later fault is in the result, with the rounds played."""
     listener = listener or Listener()
-    with connect(venue.host, venue.port, venue.wait, listener.notice) as connection:
-        session = _Session(
-            Channel(connection, Wire(False, venue.dialect)), venue, options, listener
-        )
+    helpers = options.threads - 1 if options.agent in ("search", "policy") else 0
+    with (
+        Workers(helpers, runtime.warm_up, listener.notice) as workers,  # before the clock starts
+        connect(venue.host, venue.port, venue.wait, listener.notice) as connection,
+    ):
+        channel = Channel(connection, Wire(False, venue.dialect))
+        session = _Session(channel, venue, options, listener, workers)
         try:
             session.play()
         except ProtocolError as error:
@@ -73,7 +78,7 @@ def compete(venue: Venue, options: Options, listener: Listener | None = None) ->
 
 class _Session:
     def __init__(
-        self, channel: Channel, venue: Venue, options: Options, listener: Listener
+        self, channel: Channel, venue: Venue, options: Options, listener: Listener, workers: Workers
     ) -> None:
         self.channel, self.listener, self.started = channel, listener, time.monotonic()
         channel.send(m.SessionRequest(venue.instance, CLIENT_NAME))
@@ -98,7 +103,7 @@ class _Session:
         listener.session_started(problem, init.num_rounds, time_allowed)
         self.clock = Clock(self.started, time_allowed, init.num_rounds, problem.horizon)
         self.player = Player(
-            problem, options, self.clock, listener, Deadline(poll=channel.check_open)
+            problem, options, self.clock, listener, Deadline(poll=channel.check_open), workers
         )
         self.result = SessionResult(
             problem.name, init.num_rounds, time_allowed,

@@ -9,21 +9,25 @@ import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.learning.context import CannotLearn, TrainingContext, prepare
+from ippc_ospi.learning.replicas import replicated
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.advantage_regression import AdvantageRegression
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
 from ippc_ospi.learning.trainers.priority_search import PrioritySearch
+from ippc_ospi.learning.trainers.relaxed_policy_gradient import RelaxedPolicyGradient
 from ippc_ospi.learning.trainers.trajectory_optimisation import TrajectoryOptimisation
 from ippc_ospi.policies.neural import TrainedPolicy
 from ippc_ospi.search.calibration import measure_horizons
 from ippc_ospi.simulator import Simulator
+from ippc_ospi.workers import ALONE, Workers
 
 # An earlier one wins a tie.
 TRAINERS: list[type[Trainer]] = [
     TrajectoryOptimisation,
     PathwisePolicyGradient,
+    RelaxedPolicyGradient,
     ExpertIteration,
     PrioritySearch,
     AdvantageRegression,
@@ -53,7 +57,10 @@ class Learner:
         settings: LearningSettings,
         seed: int | None = None,
         start_from: TrainedPolicy | None = None,
+        workers: Workers = ALONE,
     ) -> None:
+        """A fixed amount of learning does not use `workers`, so that it repeats on any machine."""
+        self._workers = ALONE if settings.iterations else workers
         self.simulator, self.settings, self.best = simulator, settings, start_from
         self.seconds, self.updates, self.progress, self._validated_at = 0.0, 0, 0.0, 0.0
         self._validating = 0.0  # seconds
@@ -75,10 +82,7 @@ class Learner:
             while not deadline.has_passed() and self.updates != iterations:
                 self.seconds = time.monotonic() - origin
                 self.progress = self.updates / iterations if iterations else self.seconds / budget
-                self._update(deadline)
-                is_due = abs(self.progress - self._validated_at) > 1 / _VALIDATIONS and budget > 2
-                if is_due and (iterations or self._validating < _VALIDATION_SHARE * self.seconds):
-                    self._validate_all(deadline)
+                self._train(self._next_entry(deadline), budget, deadline)
             self._validate_all(deadline)
         except OutOfTime:
             if self.best is None:
@@ -127,8 +131,8 @@ class Learner:
         self._halvings = list(_ALGORITHM_HALVINGS if len(entered) > 1 else _NETWORK_HALVINGS)
         self._validate_all(deadline)
 
-    def _update(self, deadline: Deadline) -> None:
-        """Give the next update to the trainer that has had least, after any halving that is due."""
+    def _next_entry(self, deadline: Deadline) -> _Entry:
+        """The trainer that has had least, after any halving that is due."""
 
         def merit(entry: _Entry) -> float:
             return self._validated(entry.trainer.snapshot(), deadline).estimate
@@ -137,15 +141,27 @@ class Learner:
             if len(self._portfolio) > (most := self._halvings[0][1]):
                 self._portfolio = sorted(self._portfolio, key=merit, reverse=True)[:most]
             del self._halvings[0]
-        entry, start = min(self._portfolio, key=lambda entry: entry.spent), time.monotonic()
-        entry.trainer.update(self.progress, deadline)
-        entry.spent += 1 if self.settings.iterations else time.monotonic() - start
-        self.updates += 1
+        return min(self._portfolio, key=lambda entry: entry.spent)
+
+    def _train(self, entry: _Entry, budget: float, deadline: Deadline) -> None:
+        """One update or, with workers, one period of them. They train on through a validation."""
+        is_fixed = bool(self.settings.iterations)
+        with replicated(entry.trainer, self._workers, self.progress, deadline) as period:
+            while not (period.updates and period.end.has_passed()):
+                start = time.monotonic()
+                entry.trainer.update(self.progress, deadline)
+                entry.spent += 1 if is_fixed else time.monotonic() - start
+                period.updates += 1
+                is_due = abs(self.progress - self._validated_at) > 1 / _VALIDATIONS and budget > 2
+                if is_due and (is_fixed or self._validating < _VALIDATION_SHARE * self.seconds):
+                    self._validate_all(deadline)
+        self.updates += period.updates
 
     def _validate_all(self, deadline: Deadline) -> None:
         self._validated_at, start = self.progress, time.monotonic()
         for entry in self._portfolio:
             candidate = self._validated(entry.trainer.snapshot(), deadline)
+            entry.trainer.validated(candidate.estimate)
             # A later policy wins a tie, because its values are better fitted.
             if self.best is None or candidate.estimate >= self.best.estimate:
                 self.best = candidate

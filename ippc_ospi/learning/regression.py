@@ -73,6 +73,15 @@ class ValueFitting:
         self._optimiser.run(rows, loss, rate_factor, self._average)
         self.value.refresh()
 
+    def export(self) -> list[np.ndarray]:
+        """Replicas' scales differ little, so their weights can be averaged along with them."""
+        return [self.value.weights(), self._student.weights(), np.array(self.value.scale)]
+
+    def load(self, average: np.ndarray, student: np.ndarray, scale: np.ndarray) -> None:
+        self.value.scale = self._student.scale = float(scale)
+        self.value.set_weights(average)
+        self._student.set_weights(student)
+
     def _average(self) -> None:
         torch._foreach_lerp_(self._weights[0], self._weights[1], _AVERAGING)
 

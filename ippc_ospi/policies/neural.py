@@ -51,6 +51,17 @@ class Model:
         twin.refresh()
         return twin
 
+    def weights(self) -> np.ndarray:
+        return nn.utils.parameters_to_vector(self.network.parameters()).detach().numpy()
+
+    @torch.no_grad()
+    def set_weights(self, weights: np.ndarray) -> None:
+        parameters = list(self.network.parameters())
+        parts = torch.from_numpy(weights).split([parameter.numel() for parameter in parameters])
+        for parameter, part in zip(parameters, parts, strict=True):
+            parameter.copy_(part.view_as(parameter))
+        self.refresh()
+
     def _infer(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         if self._native:
             return self._native(self.encoder.sources(states, steps_to_go))
@@ -119,6 +130,12 @@ class NeuralPolicy(Model, Policy):
         """Have a new network give these as its last scores, whatever the state."""
         bias = self._last_bias()
         bias[len(bias) - len(scores) :] = torch.from_numpy(scores)
+        self.refresh()
+
+    @torch.no_grad()
+    def shift_scores(self, shifts: np.ndarray) -> None:
+        """Add these to its last scores, in every state."""
+        self._last_bias()[-len(shifts) :] += torch.from_numpy(shifts)
         self.refresh()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.policies.rollouts import Actor, play
 from ippc_ospi.simulator import Simulator, noise
+from ippc_ospi.simulator.gradients.step import StepGradients
 
 _STEEPEST = 1e30
 _MAX_NUMBERS = 2**24  # in the states and scores of one batch of trajectories
@@ -85,12 +86,14 @@ def score_gradients(
     simulator: Simulator,
     played: Trajectories,
     feedback: Callable[[int, np.ndarray], np.ndarray | float] = lambda step, gradients: 0.0,
+    gradients: StepGradients | None = None,
 ) -> np.ndarray:
     """(steps, numeric fluents, batch) the gradient of each step's return, by its scores.
 
     If a policy gave the scores, `feedback` turns gradients by them into gradients by the state.
+    `gradients` are the simulator's own unless others are given.
     """
-    gradients, discount = simulator.gradients, simulator.problem.discount
+    gradients, discount = gradients or simulator.gradients, simulator.problem.discount
     assert gradients
     by_state, result = np.zeros(played.states[-1].shape), []
     for t in reversed(range(len(played.rewards))):

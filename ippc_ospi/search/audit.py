@@ -18,6 +18,7 @@ from ippc_ospi.policies.rollouts import returns, scripted
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
+from ippc_ospi.workers import ALONE, Workers
 
 _FEWEST_PAIRS, _MOST_PAIRS = 32, 512  # of rollouts for one departure
 _AUDIT_SHARE = 0.25  # of a decision's simulated steps; a confirmation gets as many as it took
@@ -58,8 +59,10 @@ class Gains:
 
 class Audit:
     def __init__(
-        self, simulator: Simulator, policy: Policy, rng: np.random.Generator, gains: Gains
-    ) -> None:
+        self, simulator: Simulator, policy: Policy, rng: np.random.Generator, gains: Gains,
+        workers: Workers = ALONE,
+    ) -> None:  # fmt: skip
+        self._workers = workers
         self.simulator, self.policy, self.rng, self.gains = simulator, policy, rng, gains
         self._waiting: list[Departure] = []
         self.forget()
@@ -123,23 +126,35 @@ class Audit:
         affordable = share * departure.transitions / (2 * departure.steps_to_go)
         return 1 if self._is_exact else int(min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS))
 
-    @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
     def _advantages(
         self, departures: list[Departure], share: float, deadline: Deadline
     ) -> list[Estimate]:
         counts = [self._pairs(departure, share) for departure in departures]
         owners = np.arange(len(departures)).repeat(counts)
-        both = np.tile(owners, 2)  # first the policy's action, then the search's
-        keys = np.tile(random_keys(self.rng, len(owners)), 2)
-        parts = zip(departures, np.split(keys[: len(owners)], np.cumsum(counts)[:-1]), strict=True)
-        states = np.tile(np.hstack([columns(d.states, k % d.states.shape[1]) for d, k in parts]), 2)
-        steps_to_go = np.array([departure.steps_to_go for departure in departures])[both]
-        script = np.hstack([*np.array([d.actions for d in departures])[owners].T])
-        act = scripted(self.simulator, script[None], np.ones(len(both)), self.policy)
-        totals = returns(self.simulator, act, states, steps_to_go, keys, deadline)
-        own, other = totals.reshape(2, -1)
-        gaps = np.nan_to_num(other - own).clip(-1e100, 1e100)
+        keys = random_keys(self.rng, len(owners))
+        parts = zip(departures, np.split(keys, np.cumsum(counts)[:-1]), strict=True)
+        states = np.hstack([columns(d.states, k % d.states.shape[1]) for d, k in parts])
+        steps_to_go = np.array([departure.steps_to_go for departure in departures])[owners]
+        actions = np.array([departure.actions for departure in departures])[owners]
+        cores = min(self._workers.cores, len(keys))
+        shares = [np.arange(first, len(keys), cores) for first in range(cores)]
+        model = self.simulator, self.policy, deadline
+        jobs = [(*model, columns(states, s), steps_to_go[s], actions[s], keys[s]) for s in shares]
+        gaps = np.empty(len(keys))
+        gaps[np.concatenate(shares)] = np.concatenate(self._workers.map(_paired_gaps, jobs))
         return [Estimate.of(part) for part in np.split(gaps, np.cumsum(counts)[:-1])]
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
+def _paired_gaps(
+    simulator: Simulator, policy: Policy, deadline: Deadline, states: np.ndarray,
+    steps_to_go: np.ndarray, actions: np.ndarray, keys: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """What the second action gains over the first. `actions` is (pairs, action rows, 2)."""
+    act = scripted(simulator, np.hstack([*actions.T])[None], np.ones(2 * len(keys)), policy)
+    states, steps_to_go, keys = (np.tile(array, 2) for array in (states, steps_to_go, keys))
+    own, other = returns(simulator, act, states, steps_to_go, keys, deadline).reshape(2, -1)
+    return np.nan_to_num(other - own).clip(-1e100, 1e100)
 
 
 def _exceeds(advantages: list[float], errors: float) -> bool:

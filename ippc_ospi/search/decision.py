@@ -3,8 +3,6 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +12,13 @@ from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.search.fsss import FSSS, RootValues
 from ippc_ospi.simulator.batches import best_of_each, columns
 from ippc_ospi.simulator.noise import random_keys
+from ippc_ospi.workers import ALONE, Workers
 
 WAVE_SECONDS = 2e-4  # what a wave costs however small it is
 
 _SCREENING_SHARE = 0.55  # of the budget goes to finding a challenger, the rest to testing it
 _PASSES = 6  # roughly, in a decision
-_MAX_PASS = 3072  # root samples a thread: more would leave the cache
+_MAX_BATCH = 3072  # root samples in a batch: more would leave the cache
 _MIN_TREES = 8  # a variance from fewer means little
 _CLEARLY = 3.0  # standard errors
 
@@ -83,13 +82,8 @@ class PairedRace:
     action again, on fresh trees, by `confidence` standard errors.
     """
 
-    def __init__(self, confidence: float, is_deterministic: bool, threads: int = 1) -> None:
-        self.confidence, self.is_deterministic, self.threads = confidence, is_deterministic, threads
-        self.map: Callable[..., Iterable[RootValues]] = (
-            ThreadPoolExecutor(threads).map if threads > 1 else map
-        )
-        # Threads take turns at Python between native calls, so they need fewer, longer ones.
-        self.passes = _PASSES if threads == 1 else _PASSES // 2
+    def __init__(self, confidence: float, is_deterministic: bool, workers: Workers = ALONE) -> None:
+        self.confidence, self.is_deterministic, self.workers = confidence, is_deterministic, workers
         self.seconds_a_step = math.inf  # for one sample and one level of a tree; measured
 
     @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
@@ -161,7 +155,7 @@ class _Race:
         """The challenger's gain and its standard error. Only a clear loss ends the test early:
         a rare disaster takes many samples to show."""
         first, gain, error = len(self.values[0]), 0.0, math.inf
-        while self.progress() < 1 - 0.5 / self.rule.passes and gain > -_CLEARLY * error:
+        while self.progress() < 1 - 0.5 / _PASSES and gain > -_CLEARLY * error:
             self.sample(np.array([0, challenger]))
             gain, error = self.gain(challenger, first)
         return gain, error
@@ -170,25 +164,22 @@ class _Race:
         """One pass: search `actions` in a batch of new trees."""
         rule, start = self.rule, time.monotonic()
         budget = self.samples or self.seconds / (rule.seconds_a_step * self.levels)
-        size = min(budget / rule.passes, _MAX_PASS * rule.threads**3)
-        if not self.samples and self.seconds > 0:  # a smaller pass would take nearly as long
-            size = max(size, WAVE_SECONDS / self.search.simulator.step_cost)
+        size, cores = budget / _PASSES, rule.workers.cores
+        if not self.samples:  # a fixed amount is divided in the same way, whatever the cores
+            size = min(size, _MAX_BATCH * cores**2)
+            if self.seconds > 0:  # a smaller pass would take nearly as long
+                size = max(size, cores * WAVE_SECONDS / self.search.simulator.step_cost)
         trees = trees or max(math.ceil(size / len(actions)), 2)
-        keys = np.array_split(random_keys(self.rng, trees), min(rule.threads, trees))
-        parts = list(rule.map(self._search, [actions] * len(keys), keys))
+        shares = np.array_split(random_keys(self.rng, trees), min(cores, trees))
+        roots = columns(self.roots.actions, actions), self.roots.histories[actions]
+        jobs = [(self.search, self.state, self.steps_to_go, *roots, keys) for keys in shares]
+        parts = [part for batches in rule.workers.map(_search_trees, jobs) for part in batches]
         found = np.hstack([part.lower.reshape(len(actions), -1) for part in parts])
         for action, values in zip(actions, found, strict=True):
             self.values[action] = np.append(self.values[action], values)
         self.used += trees * len(actions)
         self.transitions += sum(part.transitions for part in parts)
         rule.seconds_a_step = (time.monotonic() - start) / (trees * len(actions) * self.levels)
-
-    def _search(self, actions: np.ndarray, keys: np.ndarray) -> RootValues:
-        picks, owners = np.repeat(actions, len(keys)), np.tile(np.arange(len(keys)), len(actions))
-        roots = Choices(columns(self.roots.actions, picks), owners, self.roots.histories[picks])
-        states = columns(self.state, keys % self.state.shape[1])  # each tree has its own particle
-        steps_to_go = np.full(len(keys), self.steps_to_go)
-        return self.search(states, steps_to_go, keys, roots, settle_all=True)
 
     def gain(self, action: int, first_tree: int = 0) -> tuple[float, float]:
         """The mean gain over the policy's action, and its standard error, never quite zero."""
@@ -207,3 +198,20 @@ class _Race:
         return Decision(
             self.roots.actions, chosen, reason, values, values, errors, trees, self.transitions
         )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _search_trees(
+    search: FSSS, particles: np.ndarray, steps_to_go: int, actions: np.ndarray,
+    histories: np.ndarray, all_keys: np.ndarray,
+) -> list[RootValues]:  # fmt: skip
+    """One tree for each key, all with these root actions. The result is by batch of trees."""
+    results, count = [], len(histories)
+    batches = min(math.ceil(len(all_keys) * count / _MAX_BATCH - 0.1), len(all_keys))
+    for keys in np.array_split(all_keys, max(batches, 1)):
+        picks, owners = np.divmod(np.arange(count * len(keys)), len(keys))
+        roots = Choices(columns(actions, picks), owners, histories[picks])
+        states = columns(particles, keys % particles.shape[1])  # each tree has its own
+        times = np.full(len(keys), steps_to_go)
+        results.append(search(states, times, keys, roots, settle_all=True))
+    return results

@@ -26,6 +26,7 @@ from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import best_of_each, distinct, hashes
 from ippc_ospi.simulator.noise import random_keys
+from ippc_ospi.workers import ALONE, Workers
 
 DEFAULT_SAMPLES = 2000  # for a decision that has neither a clock nor a configured amount
 _FEWEST_PASSES = 4
@@ -47,7 +48,7 @@ class OnlineSearch:
         settings: SearchSettings,
         rng: np.random.Generator,
         horizon_errors: HorizonErrors | None = None,
-        threads: int = 1,
+        workers: Workers = ALONE,
         choice: NonStationary | None = None,
         gains: Gains | None = None,
         setting_up: Deadline = NEVER,
@@ -61,7 +62,9 @@ class OnlineSearch:
             self._leaf = ZeroLeaf()
         elif settings.leaf == "value" and value is not None:
             self._leaf = value
-        self._race = PairedRace(settings.confidence, simulator.is_deterministic, threads)
+        workers = ALONE if policy.is_random else workers  # its copies would repeat its draws
+        workers.share(simulator, simulator.over_histories, policy, self._leaf)
+        self._race = PairedRace(settings.confidence, simulator.is_deterministic, workers)
         self._branches = bool(choice or settings.limits(_BRANCHING_HORIZON).max_discrepancy_depth)
 
         is_checked = settings.check and settings.rule == "paired"
@@ -80,7 +83,7 @@ class OnlineSearch:
             # Many rivals are told apart sooner by short rollouts. Whole ones still confirm.
             self._leaf, self._first_horizon = ZeroLeaf(), min(_SHORT_ROLLOUT, self._first_horizon)
         self._audits = self._confirms or gains is not None
-        self.audit = Audit(simulator, policy, rng, gains or Gains())
+        self.audit = Audit(simulator, policy, rng, gains or Gains(), workers)
         self.has_stopped = False  # because it did harm, and no longer horizon was left to try
         self._shortest_horizon = 1
         self.begin_round()
@@ -91,7 +94,7 @@ class OnlineSearch:
         steps: float = _STEPS_A_SAMPLE * (settings.samples or DEFAULT_SAMPLES)
         deepest: float = problem.horizon
         if seconds_a_step is not None and not settings.samples:
-            steps = seconds_a_step / self.simulator.step_cost
+            steps = self._race.workers.cores * seconds_a_step / self.simulator.step_cost
             deepest = max(seconds_a_step / (_FEWEST_PASSES * WAVE_SECONDS), 1)
         # Leaf values that were never measured are not trusted.
         horizon = (

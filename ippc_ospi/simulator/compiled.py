@@ -12,10 +12,12 @@ from ippc_ospi.problem.semantics import SemanticsSetting
 from ippc_ospi.simulator.actions.space import ActionSpace
 from ippc_ospi.simulator.analysis.enumeration import Enumerator
 from ippc_ospi.simulator.analysis.relevance import pruned
+from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.compiler.graph import CHANCE, NotCompilable
 from ippc_ospi.simulator.generative import Simulator, Transitions
-from ippc_ospi.simulator.gradients.step import StepGradients
+from ippc_ospi.simulator.gradients.step import StepGradients, relaxation_widths
 from ippc_ospi.simulator.ground_model import NO_TIME, GroundModel
+from ippc_ospi.simulator.noise import random_keys
 from ippc_ospi.simulator.reference import ReferenceSimulator
 
 
@@ -70,6 +72,16 @@ class CompiledSimulator(Simulator):
     def gradients(self) -> StepGradients | None:
         with contextlib.suppress(NotCompilable):
             return StepGradients(self.ground)
+        return None
+
+    def relaxed_gradients(
+        self, states: np.ndarray, rng: np.random.Generator
+    ) -> StepGradients | None:
+        moves = self.legal_actions.sample(states, rng)
+        steps = columns(states, moves.owners), moves.actions, random_keys(rng, len(moves.owners))
+        with contextlib.suppress(NotCompilable):
+            widths = relaxation_widths(self.ground, *steps)
+            return StepGradients(self.ground, widths) if widths else None
         return None
 
     def enumerator(self, deadline: Deadline = NEVER) -> Enumerator:

@@ -91,6 +91,12 @@ class Simulator(ABC):
         """An optional ability: the step run backwards."""
         return None
 
+    def relaxed_gradients(
+        self, states: np.ndarray, rng: np.random.Generator
+    ) -> StepGradients | None:
+        """The same with comparisons relaxed, to suit states like these. None if there are none."""
+        return None
+
     def enumerator(self, deadline: Deadline = NEVER) -> "Enumerator":
         """An optional ability: every outcome of a step. Raises with the reason if it is lacking."""
         raise InputError(f"{self.problem.name} cannot be solved exactly: {self.ground.obstacle}")

@@ -18,7 +18,7 @@ BETS = """won : { state-fluent, bool, default = false };
     bet(thing) : { action-fluent, bool, default = false };"""
 
 
-def departures(edge, threads=1, **settings):
+def departures(edge, **settings):
     """How often search leaves the no-op for one of three noisy bets that each gain `edge`."""
     reward = f"sum_{{?t : thing}} [bet(?t) * Normal({edge}, 1)]"
     simulator = build_simulator(
@@ -30,7 +30,6 @@ def departures(edge, threads=1, **settings):
         None,
         SearchSettings(horizon=1, **settings),
         rng(),
-        threads=threads,
     )
     return np.mean([online.decide(simulator.initial_state, 1).chosen > 0 for _ in range(100)])
 
@@ -40,9 +39,8 @@ def test_the_plain_rule_falls_for_noise_and_the_paired_rule_does_not():
     assert departures(-0.2, samples=600) < 0.03
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_the_paired_rule_takes_a_real_gain(threads):
-    assert departures(0.4, threads, samples=600) > 0.95
+def test_the_paired_rule_takes_a_real_gain():
+    assert departures(0.4, samples=600) > 0.95
 
 
 def test_a_race_ends_if_its_deadline_passed_just_before_it_began():
@@ -50,7 +48,7 @@ def test_a_race_ends_if_its_deadline_passed_just_before_it_began():
     simulator, settings = build_simulator(problem), SearchSettings(horizon=1)
     search = OnlineSearch(simulator, NoopPolicy(simulator), None, settings, rng()).search
     roots = search.choose(simulator.initial_state, np.array([1]), 0, np.zeros(1, int))
-    race = PairedRace(1.0, is_deterministic=False, threads=1)
+    race = PairedRace(1.0, is_deterministic=False)
     decision = race(search, simulator.initial_state, 1, roots, rng(), NEVER.within(-1))
     assert (decision.chosen, decision.transitions) == (0, 2 * len(roots.owners))
 

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
+
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.settings import LearningSettings
@@ -34,3 +36,19 @@ class Trainer(ABC):
     @abstractmethod
     def snapshot(self) -> TrainedPolicy:
         """The policy as it is now, which later updates must not change."""
+
+    def validated(self, estimate: float) -> None:  # noqa: B027
+        """Its latest snapshot has earned this."""
+
+    def export(self) -> Sequence[np.ndarray]:
+        """What its replicas on other cores should hear of. With nothing, it runs on one core."""
+        return ()
+
+    def merge(self, exports: Sequence[Sequence[np.ndarray]], updates: Sequence[int]) -> None:
+        """Go on from what some replicas have exported, each after so many updates."""
+        averages = [np.average(arrays, 0, updates) for arrays in zip(*exports, strict=True)]
+        self.load(averages)
+
+    def load(self, export: Sequence[np.ndarray]) -> None:
+        """The inverse of `export`."""
+        raise NotImplementedError

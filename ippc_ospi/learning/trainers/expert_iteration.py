@@ -1,6 +1,6 @@
 """Expert iteration: the policy imitates a search that is guided by the policy's own values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,6 +64,13 @@ class ExpertIteration(Trainer):
 
     def snapshot(self) -> TrainedPolicy:
         return TrainedPolicy(self.policy.snapshot(), self.value.snapshot())
+
+    def export(self) -> list[np.ndarray]:
+        return [self.policy.weights(), *self._fitting.export()]
+
+    def load(self, export: Sequence[np.ndarray]) -> None:
+        self.policy.set_weights(export[0])
+        self._fitting.load(*export[1:])
 
     def _teacher(self) -> Teacher:
         context, simulator = self.context, self.context.simulator

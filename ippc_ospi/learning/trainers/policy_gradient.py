@@ -6,6 +6,7 @@ once. It neither uses leaf values nor fits any: their gradients are too rough to
 fitted only along the policy's own path mislead the search. Atoms are left to expert iteration.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,12 +17,14 @@ from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.regression import Optimiser
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers.basin_hopping import BasinHopping
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.initialisation import initial_networks
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue, TrainedPolicy
-from ippc_ospi.policies.rollouts import following
+from ippc_ospi.policies.rollouts import Actor, following
 from ippc_ospi.policies.trajectories import record, score_gradients
-from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator import Proposals, Simulator
+from ippc_ospi.simulator.gradients.step import StepGradients
 from ippc_ospi.simulator.noise import random_keys
 
 
@@ -33,6 +36,11 @@ class Hyperparameters:
     clip: float = 20  # in gradients of that size
     recall: float = 0.02  # the share by which a score is drawn back from where it changes nothing
     rate_factor: float = 0.5
+    restarts: tuple[float, float] = (2.0, 0.0)  # leaps to a restart state, in a round
+    exploration: float = 0.0  # the spread of noise on the scores at first; it falls to 0
+    exploring_share: float = 0.6  # of the training
+    patience: int = 3  # validations below its best, after which it goes back to that
+    hopping_share: float = 0.85  # likewise; the rest lets the policy settle
 
 
 class PathwisePolicyGradient(Trainer):
@@ -44,10 +52,20 @@ class PathwisePolicyGradient(Trainer):
 
     @classmethod
     def variants(cls, context: TrainingContext) -> list[Trainer]:
-        return [cls(context, *networks) for networks in initial_networks(context)]
+        gradients = cls._gradients(context)
+        pairs = initial_networks(context) if gradients else ()
+        return [cls(context, *networks, gradients) for networks in pairs if gradients]
 
-    def __init__(self, context: TrainingContext, policy: NeuralPolicy, value: NeuralValue) -> None:
+    @staticmethod
+    def _gradients(context: TrainingContext) -> StepGradients | None:
+        return context.simulator.gradients
+
+    def __init__(
+        self, context: TrainingContext, policy: NeuralPolicy, value: NeuralValue,
+        gradients: StepGradients,
+    ) -> None:  # fmt: skip
         self.context, self.policy, simulator = context, policy, context.simulator
+        self._step_gradients, self._hopping = gradients, BasinHopping(context, policy)
         self._optimiser = Optimiser(policy.network, context.rng)
         rounds = min(context.parallel_rounds, self.hyper.parallel_rounds)
         self._states = simulator.starts(rounds)
@@ -55,36 +73,73 @@ class PathwisePolicyGradient(Trainer):
         self._for_atoms = (
             ExpertIteration(context, policy, value) if simulator.coding.atoms else None
         )
+        self._best, self._setbacks = (-np.inf, self.export()), 0
 
     def update(self, progress: float, deadline: Deadline) -> None:
         """Carry every round on for one trajectory, restarting those that end."""
         if self._for_atoms:
             self._for_atoms.update(progress, deadline)
-        simulator, policy, problem = (
-            self.context.simulator,
-            self.policy,
-            self.context.simulator.problem,
-        )
+        simulator, policy = self.context.simulator, self.policy
+        problem = simulator.problem
         keys = random_keys(self.context.rng, len(self._steps_to_go))
         steps = min(int(np.interp(progress, (0, 1), self.hyper.steps)), problem.horizon)
-        act = following(policy)
+        spread = np.interp(progress, (0, self.hyper.exploring_share), (self.hyper.exploration, 0))
+        act = self._exploring(float(spread)) if spread else following(policy)
         played = record(simulator, act, self._states, self._steps_to_go, keys, steps, deadline)
         goes_on = (played.steps_to_go[-1] > 0) & np.isfinite(played.states[-1]).all(axis=0)
         self._states = np.where(goes_on, played.states[-1], simulator.initial_state)
         self._steps_to_go = np.where(goes_on, played.steps_to_go[-1], problem.horizon)
+        share = np.interp(progress, (0, 1), self.hyper.restarts)
+        elsewhere = self.context.rng.random(len(keys)) < share * steps / problem.horizon
+        self._states[:, elsewhere] = self.context.some_restart_states()[:, : elsewhere.sum()]
 
         features = [*map(policy.encoder, played.states[:-1], played.steps_to_go)]
         gradients = score_gradients(
-            simulator, played, lambda t, by_score: policy.state_gradients(features[t], by_score)
+            simulator,
+            played,
+            lambda t, by_score: policy.state_gradients(features[t], by_score),
+            self._step_gradients,
         )
         live = np.flatnonzero(played.steps_to_go[:-1])
         moves = self._normalised(np.hstack([*gradients]).T[live])
         self._regress(torch.from_numpy(np.hstack(features).T[live]), moves, 1.01 - progress)
+        if progress < self.hyper.hopping_share:
+            self._hopping.advance(len(live), deadline)
 
     def snapshot(self) -> TrainedPolicy:
         if self._for_atoms:
             return self._for_atoms.snapshot()
         return TrainedPolicy(self.policy.snapshot(), None)
+
+    def validated(self, estimate: float) -> None:
+        """Biased gradients can lead steadily away from a good policy."""
+        self._setbacks += 1
+        if estimate >= self._best[0]:
+            self._best, self._setbacks = (estimate, self.export()), 0
+        elif self._setbacks >= self.hyper.patience:
+            self.load(self._best[1])
+            self._setbacks = 0
+
+    def export(self) -> list[np.ndarray]:
+        return self._for_atoms.export() if self._for_atoms else [self.policy.weights()]
+
+    def load(self, export: Sequence[np.ndarray]) -> None:
+        if self._for_atoms:
+            self._for_atoms.load(export)
+        else:
+            self.policy.set_weights(export[0])
+
+    def _exploring(self, spread: float) -> Actor:
+        policy, coding, rng = self.policy, self.policy.space.coding, self.context.rng
+
+        def act(step: int, playing: np.ndarray, states: np.ndarray, left: np.ndarray) -> Proposals:
+            scores = policy.scores(states, left)
+            numeric = scores[len(coding.atoms) :]
+            numeric.clip(-coding.score_limits, coding.score_limits, out=numeric)
+            numeric += spread * rng.standard_normal(numeric.shape, np.float32)
+            return policy.space.propose(states, scores, 1)
+
+        return act
 
     def _normalised(self, gradients: np.ndarray) -> torch.Tensor:
         """Feedback can make a few gradients explode, so the unit is one that they hardly affect."""

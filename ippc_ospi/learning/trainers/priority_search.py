@@ -5,6 +5,7 @@ act on its parts, and a policy that takes those whenever it can often gets there
 the strategy learns which atoms to take at all, and in what order. The reward is the real one.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,9 +57,8 @@ class PrioritySearch(Trainer):
         changes = np.concatenate([half, -half])
         scores, keys = self._scores(self._genes + changes), random_keys(rng, hyper.rounds)
         means = constant_returns(self.context.simulator, scores, keys, deadline)
-        ranks = ((means[:, None] > means) / 2 - (means[:, None] < means) / 2).mean(
-            axis=1
-        )  # centred
+        beats = means[:, None] > means
+        ranks = (beats.mean(axis=1) - beats.mean(axis=0)) / 2  # centred
         self._genes += hyper.step_size * np.tensordot(ranks, changes, 1) / len(ranks)
 
     def snapshot(self) -> TrainedPolicy:
@@ -67,6 +67,12 @@ class PrioritySearch(Trainer):
         policy = NeuralPolicy(context.simulator.useful_actions, context.encoder, Architecture(()))
         policy.set_scores(self._scores(self._genes[None])[0])
         return TrainedPolicy(policy, None)
+
+    def export(self) -> list[np.ndarray]:
+        return [self._genes]
+
+    def load(self, export: Sequence[np.ndarray]) -> None:
+        (self._genes,) = export
 
     def _scores(self, genes: np.ndarray) -> np.ndarray:
         """(candidates, scores) from (candidates, 2, atoms)."""

@@ -4,12 +4,13 @@ It applies where nothing is random. A plan is a (steps, scores) array, and its p
 plan did in the nearest state on its way.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from ippc_ospi.deadline import Deadline
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Trainer
@@ -52,6 +53,7 @@ class TrajectoryOptimisation(Trainer):
         return [] if context.exact else [cls(context)]
 
     def __init__(self, context: TrainingContext) -> None:
+        super().__init__(context)
         self.simulator, self.rng = simulator, rng = context.simulator, context.rng
         coding, has_gradients = simulator.coding, simulator.gradients is not None
         plan = np.tile(np.float32(context.constant_scores), (simulator.problem.horizon, 1))
@@ -88,6 +90,14 @@ class TrajectoryOptimisation(Trainer):
         table = {"places": encoder(states, steps_to_go).T, "scores": self.best[: len(steps_to_go)]}
         policy.network.load_state_dict({name: torch.from_numpy(a) for name, a in table.items()})
         return TrainedPolicy(policy, None)
+
+    def export(self) -> list[np.ndarray]:
+        return [self.best, self._recombined]
+
+    def merge(self, exports: Sequence[Sequence[np.ndarray]], updates: Sequence[int]) -> None:
+        """The island model: each replica keeps its population, and the best plans migrate."""
+        self._deadline = NEVER
+        self._evaluate([plan for export in exports for plan in export])
 
     def _ascend(self, ascent: GradientAscent) -> None:
         played, totals = self._evaluate(ascent.each())

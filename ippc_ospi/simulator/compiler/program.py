@@ -12,6 +12,11 @@ from ippc_ospi.simulator.compiler.lowering import BYTE, REAL, Lowering
 _NO_BYTES, _NO_REALS = np.empty((0, 0), np.uint8), np.empty((0, 0), np.float64)
 
 
+class _Scratch(threading.local):
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Scratch, ()
+
+
 class Program:
     def __init__(
         self,
@@ -29,7 +34,7 @@ class Program:
         self.code, self._register_counts = lowering.allocate()
         # Idle lanes hold stale bytes, which may index past the last table.
         self._constants = np.array([*lowering.constants, *[0.0] * 256])
-        self._dtype, self._per_thread = dtype, threading.local()
+        self._dtype, self._per_thread = dtype, _Scratch()
         loads = np.isin(self.code[:, 0], (kernel.Opcode.BYTE_STATE, kernel.Opcode.REAL_STATE))
         self._state_rows = int((self.code[loads, 2] + 1).max(initial=0))
         self._output_counts = len(byte_outputs), len(real_outputs)

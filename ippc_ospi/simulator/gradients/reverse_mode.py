@@ -3,30 +3,47 @@
 A node's adjoint is the derivative of some total with respect to it. Noise is held fixed, a
 comparison has no gradient, and rounding is passed through as if it were not there. One rule
 is not calculus: an action that `min` or `max` cuts off keeps a gradient that would bring it back.
+
+A *relaxed* comparison is differentiated as if it were a smooth step of some width, and logic as if
+it were arithmetic on probabilities. That gradient is biased, but it sees a cliff in the reward.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
+
+import numpy as np
 
 from ippc_ospi.simulator.compiler.graph import ONE, ZERO, Graph
 
 
 def adjoints(
-    graph: Graph, seeds: Iterable[tuple[int, int]], inputs: Collection[int]
+    graph: Graph,
+    seeds: Iterable[tuple[int, int]],
+    inputs: Collection[int],
+    widths: Mapping[int, float] | None = None,
 ) -> dict[int, int]:
-    """The adjoint of each of `inputs`. A seed is an output and its adjoint."""
+    """The adjoint of each of `inputs`. A seed is an output and its adjoint.
+
+    The comparisons in `widths` are relaxed.
+    """
+    widths = widths or {}
     terms: dict[int, list[int]] = defaultdict(list)
     for output, adjoint in seeds:
         terms[output].append(adjoint)
     cone, varying = graph.cone(terms), set(inputs)
     for node in cone:
-        if not graph[node].range.is_boolean and not varying.isdisjoint(graph[node].operands):
+        is_flat = graph[node].operation in ("lt", "le", "eq") and node not in widths
+        is_flat |= graph[node].range.is_boolean and not widths
+        if not is_flat and not varying.isdisjoint(graph[node].operands):
             varying.add(node)
     for node in reversed(cone):
         if node in varying and terms[node] and graph[node].operands:
-            shares = _shares(graph, node, graph.add(*terms[node]))
-            for operand, share in zip(graph[node].operands, shares, strict=False):
+            adjoint = graph.add(*terms[node])
+            shares = [*zip(graph[node].operands, _shares(graph, node, adjoint), strict=False)]
+            if widths:
+                shares += _relaxed_shares(graph, node, adjoint, widths)
+            for operand, share in shares:
                 if operand in varying:
                     terms[operand].append(share)
     return {node: graph.add(*terms[node]) for node in inputs}
@@ -55,6 +72,33 @@ def _shares(g: Graph, node: int, adjoint: int) -> Iterator[int]:
                 # A branch that is not taken has adjoint 0, but may have an infinite gradient.
                 is_finite = f("lt", f("abs", share), g.constant(math.inf))
                 yield share if g[gradient].operation == "constant" else f("mul", is_finite, share)
+
+
+def _relaxed_shares(
+    g: Graph, node: int, adjoint: int, widths: Mapping[int, float]
+) -> Iterator[tuple[int, int]]:
+    """What comparisons and conditions receive, by operand."""
+    operands, f = g[node].operands, g.apply
+    match g[node].operation:
+        case "lt" | "le":  # the step is the distribution function of a Cauchy variable
+            margin = f("div", f("sub", *operands), g.constant(widths[node]))
+            scale = f(
+                "mul", g.constant(math.pi * widths[node]), g.add(ONE, f("mul", margin, margin))
+            )
+            share = f("div", adjoint, scale)
+            yield from zip(operands, (f("sub", ZERO, share), share), strict=True)
+        case "select":
+            jump = f("sub", *operands[1:])
+            is_finite = f("lt", f("abs", jump), g.constant(math.inf))
+            yield operands[0], f("mul", adjoint, g.select(is_finite, jump, ZERO))
+        case "and" | "or":  # an operand matters if no other one settles the result
+            settle = [g.not_(o) if g[node].operation == "and" else o for o in operands]
+            count = g.add(*settle)
+            for operand, own in zip(operands, settle, strict=True):
+                yield operand, g.select(f("eq", count, own), adjoint, ZERO)
+        case "table":
+            slopes = g.table(operands[0], np.gradient(g[node].value).tolist())
+            yield operands[0], f("mul", adjoint, slopes)
 
 
 def _either(g: Graph, condition: int, adjoint: int) -> tuple[int, int]:

@@ -1,6 +1,7 @@
 """A step of the simulator run backwards: how the reward to come varies with what went before."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -12,12 +13,16 @@ from ippc_ospi.simulator.gradients.reverse_mode import adjoints
 from ippc_ospi.simulator.ground_model import GroundModel
 
 _MAX_NODES = 25_000
+_WIDTH = 0.05  # of a relaxed comparison, in mean deviations of its margin
 _GROWTH = 16  # nodes that differentiating one may add, which must leave room in the graph
 
 
 class StepGradients:
-    def __init__(self, model: GroundModel) -> None:
-        """Raises `NotCompilable` if no numeric action has a gradient, or the model is too large."""
+    def __init__(self, model: GroundModel, widths: Mapping[int, float] | None = None) -> None:
+        """Raises `NotCompilable` if no numeric action has a gradient, or the model is too large.
+
+        The comparisons in `widths` are relaxed.
+        """
         coding, layout = model.coding, model.problem.states
         g, dynamics = model.graph, model.dynamics
         if dynamics is None or not len(coding.numeric_rows):
@@ -36,8 +41,8 @@ class StepGradients:
             (dynamics.successor[row], g.input("state", layout.size + row, ANY_REAL))
             for row in numbers
         ]
-        direct = adjoints(g, seeds, states | actions)
-        of_reward = adjoints(g, seeds[:1], states | actions)
+        direct = adjoints(g, seeds, states | actions, widths)
+        of_reward = adjoints(g, seeds[:1], states | actions, widths)
         if {direct[action] for action in actions} == {ZERO} or set(of_reward.values()) == {ZERO}:
             raise NotCompilable("it has no gradient")
         by_score, seeds = [], [(state, direct[state]) for state in states]
@@ -60,6 +65,25 @@ class StepGradients:
         """
         gradients = self._program(np.vstack([states, ahead]), actions, keys)[1]
         return gradients[: len(states)], gradients[len(states) :]
+
+
+def relaxation_widths(
+    model: GroundModel, states: np.ndarray, actions: np.ndarray, keys: np.ndarray
+) -> dict[int, float]:
+    """A width for each comparison of numbers, from how its two sides differ in these steps."""
+    g, dynamics = model.graph, model.dynamics
+    if dynamics is None or not len(keys) or len(cone := g.cone(dynamics.nodes)) > _MAX_NODES:
+        return {}
+    comparisons = [
+        node
+        for node in cone
+        if g[node].operation in ("lt", "le")
+        and not all(g[side].range.is_byte for side in g[node].operands)
+    ]
+    margins = [g.apply("sub", *g[node].operands) for node in comparisons]
+    found = Program(g, np.float64, (), margins, model.coding.batch_row)(states, actions, keys)[1]
+    widths = _WIDTH * np.abs(found - np.median(found, axis=1, keepdims=True)).mean(axis=1)
+    return {n: w for n, w in zip(comparisons, widths.tolist(), strict=True) if 0 < w < math.inf}
 
 
 def _through_scores(

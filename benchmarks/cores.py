@@ -1,0 +1,78 @@
+"""The throughput of learning and of search on two cores, over that on one.
+
+python benchmarks/cores.py [DOMAIN INSTANCE]
+
+The two take turns, since a machine's speed drifts. Both run on a clock, as they do in a session.
+"""
+
+import statistics
+import sys
+import time
+
+import numpy as np
+
+from ippc_ospi import load_problem
+from ippc_ospi.agent import runtime
+from ippc_ospi.belief import planning_simulator
+from ippc_ospi.deadline import NEVER
+from ippc_ospi.learning.portfolio import Learner
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.policies.rollouts import visited_states
+from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.workers import ALONE, Workers
+
+from domains import LIFE
+
+TRIALS, LEARNING_SECONDS, DECISIONS, DECISION_SECONDS = 5, 2.0, 30, 0.04
+
+
+def report(what: str, rates: list[list[float]]) -> None:
+    ratios = sorted(two / one for one, two in rates)
+    print(
+        f"{what}: {statistics.median(one for one, _ in rates):,.0f} a second on one core; two give "
+        f"{statistics.median(ratios):.2f} times that ({ratios[0]:.2f} to {ratios[-1]:.2f})"
+    )
+
+
+def main(domain: str = LIFE, instance: str = "10") -> None:
+    runtime.warm_up()
+    simulator, rng = (
+        planning_simulator(load_problem(domain, instance), True),
+        np.random.default_rng(0),
+    )
+    budget = (TRIALS + 1) * LEARNING_SECONDS
+
+    def updates(learner: Learner) -> float:
+        before, seconds = learner.updates, learner.seconds
+        learner.run(10 * budget, NEVER.within(LEARNING_SECONDS))
+        return (learner.updates - before) / (learner.seconds - seconds)
+
+    with Workers(1, runtime.warm_up) as workers:
+        learners = [Learner(simulator, LearningSettings(), 0, None, w) for w in (ALONE, workers)]
+        rates = [[updates(learner) for learner in learners] for _ in range(TRIALS + 1)]
+        report("Updates of learning", rates[1:])  # the first includes the preparation
+
+        trained = learners[1].result()
+        assert trained
+        states, times = visited_states(simulator, trained.policy, DECISIONS, rng)
+
+        def steps(online: OnlineSearch) -> float:
+            start, done = time.monotonic(), 0
+            for state, steps_to_go in zip(states.T, times.tolist(), strict=True):
+                decision = online.decide(
+                    state[:, None], steps_to_go, NEVER.within(DECISION_SECONDS)
+                )
+                done += decision.transitions if decision else 0
+            return done / (time.monotonic() - start)
+
+        settings = SearchSettings(horizon=4)
+        searches = [
+            OnlineSearch(simulator, trained.policy, trained.value, settings, rng, workers=w)
+            for w in (ALONE, workers)
+        ]
+        report("Steps of search", [[steps(online) for online in searches] for _ in range(TRIALS)])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
