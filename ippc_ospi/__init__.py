@@ -10,7 +10,12 @@ if TYPE_CHECKING:
     from ippc_ospi import choice
     from ippc_ospi.agent.config import Config
     from ippc_ospi.agent.planner import Planner
+    from ippc_ospi.environments.forward_model import ForwardModel
+    from ippc_ospi.environments.single import make
+    from ippc_ospi.environments.vector import make_vec
     from ippc_ospi.errors import InputError, OspiError
+    from ippc_ospi.experiments.competing import compete
+    from ippc_ospi.policies.batched import Batched
     from ippc_ospi.policies.hand_coded import Action, State
     from ippc_ospi.problem import Problem, load_problem
     from ippc_ospi.search.exact import Expectimax, FiniteMDP
@@ -19,16 +24,21 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Action",
+    "Batched",
     "Config",
     "Expectimax",
     "FiniteMDP",
+    "ForwardModel",
     "InputError",
     "OspiError",
     "Planner",
     "Problem",
     "State",
     "choice",
+    "compete",
     "load_problem",
+    "make",
+    "make_vec",
     "solve",
 ]
 
@@ -36,6 +46,11 @@ _HOMES = {
     "agent.config": ("Config",),
     "policies.hand_coded": ("Action", "State"),
     "agent.planner": ("Planner",),
+    "environments.forward_model": ("ForwardModel",),
+    "environments.single": ("make",),
+    "environments.vector": ("make_vec",),
+    "experiments.competing": ("compete",),
+    "policies.batched": ("Batched",),
     "errors": ("InputError", "OspiError"),
     "problem": ("Problem", "load_problem"),
     "search.exact": ("Expectimax", "FiniteMDP"),

@@ -32,11 +32,11 @@ def cache_folder() -> Path:
     return Path(os.environ.get("IPPC_OSPI_CACHE") or platformdirs.user_cache_dir("ippc-ospi"))
 
 
-def decode(data: bytes) -> str:
+def decode(data: bytes, guess: bool = True) -> str:
     """Text with plain newlines, from bytes in any encoding that an editor is likely to save.
 
     Code is ASCII in every format read here, so a wrong guess between legacy code pages
-    can only garble a comment.
+    can only garble a comment. Without `guess`, such bytes raise `UnicodeDecodeError`.
     """
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     head = data[:256]
@@ -45,12 +45,14 @@ def decode(data: bytes) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
+        if not guess:
+            raise
         text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     # Joined files carry byte-order marks in the middle; old DOS editors end a file with Ctrl-Z.
     return re.sub(r"\r*\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, guess: bool = True) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_TEXT_BYTES + 1)
@@ -58,7 +60,13 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB")
-    return decode(data)
+    try:
+        return decode(data, guess)
+    except UnicodeDecodeError as error:
+        line = 1 + data[: error.start].count(b"\n")
+        raise InputError(
+            f"{path}:{line}: the encoding is unknown; save the file as UTF-8"
+        ) from None
 
 
 def read_toml(path: Path) -> dict[str, Any]:

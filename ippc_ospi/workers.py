@@ -151,6 +151,7 @@ def _copy(number: int) -> Any:
 def _serve(pipe: Any) -> None:
     """A worker's whole life. It ends with the pipe, however its parent went."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    answer: tuple[Any, Exception | None]
     with contextlib.suppress(EOFError, OSError):
         while message := pipe.recv_bytes():
             try:

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import tomli_w
 
@@ -12,6 +12,9 @@ from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.problem.semantics import SemanticsSetting
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.settings import Settings
+
+if TYPE_CHECKING:
+    from ippc_ospi.agent.own import OwnLeaf, OwnPolicy
 
 
 class Config(Settings):
@@ -39,3 +42,5 @@ class Options:
     threads: int = 1
     seed: int | None = None
     fresh: bool = False
+    own_policy: "OwnPolicy | None" = None  # in place of a trained one
+    own_leaf: "OwnLeaf | None" = None

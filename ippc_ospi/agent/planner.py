@@ -12,6 +12,14 @@ from pyRDDLGym.core.policy import BaseAgent
 
 from ippc_ospi.agent.config import Config
 from ippc_ospi.agent.explanation import Explanation
+from ippc_ospi.agent.own import (
+    OwnLeaf,
+    OwnPolicy,
+    as_batched,
+    own_policy,
+    settings_for,
+    with_own_leaf,
+)
 from ippc_ospi.agent.selection import BasePolicy, Selection
 from ippc_ospi.belief import planning_simulator
 from ippc_ospi.belief.tracking import NO_SURE_ACTION, Tracker, track
@@ -21,13 +29,13 @@ from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.policies.cache import find_policy
 from ippc_ospi.policies.files import load_policy
-from ippc_ospi.policies.hand_coded import Action, HandCodedPolicy, State
+from ippc_ospi.policies.hand_coded import Action
 from ippc_ospi.policies.neural import TrainedPolicy
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.layout import Value
 from ippc_ospi.problem.loading import with_semantics
 from ippc_ospi.search.decision import Decision
-from ippc_ospi.search.hand_coded import HandCodedLeaf, find_unsafe_path
+from ippc_ospi.search.hand_coded import find_unsafe_path
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.simulator import Simulator
 
@@ -58,12 +66,13 @@ def obtain_policy(
 class Planner(BaseAgent):
     """A base policy improved by search. It is a pyRDDLGym agent: `planner.evaluate(env)` works.
 
-    policy: a policy file, or a function from a `State` to a dictionary of action fluents.
+    policy: a policy file; a Torch module or a `Batched` function, on the arrays of `make_vec`; or a
+        function from a `State` to a dictionary of action fluents.
         By default a shipped or cached policy is used, or one is learned for `learning_seconds`;
         a baseline that earns more takes its place.
     choice: a function from a `Path` to some of `path.state.actions`, or a `NonStationary`
         sequence of them. By default, the configured LDCF.
-    leaf: a function from a `State` to its value. By default, the configured leaf evaluation.
+    leaf: the value of a state, in any of those forms. By default, the configured leaf evaluation.
 
     If the problem is partially observed, the planner takes observations in place of states. It then
     remembers the round: each `act` is taken to be played, and `reset` begins the next round.
@@ -74,9 +83,9 @@ class Planner(BaseAgent):
         problem: Problem,
         config: Config | None = None,
         *,
-        policy: PolicyFile | Callable[[State], Mapping[str, Any]] | None = None,
+        policy: PolicyFile | OwnPolicy | None = None,
         choice: ChoiceFunction | NonStationary | None = None,
-        leaf: Callable[[State], float] | None = None,
+        leaf: OwnLeaf | None = None,
         learning_seconds: float = 10.0,
         seed: int | None = None,
     ) -> None:
@@ -84,8 +93,8 @@ class Planner(BaseAgent):
         self.problem = problem = with_semantics(problem, config.semantics)
         self._simulator = simulator = planning_simulator(problem)
         self._steps_to_go, settings = problem.horizon, config.search
-        if callable(policy):
-            base = BasePolicy(HandCodedPolicy(simulator, policy), "function")
+        if not isinstance(policy, str | os.PathLike | None):
+            base = own_policy(simulator, policy)
         else:
             trained = obtain_policy(simulator, policy, config, learning_seconds, seed)
             base = BasePolicy.of(trained, "file" if policy else "learned")
@@ -93,11 +102,10 @@ class Planner(BaseAgent):
                 best = Selection(simulator, seed).best(base, NEVER.within(_SELECTION_SECONDS))
                 # A choice function can be consistent only with a policy that is a function.
                 base = base if choice and best.policy.is_random else best
-        value, errors = base.value, base.horizon_errors
-        if leaf:
-            value, errors = HandCodedLeaf(simulator, base.policy, leaf), {1: (0.0, 0.0)}
-            settings = settings.model_copy(update={"leaf": "value"})
-        if (callable(policy) or choice or leaf) and not settings.samples:
+        base = with_own_leaf(simulator, base, leaf)
+        settings = settings_for(settings, base, leaf is not None)
+        is_slow = any(callable(own) and not as_batched(simulator, own) for own in (policy, leaf))
+        if (is_slow or choice) and not settings.samples:
             settings = settings.model_copy(update={"samples": _SAMPLES_IN_PYTHON})
 
         sequence = NonStationary([choice]) if callable(choice) else choice
@@ -107,7 +115,7 @@ class Planner(BaseAgent):
         rng = np.random.default_rng(seed)
         self._tracker = track(simulator, rng, _LOG.warning)
         self._online = OnlineSearch(
-            simulator, base.policy, value, settings, rng, errors, choice=sequence
+            simulator, base.policy, base.value, settings, rng, base.horizon_errors, choice=sequence
         )
 
     def act(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> dict[str, Value]:

@@ -9,6 +9,7 @@ import numpy as np
 from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
+from ippc_ospi.agent.own import own_policy, settings_for, with_own_leaf
 from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
 from ippc_ospi.agent.training import Training
 from ippc_ospi.belief import planning_simulator
@@ -40,7 +41,8 @@ class Player:
         workers: Workers = ALONE,
     ) -> None:
         self.problem, self.options, self.clock, self.listener = problem, options, clock, listener
-        self.simulator = simulator = planning_simulator(problem, True, clock.for_compiling())
+        prune = options.own_policy is options.own_leaf is None  # they may read any fluent
+        self.simulator = simulator = planning_simulator(problem, prune, clock.for_compiling())
         if obstacle := simulator.ground.obstacle:
             listener.notice(f"planning with the referee's slow simulator, because {obstacle}")
         self._workers = workers
@@ -59,6 +61,8 @@ class Player:
         self._is_mid_round = self._has_selected = False
         if options.agent == "random":
             self.base = BasePolicy(RandomPolicy(simulator.legal_actions, self._rng), "random")
+        elif options.own_policy is not None:
+            self._adopt(own_policy(simulator, options.own_policy))
         elif options.agent != "noop":
             _ = simulator.useful_actions  # built now, while its deadline lasts
             if workers.cores > 1 and len(simulator.ground.graph.nodes) > _MOST_NODES_TO_SEND:
@@ -142,10 +146,15 @@ class Player:
         if self._online and base.policy is self.base.policy:
             return  # its search keeps what it has found
         earlier = self._online.fortified if self._online else None
-        self.base, self._online = base, None
+        leaf = self.options.own_leaf
+        self.base = base = with_own_leaf(self.simulator, base, leaf)
+        self._online, settings = (
+            None,
+            settings_for(self.options.config.search, base, leaf is not None),
+        )
         if self.options.agent == "search" and base.is_searchable:
             self._online = OnlineSearch(
-                self.simulator, base.policy, base.value, self.options.config.search, self._rng,
+                self.simulator, base.policy, base.value, settings, self._rng,
                 base.horizon_errors, self._workers, gains=self._gains,
                 setting_up=self.clock.for_selection(),
             )  # fmt: skip

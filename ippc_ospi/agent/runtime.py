@@ -3,21 +3,30 @@
 import contextlib
 import ctypes
 import functools
+import os
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from multiprocessing import get_context
 
 import numpy as np
 import torch
 
+from ippc_ospi import kernels
 from ippc_ospi.belief.resampling import Partition, resample
 from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.policies.networks.features import TIME_FEATURES, Sources
+from ippc_ospi.policies.networks.native import NativePerceptron
 from ippc_ospi.problem import Source
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.simulator.actions.greedy import Sparse, choose_atoms
 from ippc_ospi.simulator.compiled import SimulatorRecipe
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+_MOSTLY = 0.9  # of the kernels are on disk after the first time
+_PROGRESS_SECONDS = 3.0
 
 # Between them, these use every native kernel with both types of batch.
 _SAMPLE = """
@@ -36,7 +45,7 @@ instance sample {{ domain = sample; horizon = 2; discount = 1.0; }}
 
 def configure() -> None:
     """Settings for the whole process, so only the command line applies them."""
-    # Training's matrices are too small to share between threads; search has its own pool.
+    # Training's matrices are too small to share between threads.
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     with contextlib.suppress(OSError, AttributeError):
@@ -47,27 +56,88 @@ def configure() -> None:
 
 
 def warm_up(say: Callable[[str], None] = lambda text: None) -> None:
-    """`configure`, and load the native kernels. After installing, that means compiling them."""
+    """`configure` and `load_kernels`. After installing, they are compiled on several cores."""
     configure()
-    notice = threading.Timer(
-        3, say, ["compiling the native kernels; this happens once after installing"]
-    )
-    notice.daemon = True
-    notice.start()
-    try:
-        _run_samples()
-    finally:
-        notice.cancel()
+    if kernels.cached_share() > _MOSTLY:
+        load_kernels()
+        return
+    say("compiling the native kernels; this happens once after installing")
+    with _helpers(), _progress(say):
+        load_kernels()
 
 
 @functools.cache
-def _run_samples() -> None:
-    by_chance = "Bernoulli(0.3 + 0.5 * pour)"
-    for kind, filling in (("bool", by_chance), ("real", by_chance), ("real", "pour")):
-        source = Source("sample", _SAMPLE.format(kind=kind, filling=filling))
-        simulator = SimulatorRecipe((source,), "sample").build()
-        trained = learn(simulator, LearningSettings(iterations=1, hidden=(8,)), seconds=1, seed=0)
-        settings, rng = SearchSettings(samples=64), np.random.default_rng(0)
-        online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
-        online.decide(simulator.initial_state, 2)
+def load_kernels() -> None:
+    """So that no clock pays for loading or compiling them."""
+    for part in _PARTS:
+        part()
+
+
+@contextlib.contextmanager
+def _helpers() -> Iterator[None]:
+    """A process for each part but the first. Only a fork starts soon enough to be of use."""
+    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2 or threading.active_count() > 1:
+        yield
+        return
+    helpers = [get_context("fork").Process(target=_quietly, args=(part,)) for part in _PARTS[1:]]
+    try:
+        for helper in helpers:
+            helper.start()
+        yield
+    finally:
+        for helper in filter(lambda helper: helper.pid, helpers):
+            helper.kill()
+            helper.join()
+
+
+def _quietly(part: Callable[[], None]) -> None:
+    with contextlib.suppress(BaseException):  # the parent meets the same fault, and reports it
+        part()
+
+
+@contextlib.contextmanager
+def _progress(say: Callable[[str], None]) -> Iterator[None]:
+    is_done = threading.Event()
+
+    def report() -> None:
+        while not is_done.wait(_PROGRESS_SECONDS):
+            say(f"compiling: {kernels.cached_share():.0%}")
+
+    threading.Thread(target=report, daemon=True).start()
+    try:
+        yield
+    finally:
+        is_done.set()
+
+
+def _play_sample(kind: str, filling: str = "Bernoulli(0.3 + 0.5 * pour)") -> None:
+    source = Source("sample", _SAMPLE.format(kind=kind, filling=filling))
+    simulator = SimulatorRecipe((source,), "sample").build()
+    trained = learn(simulator, LearningSettings(iterations=1, hidden=(8,)), seconds=1, seed=0)
+    settings, rng = SearchSettings(samples=64), np.random.default_rng(0)
+    online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
+    online.decide(simulator.initial_state, 2)
+
+
+def _play_real_samples() -> None:
+    _play_sample("real")
+    _play_sample("real", filling="pour")
+
+
+def _call_others() -> None:
+    """These need no simulator, so they can be compiled while its kernel is."""
+    zero, flag = np.zeros(1, np.int64), np.zeros((1, 1), np.uint8)
+    times = np.zeros((TIME_FEATURES, 1), np.float32)
+    for states in (flag, flag.astype(float)):
+        sources = Sources(states, flag[:0], zero, np.zeros((0, 4)), times)
+        NativePerceptron(torch.nn.Linear(TIME_FEATURES, 1))(sources)
+    empty = Sparse.of(zero[:0], zero[:0], np.zeros(0), 1)
+    choose_atoms(flag.astype(np.float32), flag, np.zeros((1, 0)), empty, empty, zero, zero)
     resample(np.zeros((1, 2, 1)), np.ones((1, 2, 1)), Partition.whole(1, 1), np.zeros(1, np.uint32))
+
+
+_PARTS: tuple[Callable[[], None], ...] = (
+    functools.partial(_play_sample, "bool"),
+    _play_real_samples,
+    _call_others,
+)

@@ -8,6 +8,7 @@ from ippc_ospi.agent.listener import Listener
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.errors import InputError
 from ippc_ospi.learning.context import CannotLearn
+from ippc_ospi.learning.log import LogEntry
 from ippc_ospi.learning.portfolio import Learner
 from ippc_ospi.policies.cache import find_policy, remember
 from ippc_ospi.policies.files import is_for_game, load_policy, read_header
@@ -45,6 +46,10 @@ class Training:
         )
         if self.trained and (self.source != "cached" or settings.iterations):
             self._schedule.is_over = True
+
+    @property
+    def log(self) -> list[LogEntry]:
+        return self._learner.log
 
     def advance(self, is_mid_round: bool, search_pays: bool) -> bool:
         """Learn whatever is due now. Returns whether the policy changed."""

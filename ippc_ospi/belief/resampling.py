@@ -8,10 +8,10 @@ in smaller blocks (Rebeschini and van Handel, 2015), which forgets the correlati
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ippc_ospi.belief.network import TwoSliceNetwork
 from ippc_ospi.belief.support import group_numbers
+from ippc_ospi.kernels import kernel
 from ippc_ospi.simulator import noise
 
 _LEAST_EFFECTIVE_SHARE = 1 / 32  # of the particles, for a component to be resampled whole
@@ -45,30 +45,28 @@ class Partition(NamedTuple):
         return cls(row_components, row_blocks, components, blocks)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def resample(
     particles: np.ndarray, likelihoods: np.ndarray, parts: Partition, keys: np.ndarray
 ) -> None:
     """In place. The arrays are (state rows or evidence, particles, batch)."""
     count, scratch = particles.shape[1], np.empty(particles.shape[1])
-    for component in np.unique(parts.evidence_components):
-        rows = np.flatnonzero(parts.row_components == component)
-        evidence = np.flatnonzero(parts.evidence_components == component)
-        blocks = np.unique(parts.evidence_blocks[evidence])
+    for component in _distinct(parts.evidence_components, np.arange(len(likelihoods))):
+        rows = _positions(parts.row_components, component)
+        evidence = _positions(parts.evidence_components, component)
+        blocks = _distinct(parts.evidence_blocks, evidence)
         for column in range(particles.shape[2] if len(rows) else 0):
             weights, key = _weights(likelihoods, evidence, column), np.int64(keys[column])
-            if len(blocks) == 1 or 1 / (weights**2).sum() >= max(_LEAST_EFFECTIVE_SHARE * count, 2):
+            if len(blocks) == 1 or _effective(weights) >= max(_LEAST_EFFECTIVE_SHARE * count, 2):
                 _take(particles, rows, column, _ancestors(weights, key + blocks[0]), scratch)
                 continue
             for block in blocks:
-                weights = _weights(
-                    likelihoods, np.flatnonzero(parts.evidence_blocks == block), column
-                )
-                members = np.flatnonzero(parts.row_blocks == block)
+                weights = _weights(likelihoods, _positions(parts.evidence_blocks, block), column)
+                members = _positions(parts.row_blocks, block)
                 _take(particles, members, column, _ancestors(weights, key + block), scratch)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _weights(likelihoods: np.ndarray, evidence: np.ndarray, column: int) -> np.ndarray:
     weights, scale = np.ones(likelihoods.shape[1]), 1.0
     for row in evidence:
@@ -78,10 +76,45 @@ def _weights(likelihoods: np.ndarray, evidence: np.ndarray, column: int) -> np.n
             weights[i] *= scale * (likelihood if likelihood > _FLOOR else _FLOOR)  # NaN too
             largest = max(largest, weights[i])
         scale = 1 / largest
-    return weights / weights.sum()
+    total = 0.0
+    for weight in weights:
+        total += weight
+    for i in range(len(weights)):
+        weights[i] /= total
+    return weights
 
 
-@njit(cache=True, nogil=True)
+@kernel()
+def _effective(weights: np.ndarray) -> float:
+    """The effective sample size."""
+    squares = 0.0
+    for weight in weights:
+        squares += weight * weight
+    return 1 / squares
+
+
+@kernel()
+def _positions(numbers: np.ndarray, wanted: int) -> np.ndarray:
+    found, count = np.empty(len(numbers), np.int64), 0
+    for i in range(len(numbers)):
+        found[count] = i
+        count += numbers[i] == wanted
+    return found[:count]
+
+
+@kernel()
+def _distinct(numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Those at the positions, in rising order. None is below -1."""
+    largest = -1
+    for i in positions:
+        largest = max(largest, numbers[i])
+    is_there = np.zeros(largest + 2, np.int64)
+    for i in positions:
+        is_there[numbers[i] + 1] = 1
+    return _positions(is_there, 1) - 1
+
+
+@kernel()
 def _ancestors(weights: np.ndarray, salt: int) -> np.ndarray:
     """Shuffled, or parts that are resampled separately would be correlated by their order."""
     count, key = len(weights), noise.mix(np.uint32(salt))
@@ -97,7 +130,7 @@ def _ancestors(weights: np.ndarray, salt: int) -> np.ndarray:
     return ancestors
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _take(
     particles: np.ndarray, rows: np.ndarray, column: int, ancestors: np.ndarray, scratch: np.ndarray
 ) -> None:

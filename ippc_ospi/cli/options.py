@@ -54,6 +54,9 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object on standard 
 Record = Annotated[
     Path | None, Option(metavar="FILE.gif", help="Save an animation of the last round.")
 ]
+Log = Annotated[
+    Path | None, Option(metavar="FILE.csv", help="Save the learning log: rewards and losses.")
+]
 Rounds = Annotated[int | None, Option(min=1, metavar="N", help="Rounds in a session.")]
 TimeAllowed = Annotated[
     float | None,

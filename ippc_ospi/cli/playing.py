@@ -37,6 +37,7 @@ def compete(
     fresh: o.Fresh = False,
     as_json: o.Json = False,
     record: o.Record = None,
+    log: o.Log = None,
     rddl: Annotated[
         list[Path] | None,
         Option(
@@ -66,7 +67,7 @@ def compete(
     spoken = None if dialect == DialectName.auto else Dialect(dialect)
     venue = client.Venue(instance, host, port, wait, spoken, sources, time_allowed)
     options = Options(agent.value, policy, settings, threads, seed, fresh)
-    _play(lambda listener: client.compete(venue, options, listener), options, as_json, record)
+    _play(lambda listener: client.compete(venue, options, listener), options, as_json, record, log)
 
 
 def run(
@@ -82,6 +83,7 @@ def run(
     fresh: o.Fresh = False,
     as_json: o.Json = False,
     record: o.Record = None,
+    log: o.Log = None,
 ) -> None:
     """Start the local server on a free loopback port and compete against it."""
     from ippc_ospi.problem import load_problem
@@ -94,7 +96,13 @@ def run(
 
     terms = Terms(rounds=rounds or DEFAULT_ROUNDS, time_allowed=time_allowed or DEFAULT_SECONDS)
     options = Options(agent.value, policy, settings, threads, seed, fresh)
-    _play(lambda listener: run_session(problem, terms, options, listener), options, as_json, record)
+    _play(
+        lambda listener: run_session(problem, terms, options, listener),
+        options,
+        as_json,
+        record,
+        log,
+    )
 
 
 def serve(
@@ -137,12 +145,14 @@ def _play(
     options: "Options",
     as_json: bool,
     record: Path | None,
+    log: Path | None,
 ) -> None:
     from ippc_ospi.agent import runtime
     from ippc_ospi.cli.display import SessionDisplay, progress_bars, say, summary_text
     from ippc_ospi.errors import InputError
     from ippc_ospi.experiments.summary import summarise
     from ippc_ospi.files import check_writable
+    from ippc_ospi.learning.log import write_log
     from ippc_ospi.policies.files import check_policy_file
 
     if options.policy:
@@ -151,6 +161,8 @@ def _play(
         if record.suffix.lower() != ".gif":
             raise InputError(f"--record writes a GIF, so {record} must end in .gif")
         check_writable(record)
+    if log:
+        check_writable(log)
     runtime.warm_up(say)
     with progress_bars() as bars:
         display = SessionDisplay(bars)
@@ -159,6 +171,9 @@ def _play(
     if as_json:
         say(summary_text(summary))
     print(json.dumps(summary) if as_json else summary_text(summary), flush=True)
+    if log:
+        write_log(result.learning_log, log)
+        say(f"saved {log}" if result.learning_log else f"nothing was learned, so {log} has no rows")
     if record and result.player and display.last_round:
         from ippc_ospi.experiments.animation import save_animation
 

@@ -9,7 +9,7 @@ from typer import Option
 
 from ippc_ospi.cli import options as o
 from ippc_ospi.deadline import NEVER, Deadline
-from ippc_ospi.errors import OspiError
+from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.files import check_writable, write_atomically
 
 _TUNING_POLICY_SECONDS = 30.0
@@ -31,17 +31,23 @@ def train(
     semantics: o.Semantics = o.SemanticsName.auto,
     threads: o.Threads = 1,
     seed: o.Seed = None,
+    log: o.Log = None,
 ) -> None:
     """Learn a policy and leaf values offline. Ctrl-C saves the best so far."""
     from ippc_ospi.problem import load_problem
 
     check_writable(out)
+    if log:
+        check_writable(log)
+        if log.resolve() == out.resolve():
+            raise InputError(f"--log and --out are both {out}")
     whole = o.read_config(config, semantics)
     problem, settings = load_problem(*words, semantics=whole.semantics), whole.learning
     from ippc_ospi.agent import runtime
     from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
     from ippc_ospi.belief import planning_simulator
     from ippc_ospi.cli.display import SessionDisplay, progress_bars, say
+    from ippc_ospi.learning.log import write_log
     from ippc_ospi.learning.portfolio import CALIBRATION_SHARE, Learner
     from ippc_ospi.policies.files import save_policy
     from ippc_ospi.workers import Workers
@@ -68,6 +74,8 @@ def train(
         best = Selection(simulator, seed).best(BasePolicy.of(trained, "learned"), deadline)
         if name := DESCRIPTIONS.get(best.source):
             say(f"note: {name} earns more, about {best.mean:.5g}; try a longer --seconds")
+    if log:
+        write_log(learner.log, log)
     if was_interrupted:
         raise OspiError("interrupted")
 

@@ -16,6 +16,7 @@ from ippc_ospi.competition.refereeing import without_at_signs
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.files import decode
+from ippc_ospi.learning.log import LogEntry
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.problem.loading import instance_names
 from ippc_ospi.problem.semantics import Semantics
@@ -52,6 +53,10 @@ class SessionResult:
     compile_seconds: float = 0.0
     fault: OspiError | None = None  # why the session is not complete
     player: Player | None = None
+
+    @property
+    def learning_log(self) -> list[LogEntry]:
+        return self.player.training.log if self.player and self.player.training else []
 
 
 def compete(venue: Venue, options: Options, listener: Listener | None = None) -> SessionResult:

@@ -43,11 +43,11 @@ def run_isolated(task: Task) -> dict[str, Any]:
                 env=os.environ | dict.fromkeys(_THREAD_LIMITS, "1"),
             ) as process,
         ):  # fmt: skip
+            family = set[psutil.Process]()
             try:
-                failure, peak = _watch(process, task)
+                failure, peak = _watch(process, task, family)
             finally:
-                with contextlib.suppress(ProcessLookupError, PermissionError):
-                    os.killpg(process.pid, signal.SIGKILL)
+                _kill_family(process.pid, family)
         if result_path.exists():
             result = json.loads(result_path.read_text())
         else:
@@ -58,26 +58,48 @@ def run_isolated(task: Task) -> dict[str, Any]:
         return result | {"peak_memory_mb": round(peak / 2**20)}
 
 
-def _watch(process: subprocess.Popen[bytes], task: Task) -> tuple[str | None, int]:
+def _watch(
+    process: subprocess.Popen[bytes], task: Task, family: set[psutil.Process]
+) -> tuple[str | None, int]:
+    """Why it must be stopped, and its peak memory. `family` collects every process seen."""
     deadline, peak = time.monotonic() + task.seconds, 0
     while True:
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.wait(_POLL_SECONDS)
             return None, peak
         with contextlib.suppress(psutil.Error):
-            parent = psutil.Process(process.pid)
-            family = (parent, *parent.children(recursive=True))
-            peak = max(peak, sum(member.memory_info().rss for member in family))
+            family.update(living := _family_of(process.pid))
+            peak = max(peak, sum(member.memory_info().rss for member in living))
         if peak > task.gigabytes * 2**30:
             return f"over the memory limit of {task.gigabytes:g} GB", peak
         if time.monotonic() > deadline:
             return f"timed out after {task.seconds:.0f} s", peak
 
 
+def _family_of(pid: int) -> list[psutil.Process]:
+    """The process itself comes last."""
+    parent = psutil.Process(pid)
+    return [*parent.children(recursive=True), parent]
+
+
+def _kill_family(pid: int, seen: set[psutil.Process]) -> None:
+    """Windows has no process groups. There, `seen` finds the children of a parent that has gone."""
+    if hasattr(os, "killpg"):
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(pid, signal.SIGKILL)
+        return
+    members = list(seen)
+    with contextlib.suppress(psutil.Error):
+        members += _family_of(pid)
+    for member in members:
+        with contextlib.suppress(psutil.Error):
+            member.kill()
+
+
 def _work(folder: Path) -> None:
     def die_with_parent() -> None:
         os.read(0, 1)  # returns when the parent's end closes, however the parent went
-        os.killpg(0, signal.SIGKILL)
+        _kill_family(os.getpid(), set())
 
     threading.Thread(target=die_with_parent, daemon=True).start()
     function, argument = json.loads((folder / "task.json").read_text())

@@ -112,11 +112,11 @@ def _play_ours(job: Job, port: int, folder: Path) -> dict[str, Any]:
         policy.write_bytes(base64.b64decode(agent.policy))
     assert isinstance(agent.config, Config)
     options = Options(agent.agent, policy, agent.config, agent.threads, job.seed, agent.fresh)
-    summary = summarise(
-        compete(Venue(job.instance_name, _HOST, port, dialect=Dialect.RDDLSIM), options)
-    )
+    result = compete(Venue(job.instance_name, _HOST, port, dialect=Dialect.RDDLSIM), options)
+    summary = summarise(result)
     return {key: summary[key] for key in ("steps", "departures", "gain", "policy", "seconds")} | {
-        "failure": summary["error"]
+        "failure": summary["error"],
+        "learning": [entry.for_json() for entry in result.learning_log],
     }
 
 

@@ -19,7 +19,8 @@ def summarise(result: SessionResult) -> dict[str, Any]:
     learning = player.learning_seconds
     thinking = result.compile_seconds + learning + player.search_seconds
     # The base policy alone, off the clock. After a fault the user should not be kept waiting.
-    is_wanted, act = player.training and not result.fault, policy_actor(player.base.policy)
+    has_policy = player.options.agent in ("search", "policy")
+    is_wanted, act = has_policy and not result.fault, policy_actor(player.base.policy)
     alone = Estimate.of(quick_rewards(player.simulator, act, _POLICY_SEED) if is_wanted else [])
     gain = player.gain() if is_wanted and player.options.agent == "search" else None
     return {
@@ -38,12 +39,12 @@ def summarise(result: SessionResult) -> dict[str, Any]:
             "standard_error": _or_none(gain.error),
             "ci95": _or_none(gain.ci95 if gain.count > 1 else _NORMAL_95 * gain.error),
         },
-        "policy": player.training and {
+        "policy": {
             "source": player.base.source,
             "mean": _or_none(alone.mean),
             "standard_error": _or_none(alone.error),
             "rounds": alone.count,
-        },
+        } if has_policy else None,
         "seconds": {
             "total": result.seconds,
             "compiling": result.compile_seconds,

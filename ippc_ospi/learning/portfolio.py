@@ -9,6 +9,7 @@ import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.learning.context import CannotLearn, TrainingContext, prepare
+from ippc_ospi.learning.log import LogEntry
 from ippc_ospi.learning.replicas import replicated
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Trainer
@@ -64,6 +65,8 @@ class Learner:
         self.simulator, self.settings, self.best = simulator, settings, start_from
         self.seconds, self.updates, self.progress, self._validated_at = 0.0, 0, 0.0, 0.0
         self._validating = 0.0  # seconds
+        self.log, self._chosen = list[LogEntry](), "an earlier policy"
+        self._origin = 0.0  # when learning would have begun, had it never paused
         self._rng = np.random.default_rng(seed)
         self._context: TrainingContext
         self._portfolio: list[_Entry] = []
@@ -72,7 +75,8 @@ class Learner:
     @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
     def run(self, budget: float, deadline: Deadline = NEVER) -> None:
         """Train until `budget` seconds have been used in all, pausing at `deadline`."""
-        origin, iterations = time.monotonic() - self.seconds, self.settings.iterations
+        self._origin = origin = time.monotonic() - self.seconds
+        iterations = self.settings.iterations
         budget = iterations * _SECONDS_AN_ITERATION if iterations else budget
         if not iterations:
             deadline = deadline.within(budget - self.seconds, grace=max(budget / 10, 0.5))
@@ -163,8 +167,16 @@ class Learner:
             candidate = self._validated(entry.trainer.snapshot(), deadline)
             entry.trainer.validated(candidate.estimate)
             # A later policy wins a tie, because its values are better fitted.
-            if self.best is None or candidate.estimate >= self.best.estimate:
-                self.best = candidate
+            is_best = self.best is None or candidate.estimate >= self.best.estimate
+            name = entry.trainer.name(candidate)
+            if is_best:
+                self.best, self._chosen = candidate, name
+            seconds, losses = time.monotonic() - self._origin, entry.trainer.losses
+            self.log.append(
+                LogEntry(
+                    seconds, self.updates, name, candidate.estimate, *losses, is_best, self._chosen
+                )
+            )
         self._validating += time.monotonic() - start
 
     def _validated(self, trained: TrainedPolicy, deadline: Deadline) -> TrainedPolicy:

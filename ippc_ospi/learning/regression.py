@@ -1,5 +1,6 @@
 """Minibatch Adam, and regression of the leaf values with Polyak averaging."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -23,6 +24,7 @@ class Optimiser:
         self._means = [torch.zeros_like(w) for w in self._weights]
         self._squares = [torch.zeros_like(w) for w in self._weights]
         self._steps, self._rng = [torch.zeros(()) for _ in self._weights], rng
+        self.loss = math.nan  # the mean of the last pass
 
     def run(
         self,
@@ -33,8 +35,10 @@ class Optimiser:
     ) -> None:
         """One pass over `rows` in random batches, at `rate_factor` times the learning rate."""
         shuffled = torch.from_numpy(self._rng.permutation(rows))
-        for batch in shuffled.tensor_split(max(len(rows) // _BATCH, 1)):
-            gradients = [g.contiguous() for g in torch.autograd.grad(loss(batch), self._weights)]
+        batches, self.loss = shuffled.tensor_split(max(len(rows) // _BATCH, 1)), 0.0
+        for batch in batches:
+            self.loss += (own := loss(batch)).item() / len(batches)
+            gradients = [g.contiguous() for g in torch.autograd.grad(own, self._weights)]
             with torch.no_grad():
                 adam(
                     self._weights, gradients, self._means, self._squares, [], self._steps,
@@ -53,7 +57,7 @@ class ValueFitting:
 
     def __init__(self, value: NeuralValue, rng: np.random.Generator) -> None:
         self.value, self._student = value, value.snapshot()
-        self._optimiser = Optimiser(self._student.network, rng)
+        self.optimiser = Optimiser(self._student.network, rng)
         networks = (value.network, self._student.network)
         self._weights = [list[torch.Tensor](network.parameters()) for network in networks]
 
@@ -70,7 +74,7 @@ class ValueFitting:
             predicted = self._student.predict(inputs[batch].T)
             return nn.functional.huber_loss(predicted, wanted[batch], delta=_OUTLIER)
 
-        self._optimiser.run(rows, loss, rate_factor, self._average)
+        self.optimiser.run(rows, loss, rate_factor, self._average)
         self.value.refresh()
 
     def export(self) -> list[np.ndarray]:

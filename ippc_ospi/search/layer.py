@@ -3,9 +3,9 @@
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numba import njit
 
 from ippc_ospi.choice.batched import Choices
+from ippc_ospi.kernels import kernel
 from ippc_ospi.simulator import noise
 from ippc_ospi.simulator.batches import columns, distinct, salted_hashes
 
@@ -124,13 +124,16 @@ def _joined(old: Arrays, new: Arrays) -> Arrays:
     return type(old)(*(np.concatenate(pair, axis=-1) for pair in zip(old, new, strict=True)))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _merge(
     known: np.ndarray, states: np.ndarray, places: Places, bounds: np.ndarray, merges: bool
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     """Each column's number, and the fields of the new `Nodes`; Numba is slow to return a record."""
     trees, histories, steps_to_go, terminal = places
-    identities = salted_hashes(states, (trees << 36 ^ histories << 1 ^ terminal).astype(np.uint64))
+    salts = np.empty(len(trees), np.uint64)
+    for i in range(len(salts)):
+        salts[i] = trees[i] << 36 ^ histories[i] << 1 ^ terminal[i]
+    identities = salted_hashes(states, salts)
     if merges:
         numbers, new = distinct(known, identities)
     else:
@@ -143,7 +146,7 @@ def _merge(
     return numbers, (states, trees[new], histories[new], left, identities[new], *values)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _samples(
     nodes: Nodes,
     owners: np.ndarray,
@@ -165,7 +168,7 @@ def _samples(
     return states, actions, keys, nodes.trees[owners], histories, steps_to_go
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _back_up(edges: Edges, bounds: Bounds, bounds_below: Bounds, discount: float) -> None:
     owners, rewards, children, edge_lower, edge_upper = edges
     (lower, upper), (lower_below, upper_below) = bounds, bounds_below
@@ -182,7 +185,7 @@ def _back_up(edges: Edges, bounds: Bounds, bounds_below: Bounds, discount: float
         upper[owner] = max(upper[owner], edge_upper[edge])
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _open_nodes(
     children: np.ndarray, edges: np.ndarray, bounds: Bounds, expanded: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -193,7 +196,7 @@ def _open_nodes(
     return is_open, np.flatnonzero(is_open & ~expanded)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _open_edges(edges: Edges, lower: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     owners, _, _, low, high = edges
     return np.flatnonzero(is_open[owners] & (high >= lower[owners]) & (low < high))

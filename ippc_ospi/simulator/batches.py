@@ -6,17 +6,18 @@ That puts each fluent's values side by side in memory, as the kernel's lanes wan
 import numpy as np
 from numba import njit
 
+from ippc_ospi.kernels import kernel
+
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def columns(batch: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """`batch[:, indices]`, faster and with contiguous rows."""
     result = np.empty((batch.shape[0], len(indices)), batch.dtype)
-    positions = indices.astype(np.uint32)
     for row in range(batch.shape[0]):
-        for i in range(len(positions)):
-            result[row, i] = batch[row, positions[i]]
+        for i in range(len(indices)):
+            result[row, i] = batch[row, np.uint64(indices[i])]
     return result
 
 
@@ -26,7 +27,7 @@ def hashes(batch: np.ndarray, salts: np.ndarray | None = None) -> np.ndarray:
     return salted_hashes(np.ascontiguousarray(batch), seeds)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def salted_hashes(batch: np.ndarray, result: np.ndarray) -> np.ndarray:
     """`hashes` for native code. `result` comes in holding the salts."""
     for i in range(len(result)):
@@ -50,7 +51,7 @@ def _avalanche(x: np.uint64) -> np.uint64:
     return x ^ (x >> np.uint64(31))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def distinct(known: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number hashes by first appearance, carrying on after the distinct ones in `known`.
 
@@ -74,10 +75,13 @@ def distinct(known: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return numbers[len(known) :], firsts[len(known) : count] - len(known)
 
 
-@njit(cache=True)
+@kernel()
 def best_of_each(owners: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each owner in turn, the position of its highest value. The first wins a tie."""
-    best = np.full(owners.max() + 1 if len(owners) else 0, -1)
+    count = 0
+    for owner in owners:
+        count = max(count, owner + 1)
+    best = np.full(count, -1)
     for i, owner in enumerate(owners):
         if best[owner] < 0 or values[i] > values[best[owner]]:
             best[owner] = i

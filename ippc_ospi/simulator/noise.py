@@ -7,7 +7,8 @@ fairly, and a run repeats exactly whatever the size or order of its batches.
 import math
 
 import numpy as np
-from numba import njit
+
+from ippc_ospi.kernels import kernel
 
 _u32 = np.uint32
 
@@ -16,7 +17,7 @@ def random_keys(rng: np.random.Generator, count: int) -> np.ndarray:
     return rng.integers(0, 2**32, count, dtype=np.uint32)
 
 
-@njit(cache=True)
+@kernel()
 def mix(x: np.uint32) -> np.uint32:
     """MurmurHash3's 32-bit finaliser. Numba widens integers, hence the casts."""
     x = _u32(_u32(x ^ (x >> _u32(16))) * _u32(0x85EBCA6B))
@@ -24,7 +25,7 @@ def mix(x: np.uint32) -> np.uint32:
     return _u32(x ^ (x >> _u32(16)))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def derive(keys: np.ndarray, salt: int, count: int) -> np.ndarray:
     """New keys for `count` salts from `salt` on, one block after another."""
     derived = np.empty((count, len(keys)), np.uint32)
@@ -35,13 +36,13 @@ def derive(keys: np.ndarray, salt: int, count: int) -> np.ndarray:
     return derived.ravel()
 
 
-@njit(cache=True)
+@kernel()
 def uniform(key: np.uint32, counter: int) -> float:
     """Strictly between 0 and 1."""
     return (float(mix(_u32(key + _u32(counter * 0x9E3779B9)))) + 0.5) / 2.0**32
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def gamma(key: np.uint32, shape: float) -> float:
     """Marsaglia and Tsang's rejection method, with scale 1."""
     if not 0 < shape < math.inf:
@@ -58,7 +59,7 @@ def gamma(key: np.uint32, shape: float) -> float:
         counter += 3
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def binomial(key: np.uint32, trials: float, chance: float) -> float:
     """Halves a large count by drawing the middle order statistic, then tosses the rest."""
     if not 0 <= trials < math.inf:
@@ -78,7 +79,7 @@ def binomial(key: np.uint32, trials: float, chance: float) -> float:
     return successes
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def poisson(key: np.uint32, rate: float) -> float:
     """Counts arrivals, leaping over many at a time while the rate is large."""
     if not 0 <= rate < math.inf:

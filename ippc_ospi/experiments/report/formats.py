@@ -10,9 +10,9 @@ from pathlib import Path
 
 import jinja2
 
-from ippc_ospi.experiments.report.plots import reward_plot, score_plot
+from ippc_ospi.experiments.report.plots import learning_plot, reward_plot, score_plot
 from ippc_ospi.experiments.report.scores import Results
-from ippc_ospi.experiments.report.tables import Table
+from ippc_ospi.experiments.report.tables import REWARDS, SCORES, Table
 from ippc_ospi.files import write_atomically
 
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
@@ -108,5 +108,9 @@ def to_markdown(table: Table) -> str:
 def to_html(results: Results, tables: Sequence[Table]) -> str:
     loader = jinja2.PackageLoader(__package__, ".")
     template = jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
-    plots = [base64.b64encode(draw(results)).decode() for draw in (score_plot, reward_plot)]
+    drawings = {SCORES: score_plot, REWARDS: reward_plot} if results.has_rivals else {}
+    images = {title: draw(results) for title, draw in drawings.items()}
+    if curves := learning_plot(results):
+        images["Learning"] = curves
+    plots = {title: base64.b64encode(image).decode() for title, image in images.items()}
     return template.render(tables=tables, plots=plots, results=results)

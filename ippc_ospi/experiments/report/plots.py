@@ -14,6 +14,7 @@ from ippc_ospi.experiments.report.scores import Results
 from ippc_ospi.experiments.report.tables import by_domain, mean_score
 from ippc_ospi.experiments.trials import Trial
 
+_MOST_CURVES = 100  # rows of panels
 _ABOVE: Any = "outside upper center"
 _BESIDE: Any = "outside right center"
 # Names are the user's text, never mathematics.
@@ -71,6 +72,39 @@ def reward_plot(results: Results) -> bytes:
     axes.set_yticks(range(len(problems)), [" ".join(problem) for problem in problems])
     axes.grid(axis="x", alpha=0.3)
     _add_legend(figure, list(results.methods))
+    return _png(figure)
+
+
+@matplotlib.rc_context(_STYLE)
+def learning_plot(results: Results) -> bytes | None:
+    """A row of panels for each problem and planner that learned: reward and losses against time."""
+    rows = [
+        (f"{' '.join(problem)}, {planner}", cell.learning)
+        for problem in results.problems
+        for planner, cell in results.cells[problem].items()
+        if cell.learning
+    ][:_MOST_CURVES]
+    if not rows:
+        return None
+    figure, colours = (
+        Figure(figsize=(9, 0.6 + 1.7 * len(rows)), layout="constrained"),
+        dict[str, str](),
+    )
+    for panels, (title, logs) in zip(
+        figure.subplots(len(rows), 3, squeeze=False), rows, strict=True
+    ):
+        panels[0].set_title(title, loc="left", fontsize=9)
+        for axes, key in zip(panels, ("reward", "policy_loss", "value_loss"), strict=True):
+            axes.set(xlabel="seconds", ylabel=key.replace("_", " "))
+            for log in logs:
+                for name in dict.fromkeys(entry["trainer"] for entry in log):
+                    own = [(e["seconds"], e[key]) for e in log if e["trainer"] == name]
+                    colour = colours.setdefault(name, f"C{len(colours)}")
+                    axes.plot(*np.array(own, float).T, color=colour, linewidth=1)
+        for log in logs:
+            for kept in [entry for entry in log if entry["is_best"]][-1:]:
+                panels[0].plot(kept["seconds"], kept["reward"], "*", color=colours[kept["trainer"]])
+    _add_legend(figure, list(colours))
     return _png(figure)
 
 

@@ -1,8 +1,5 @@
 """Gather results into one cell for each problem and planner, and score them as the IPPC does."""
 
-import csv
-import io
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,7 +9,7 @@ from statistics import fmean
 from ippc_ospi.errors import InputError
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.ledger import FILE_NAME, Record, read_records, settings_differ
-from ippc_ospi.files import read_text
+from ippc_ospi.experiments.report.reference import read_reference
 
 ProblemKey = tuple[str, str]  # domain, instance
 
@@ -25,6 +22,7 @@ class Cell:
     policy: Estimate | None = None  # the base policy alone, for an agent that searches
     step_seconds: float | None = None  # the whole session's time over its steps
     gain: Estimate | None = None  # of the search over its policy, by the session's audits
+    learning: tuple[list[Record], ...] = ()  # each session's log
 
 
 @dataclass
@@ -37,10 +35,15 @@ class Results:
     def problems(self) -> list[ProblemKey]:
         return sorted(self.cells, key=lambda key: (key[0], len(key[1]), key[1]))
 
+    @property
+    def has_rivals(self) -> bool:
+        """If not, a score could only be 1."""
+        return any(len(cells) > 1 for cells in self.cells.values())
+
     def score(self, problem: ProblemKey, planner: str) -> float | None:
-        """From 0 at the base to 1 for the best planner. None if it did not run, or has no base."""
+        """From 0 at the base to 1 for the best planner. None without a run, a base or a rival."""
         cells = self.cells[problem]
-        if (cell := cells.get(planner)) is None:
+        if (cell := cells.get(planner)) is None or not self.has_rivals:
             return None
         if cell.reward is None:
             return 0.0
@@ -109,24 +112,23 @@ def _cell(jobs: list[Record]) -> Cell:
         return Cell(None, failures, 0.0)
     searched = good[0]["configuration"]["agent"] == "search"
     alone = [p for job in good if (p := job.get("policy")) and p["standard_error"] is not None]
-    policy = None
-    if searched and alone:
-        error = math.hypot(*(p["standard_error"] for p in alone)) / len(alone)
-        policy = Estimate(fmean(p["mean"] for p in alone), error, sum(p["rounds"] for p in alone))
+    policies = [Estimate(p["mean"], p["standard_error"], p["rounds"]) for p in alone]
+    policy = Estimate.over_sessions(policies) if searched and policies else None
     seconds = sum(job["seconds"]["total"] for job in good) / max(
         sum(job["steps"] for job in good), 1
     )
-    reward = Estimate.of([reward for job in good for reward in job["rewards"]])
-    return Cell(reward, failures, len(good) / len(jobs), policy, seconds, _audited_gain(good))
+    reward = Estimate.over_sessions([Estimate.of(job["rewards"]) for job in good])
+    logs = tuple(job["learning"] for job in good if job.get("learning"))
+    return Cell(reward, failures, len(good) / len(jobs), policy, seconds, _audited_gain(good), logs)
 
 
 def _audited_gain(jobs: list[Record]) -> Estimate | None:
-    gains = [job.get("gain") for job in jobs]
-    if not (known := [gain for gain in gains if gain and gain["standard_error"] is not None]):
-        return None
-    error = math.hypot(*(gain["standard_error"] for gain in known)) / len(known)
-    rounds = sum(len(job["rewards"]) for job in jobs)
-    return Estimate(fmean(gain["mean"] for gain in known), error, rounds)
+    gains = [
+        Estimate(gain["mean"], gain["standard_error"], len(job["rewards"]))
+        for job in jobs
+        if (gain := job.get("gain")) and gain["standard_error"] is not None
+    ]
+    return Estimate.over_sessions(gains) if gains else None
 
 
 def _method(record: Record) -> str:
@@ -152,20 +154,18 @@ def _method(record: Record) -> str:
 
 def add_reference(results: Results, path: Path) -> None:
     """Lay published scores beside the results, for the problems that both have."""
-    text = read_text(path)
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    reader = csv.DictReader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for row in reader:
-        try:
-            problem = (row["domain"], row["instance"])
-            if problem not in results.cells:
-                continue
-            name = f"{row['planner']} (reference)"
-            reward = Estimate(float(row["mean"]), float(row["standard_error"]), int(row["rounds"]))
-            results.cells[problem][name], results.methods[name] = Cell(reward), row["method"]
-            if bases := [float(row[kind]) for kind in ("noop", "random") if row.get(kind)]:
-                results.bases[problem] = max(bases)
-        except KeyError as error:
-            raise InputError(f"{path} has no column {error}") from None
-        except (ValueError, TypeError) as error:
-            raise InputError(f"{path}:{reader.line_num}: {error}") from None
+    entries = read_reference(path)
+    known = {
+        (domain.casefold(), instance): (domain, instance) for domain, instance in results.cells
+    }
+    matched = [(e, p) for e in entries if (p := known.get((e.domain.casefold(), e.instance)))]
+    if not matched:
+        raise InputError(
+            f"{path} matches no problem in the results: it has such as `{entries[0].domain} "
+            f"{entries[0].instance}`, and they have such as `{' '.join(results.problems[0])}`"
+        )
+    for entry, problem in matched:
+        name = f"{entry.planner} (reference)"
+        results.cells[problem][name], results.methods[name] = Cell(entry.reward), entry.method
+        if entry.base is not None:
+            results.bases[problem] = entry.base

@@ -6,6 +6,8 @@ from statistics import fmean
 
 from ippc_ospi.experiments.report.scores import Cell, ProblemKey, Results
 
+SCORES, REWARDS = "IPPC score", "Mean reward of a round"
+
 
 @dataclass(frozen=True)
 class Table:
@@ -41,11 +43,11 @@ def _scores(results: Results) -> Table:
 
     groups = [*by_domain(results).items(), ("Overall", results.problems)]
     return Table(
-        "IPPC score",
+        SCORES,
         ["Domain", "Instances", *results.methods],
         [
             [name, str(len(ps)), *(text(planner, ps) for planner in results.methods)]
-            for name, ps in groups
+            for name, ps in (groups if results.has_rivals else ())
         ],
         note="(reward - base) / (best - base), at least 0. The base is the better of the no-op and "
         "the random agent. A failed job scores 0.",
@@ -67,7 +69,8 @@ def _rewards(results: Results) -> Table:
         for problem in results.problems
     ]
     header = ["Domain", "Instance", "Base", *results.methods]
-    return Table("Mean reward of a round", header, rows, 2, "With the 95% interval.")
+    note = "With the 95% interval: over the rounds of one session, or else over the sessions."
+    return Table(REWARDS, header, rows, 2, note)
 
 
 def _wins(results: Results) -> Table:
@@ -75,7 +78,10 @@ def _wins(results: Results) -> Table:
     for planner, rival in combinations(results.methods, 2):
         outcomes = [results.comparison(problem, planner, rival) for problem in results.problems]
         rows.append([planner, rival, *(str(outcomes.count(sign)) for sign in (1, 0, -1))])
-    note = "A difference is significant when it exceeds twice its standard error."
+    note = (
+        "A difference is significant when it exceeds twice its standard error or, "
+        "with several seeds, its 95% interval."
+    )
     return Table(
         "Significant wins and losses",
         ["Planner", "Against", "Wins", "Neither", "Losses"],

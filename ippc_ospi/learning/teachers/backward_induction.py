@@ -1,8 +1,8 @@
 """Backward induction over every reachable state, where those are few."""
 
 import numpy as np
-from numba import njit
 
+from ippc_ospi.kernels import kernel
 from ippc_ospi.search.tabulation import Tabulation
 from ippc_ospi.simulator import Proposals
 from ippc_ospi.simulator.batches import hashes
@@ -44,7 +44,7 @@ class _Index:
         return np.where(self._sorted[places] == wanted, self._order[places], -1)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _expected(
     starts: np.ndarray, successors: np.ndarray, chances: np.ndarray, values: np.ndarray,
     pairs: np.ndarray, steps_to_go: np.ndarray,

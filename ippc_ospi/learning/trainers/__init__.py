@@ -1,5 +1,7 @@
 """The training algorithms, one a file. This module is the interface that they share."""
 
+import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -36,6 +38,16 @@ class Trainer(ABC):
     @abstractmethod
     def snapshot(self) -> TrainedPolicy:
         """The policy as it is now, which later updates must not change."""
+
+    def name(self, snapshot: TrainedPolicy) -> str:
+        """For the log: its class's name in words, and the kind of network if that is unusual."""
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(self).__name__).lower()
+        return f"{words}, structured" if snapshot.policy.architecture.structure else words
+
+    @property
+    def losses(self) -> tuple[float, float]:
+        """The latest of the policy and of the value."""
+        return math.nan, math.nan
 
     def validated(self, estimate: float) -> None:  # noqa: B027
         """Its latest snapshot has earned this."""

@@ -34,28 +34,50 @@ class BasinHopping:
 
     def __init__(self, context: TrainingContext, policy: NeuralPolicy) -> None:
         self.simulator, self.rng, self.policy = context.simulator, context.rng, policy
-        self._saved = 0.0  # steps
+        self._saved, fluents = 0.0, len(self.simulator.coding.numeric_rows)  # steps
+        self._tried = min(self.hyper.most_tried, fluents * len(self.hyper.shifts))
+        self._harmless = np.zeros((fluents, 1), np.float32)
 
     def advance(self, trajectory_steps: int, deadline: Deadline) -> None:
         """Try a hop, if training has by now earned the time for one."""
-        hyper, fluents = self.hyper, len(self.simulator.coding.numeric_rows)
-        tried = min(hyper.most_tried, fluents * len(hyper.shifts))
-        rounds = tried * hyper.screening_rounds + 2 * hyper.finalists * hyper.testing_rounds
+        hyper = self.hyper
+        rounds = self._tried * hyper.screening_rounds + 2 * hyper.finalists * hyper.testing_rounds
         self._saved += hyper.allowance * trajectory_steps
-        if self._saved < rounds * self.simulator.problem.horizon:
-            return
-        self._saved = 0.0
-        picks = self.rng.permutation(fluents * len(hyper.shifts))[:tried]
-        shifts = np.zeros((fluents, tried), np.float32)
-        shifts[picks % fluents, np.arange(tried)] = np.array(hyper.shifts)[picks // fluents]
-        means = self._returns(shifts, hyper.screening_rounds, deadline).mean(axis=1)
-        finalists = shifts[:, np.argsort(-means)[: hyper.finalists]]
-        finalists = np.hstack([finalists, finalists.cumsum(axis=1)[:, 1:]])  # also together
-        own, *others = self._returns(
-            np.pad(finalists, ((0, 0), (1, 0))), hyper.testing_rounds, deadline
-        )
+        if self._saved >= rounds * self.simulator.problem.horizon:
+            self._saved = 0.0
+            self._test(self._screen(deadline), deadline)
+
+    def some_shifts(self, count: int, share: float) -> np.ndarray:
+        """(numeric fluents, count) with one shift in about that share of the columns."""
+        shifts, rng = np.zeros((len(self._harmless), count), np.float32), self.rng
+        sizes = rng.choice(self.hyper.shifts, count) * (rng.random(count) < share)
+        shifts[rng.integers(len(shifts), size=count), np.arange(count)] = sizes
+        return shifts
+
+    def _screen(self, deadline: Deadline) -> np.ndarray:
+        """(numeric fluents, n) the most promising shifts, alone and together.
+
+        Every other time, they come on top of those that last did no harm, which crosses plateaus.
+        """
+        hyper, background = self.hyper, self._harmless
+        picks = self.rng.permutation(len(background) * len(hyper.shifts))[: self._tried]
+        sizes, fluents = np.divmod(picks, len(background))
+        singles = np.zeros((len(background), 1 + self._tried), np.float32)  # the first is no shift
+        singles[fluents, 1 + np.arange(self._tried)] = np.array(hyper.shifts)[sizes]
+        means = self._returns(background + singles, hyper.screening_rounds, deadline).mean(axis=1)
+        order = 1 + np.argsort(-means[1:], kind="stable")
+        self._harmless = np.zeros_like(background)
+        if not background.any():
+            for single in singles.T[order[means[order] >= means[0]]][::-1]:  # the best comes last
+                self._harmless[single != 0, 0] = single[single != 0]
+        best = singles[:, order[: hyper.finalists]]
+        return background + np.hstack([best, best.cumsum(axis=1)[:, 1:]])
+
+    def _test(self, finalists: np.ndarray, deadline: Deadline) -> None:
+        with_none = np.pad(finalists, ((0, 0), (1, 0)))
+        own, *others = self._returns(with_none, self.hyper.testing_rounds, deadline)
         gains = [Estimate.of(totals - own) for totals in others]
-        least = np.nan_to_num([gain.mean - hyper.errors * gain.error for gain in gains])
+        least = np.nan_to_num([gain.mean - self.hyper.errors * gain.error for gain in gains])
         if least.max() > 1e-9:
             self.policy.shift_scores(finalists[:, least.argmax()])
 

@@ -65,6 +65,10 @@ class ExpertIteration(Trainer):
     def snapshot(self) -> TrainedPolicy:
         return TrainedPolicy(self.policy.snapshot(), self.value.snapshot())
 
+    @property
+    def losses(self) -> tuple[float, float]:
+        return self._optimiser.loss, self._fitting.optimiser.loss
+
     def export(self) -> list[np.ndarray]:
         return [self.policy.weights(), *self._fitting.export()]
 

@@ -21,7 +21,7 @@ from ippc_ospi.learning.trainers.basin_hopping import BasinHopping
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.initialisation import initial_networks
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue, TrainedPolicy
-from ippc_ospi.policies.rollouts import Actor, following
+from ippc_ospi.policies.rollouts import Actor
 from ippc_ospi.policies.trajectories import record, score_gradients
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.gradients.step import StepGradients
@@ -39,6 +39,8 @@ class Hyperparameters:
     restarts: tuple[float, float] = (2.0, 0.0)  # leaps to a restart state, in a round
     exploration: float = 0.0  # the spread of noise on the scores at first; it falls to 0
     exploring_share: float = 0.6  # of the training
+    # Of rounds have one fluent's score shifted, so that the others learn to cope with a hop.
+    shifted_share: float = 0.3
     patience: int = 3  # validations below its best, after which it goes back to that
     hopping_share: float = 0.85  # likewise; the rest lets the policy settle
 
@@ -68,7 +70,7 @@ class PathwisePolicyGradient(Trainer):
         self._step_gradients, self._hopping = gradients, BasinHopping(context, policy)
         self._optimiser = Optimiser(policy.network, context.rng)
         rounds = min(context.parallel_rounds, self.hyper.parallel_rounds)
-        self._states = simulator.starts(rounds)
+        self._states, self._shifts = simulator.starts(rounds), self._hopping.some_shifts(rounds, 0)
         self._steps_to_go = context.rng.integers(1, simulator.problem.horizon + 1, rounds)
         self._for_atoms = (
             ExpertIteration(context, policy, value) if simulator.coding.atoms else None
@@ -84,20 +86,24 @@ class PathwisePolicyGradient(Trainer):
         keys = random_keys(self.context.rng, len(self._steps_to_go))
         steps = min(int(np.interp(progress, (0, 1), self.hyper.steps)), problem.horizon)
         spread = np.interp(progress, (0, self.hyper.exploring_share), (self.hyper.exploration, 0))
-        act = self._exploring(float(spread)) if spread else following(policy)
+        act, is_free = self._exploring(float(spread)), self._shifts == 0
         played = record(simulator, act, self._states, self._steps_to_go, keys, steps, deadline)
         goes_on = (played.steps_to_go[-1] > 0) & np.isfinite(played.states[-1]).all(axis=0)
         self._states = np.where(goes_on, played.states[-1], simulator.initial_state)
         self._steps_to_go = np.where(goes_on, played.steps_to_go[-1], problem.horizon)
+        shifted = self.hyper.shifted_share * (progress < self.hyper.hopping_share)
+        self._shifts = np.where(
+            goes_on, self._shifts, self._hopping.some_shifts(len(keys), shifted)
+        )
         share = np.interp(progress, (0, 1), self.hyper.restarts)
         elsewhere = self.context.rng.random(len(keys)) < share * steps / problem.horizon
         self._states[:, elsewhere] = self.context.some_restart_states()[:, : elsewhere.sum()]
 
         features = [*map(policy.encoder, played.states[:-1], played.steps_to_go)]
-        gradients = score_gradients(
+        gradients = is_free * score_gradients(
             simulator,
             played,
-            lambda t, by_score: policy.state_gradients(features[t], by_score),
+            lambda t, by_score: policy.state_gradients(features[t], is_free * by_score),
             self._step_gradients,
         )
         live = np.flatnonzero(played.steps_to_go[:-1])
@@ -110,6 +116,10 @@ class PathwisePolicyGradient(Trainer):
         if self._for_atoms:
             return self._for_atoms.snapshot()
         return TrainedPolicy(self.policy.snapshot(), None)
+
+    @property
+    def losses(self) -> tuple[float, float]:
+        return self._for_atoms.losses if self._for_atoms else (self._optimiser.loss, np.nan)
 
     def validated(self, estimate: float) -> None:
         """Biased gradients can lead steadily away from a good policy."""
@@ -135,8 +145,10 @@ class PathwisePolicyGradient(Trainer):
         def act(step: int, playing: np.ndarray, states: np.ndarray, left: np.ndarray) -> Proposals:
             scores = policy.scores(states, left)
             numeric = scores[len(coding.atoms) :]
-            numeric.clip(-coding.score_limits, coding.score_limits, out=numeric)
-            numeric += spread * rng.standard_normal(numeric.shape, np.float32)
+            numeric += self._shifts[:, playing]
+            if spread:
+                numeric.clip(-coding.score_limits, coding.score_limits, out=numeric)
+                numeric += spread * rng.standard_normal(numeric.shape, np.float32)
             return policy.space.propose(states, scores, 1)
 
         return act

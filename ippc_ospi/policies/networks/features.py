@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ippc_ospi.kernels import kernel
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.compiler.program import Program
 
@@ -109,7 +109,7 @@ class Encoder:
         return result
 
 
-@njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
+@kernel(_nrt=False)
 def encode(sources: Sources, start: int, count: int, result: np.ndarray) -> None:
     """The features of `count` columns from `start` on."""
     states, forecasts, steps_to_go, recipe, times = sources
@@ -121,7 +121,7 @@ def encode(sources: Sources, start: int, count: int, result: np.ndarray) -> None
             result[len(recipe) + row, i] = times[row, min(steps_to_go[start + i], horizon)]
 
 
-@njit(inline="always")
+@kernel(_nrt=False)
 def _standardise(
     batch: np.ndarray, start: int, count: int, recipe: np.ndarray, result: np.ndarray
 ) -> None:

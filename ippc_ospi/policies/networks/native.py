@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import nn
 
+from ippc_ospi.kernels import kernel
 from ippc_ospi.policies.networks.features import Sources, encode
 
 _COLUMNS = 64  # in a block
@@ -40,7 +41,7 @@ class NativePerceptron:
         return outputs
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _forward(
     weights: np.ndarray,
     biases: np.ndarray,
@@ -48,17 +49,21 @@ def _forward(
     sources: Sources,
     outputs: np.ndarray,
 ) -> None:
-    size = shapes.max() * _COLUMNS
+    size = 0
+    for layer in range(len(shapes)):
+        size = max(size, max(shapes[layer, 0], shapes[layer, 1]) * _COLUMNS)
     memory = np.empty(2 * size + 16, np.float32)
     aligned = memory[(64 - np.int64(memory.ctypes.data) % 64) // 4 :]
     x, y = aligned[:size], aligned[size : 2 * size]
     for start in range(0, outputs.shape[1], _COLUMNS):
         used = min(_COLUMNS, outputs.shape[1] - start)
-        block = x.reshape(-1, _COLUMNS)[: shapes[0, 1]]
-        block[0 if used < _COLUMNS else -_TILE :] = 0  # the padding
-        encode(sources, start, used, block)
+        inputs = shapes[0, 1] * _COLUMNS
+        for i in range(0 if used < _COLUMNS else inputs - _TILE * _COLUMNS, inputs):
+            x[i] = 0  # the padding
+        encode(sources, start, used, x.reshape(-1, _COLUMNS)[: shapes[0, 1]])
         weight, bias = weights, biases
-        for layer, (rows, width) in enumerate(shapes):
+        for layer in range(len(shapes)):
+            rows, width = shapes[layer, 0], shapes[layer, 1]
             _dense(weight, bias, rows, width, x, y, layer < len(shapes) - 1)
             x, y, weight, bias = y, x, weight[rows * width :], bias[rows:]
         for row in range(len(outputs)):
@@ -67,7 +72,7 @@ def _forward(
                 target[i] = source[i]
 
 
-@njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
+@kernel(_nrt=False)
 def _dense(
     weight: np.ndarray,
     bias: np.ndarray,

@@ -93,6 +93,9 @@ class FactoredActions(ActionSpace):
         numeric = numeric_scores(self.coding, values, limits.lower, limits.upper)
         return np.vstack([super().scores_of(states, actions), numeric])
 
+    def allowed_atoms(self, states: np.ndarray) -> np.ndarray:
+        return self._limits(states).allowed.view(bool)
+
     def rescue(self, state: np.ndarray) -> np.ndarray | None:
         """Local search on the number of broken constraints."""
         rng, coding = np.random.default_rng(0), self.coding

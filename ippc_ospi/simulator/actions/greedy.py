@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from ippc_ospi.kernels import kernel
 
 _TOLERANCE = 1e-9
 _REPAIR_SWEEPS = 12
@@ -24,7 +25,7 @@ class Sparse(NamedTuple):
         )
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def choose_atoms(
     scores: np.ndarray,  # (states, atoms)
     allowed: np.ndarray,  # (states, atoms)
@@ -54,8 +55,7 @@ def choose_atoms(
             if forced[column] > 0:
                 _flip(forced[column] - 1, on, room, by_atom)
         order = wanted[:count]
-        if count > 1:
-            order = order[np.argsort(-score[order])]
+        _sort(order, score)
         for _ in range(2):  # an atom may need another that comes later
             for atom in order:
                 if not on[atom] and not locked[atom] and _is_harmless(atom, on, room, by_atom):
@@ -67,7 +67,21 @@ def choose_atoms(
     return chosen
 
 
-@njit(inline="always")
+@kernel(_nrt=False)
+def _sort(atoms: np.ndarray, score: np.ndarray) -> None:
+    """Shellsort, by falling score. `np.argsort` takes seconds to compile."""
+    gap = len(atoms)
+    while gap > 1:
+        gap = gap // 3 + 1
+        for i in range(gap, len(atoms)):
+            atom, place = atoms[i], i
+            while place >= gap and score[atoms[place - gap]] < score[atom]:
+                atoms[place] = atoms[place - gap]
+                place -= gap
+            atoms[place] = atom
+
+
+@kernel(_nrt=False, forceinline=True)
 def _flip(atom: int, on: np.ndarray, room: np.ndarray, by_atom: Sparse) -> None:
     sign = -1.0 if on[atom] else 1.0
     on[atom] = not on[atom]
@@ -75,7 +89,7 @@ def _flip(atom: int, on: np.ndarray, room: np.ndarray, by_atom: Sparse) -> None:
         room[by_atom.indices[i]] -= sign * by_atom.weights[i]
 
 
-@njit(inline="always")
+@kernel(_nrt=False, forceinline=True)
 def _is_harmless(atom: int, on: np.ndarray, room: np.ndarray, by_atom: Sparse) -> bool:
     sign = -1.0 if on[atom] else 1.0
     harmless = True
@@ -85,7 +99,7 @@ def _is_harmless(atom: int, on: np.ndarray, room: np.ndarray, by_atom: Sparse) -
     return harmless
 
 
-@njit(inline="always")
+@kernel(_nrt=False, forceinline=True)
 def _repair(
     score: np.ndarray, on: np.ndarray, locked: np.ndarray, room: np.ndarray,
     by_atom: Sparse, by_constraint: Sparse,
@@ -106,7 +120,7 @@ def _repair(
                             best, best_merit = atom, merit
                 if best < 0:
                     break
-                _flip(best, on, room, by_atom)
+                _flip(int(best), on, room, by_atom)
                 locked[best] = changed = True
         if not changed:
             break

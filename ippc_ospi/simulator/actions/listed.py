@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
+from ippc_ospi.kernels import kernel
 from ippc_ospi.simulator.actions.coding import ActionCoding
 from ippc_ospi.simulator.actions.constraints import Constraints
 from ippc_ospi.simulator.actions.space import ActionSpace, Proposals
@@ -99,7 +99,7 @@ class ListedActions(ActionSpace):
         return Proposals(columns(self.actions, chosen), owners, ranks)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _best(
     members: np.ndarray, scores: np.ndarray, mask: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

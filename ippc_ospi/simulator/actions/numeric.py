@@ -1,8 +1,8 @@
 """From scores to the values of real and wide integer action fluents."""
 
 import numpy as np
-from numba import njit
 
+from ippc_ospi.kernels import kernel
 from ippc_ospi.simulator import noise
 from ippc_ospi.simulator.actions.coding import ActionCoding
 
@@ -40,7 +40,7 @@ def numeric_scores(
     return np.nan_to_num(scores).astype(np.float32)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _spanning(
     scores: np.ndarray,
     lower: np.ndarray,
@@ -68,7 +68,7 @@ def _spanning(
     return values
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def perturbations(keys: np.ndarray, fluents: int, count: int) -> np.ndarray:
     """(fluents, count, batch) changes of score, in mirrored pairs, fixed by each state's key."""
     result = np.empty((fluents, count, len(keys)), np.float32)

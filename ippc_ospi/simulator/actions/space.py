@@ -45,6 +45,10 @@ class ActionSpace(ABC):
         """(scores, batch) for which `propose` gives about these actions."""
         return np.where(self.coding.atoms_in(actions), np.float32(1), np.float32(-1))
 
+    def allowed_atoms(self, states: np.ndarray) -> np.ndarray:
+        """(batch, atoms) false where the state alone is known to rule an atom out."""
+        return np.ones((states.shape[1], len(self.coding.atoms)), bool)
+
     def rescue(self, state: np.ndarray) -> np.ndarray | None:
         """A last, slow attempt at a legal action for one state where `propose` found none."""
         return None

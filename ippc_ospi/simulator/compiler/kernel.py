@@ -13,6 +13,7 @@ from enum import IntEnum, auto
 import numpy as np
 from numba import njit
 
+from ippc_ospi.kernels import kernel
 from ippc_ospi.simulator import noise
 
 LANES = 256
@@ -103,7 +104,7 @@ def _aligned_zeros(rows: int, dtype: type) -> np.ndarray:
 
 
 # Without `_nrt=False`, counting references to the arrays costs five times what an instruction does.
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
+@kernel(error_model="numpy", _nrt=False)
 def run(
     code: np.ndarray,  # (instructions, 6) uint32
     constants: np.ndarray,
@@ -277,18 +278,18 @@ def _real_result(
             R[t, i] = _unit(key[i], d)
 
 
-@njit(cache=True)
+@kernel()
 def _bits(key: np.uint32, identity: np.uint32) -> np.uint32:
     """31 random bits, so that a chance of 1 still has a threshold."""
     return np.uint32(noise.mix(np.uint32(key ^ identity)) >> np.uint32(1))
 
 
-@njit(cache=True)
+@kernel()
 def _unit(key: np.uint32, identity: np.uint32) -> float:
     return (float(np.int32(_bits(key, identity))) + 0.5) * 2.0**-31
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _call(op: np.uint32, x: float, y: float, key: np.uint32) -> float:
     # fmt: off
     if op == Opcode.EXP: return np.exp(x)

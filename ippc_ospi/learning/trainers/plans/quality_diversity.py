@@ -6,8 +6,8 @@ that earned most and the plan that got there first.
 """
 
 import numpy as np
-from numba import njit
 
+from ippc_ospi.kernels import kernel
 from ippc_ospi.policies.trajectories import Trajectories
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.analysis.goals import LONG_CONJUNCTION
@@ -89,7 +89,7 @@ def _margins(simulator: Simulator) -> list[int]:
     return margins
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _file(
     readings: np.ndarray, steps_to_go: np.ndarray, totals: np.ndarray, reach: np.ndarray,
     merits: np.ndarray, arrivals: np.ndarray, visits: np.ndarray, winners: np.ndarray,
