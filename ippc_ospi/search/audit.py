@@ -26,6 +26,7 @@ _BATCH_PAIRS = 2048  # departures wait until so many pairs can run side by side
 _BATCH_DEPARTURES = 16
 _MEMORY = 256  # departures
 _FEWEST_DEPARTURES = 10  # that say anything about the search as a whole
+_NOTABLE_SHARE = 0.15  # of the gain
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Departure:
     transitions: int  # that the search took to propose it
     round: int
     was_confirmed: bool = False
+    rank: int = 1  # of the search's action among the proposals
 
 
 @dataclass
@@ -65,6 +67,7 @@ class Audit:
         self._workers = workers
         self.simulator, self.policy, self.rng, self.gains = simulator, policy, rng, gains
         self._waiting: list[Departure] = []
+        self.gains_by_rank: dict[int, list[float]] = defaultdict(list)
         self.forget()
 
     def forget(self) -> None:
@@ -89,6 +92,13 @@ class Audit:
     @property
     def does_harm(self) -> bool:
         return _exceeds([-advantage for advantage in self._played], errors=1)
+
+    def gains_beyond(self, rank: int) -> bool:
+        """Whether departures to actions that the policy ranks lower than this have paid."""
+        by_rank = self.gains_by_rank.items()
+        found = [gain for other, gains in by_rank if other > rank for gain in gains]
+        total = sum(sum(gains) for _, gains in by_rank)
+        return _exceeds(found, errors=1, fewest=4) and sum(found) > _NOTABLE_SHARE * total
 
     def confirm(self, departure: Departure, deadline: Deadline) -> Estimate:
         """Its advantage. Being used to decide, this one cannot count towards the gain."""
@@ -115,6 +125,7 @@ class Audit:
             weight = problem.discount ** (problem.horizon - departure.steps_to_go)
             self.gains.add(departure.round, advantage, weight)
             self._played.append(advantage.mean)
+            self.gains_by_rank[departure.rank].append(advantage.mean)
             if not departure.was_confirmed:
                 self._proposed.append(advantage.mean)
 
@@ -157,9 +168,9 @@ def _paired_gaps(
     return np.nan_to_num(other - own).clip(-1e100, 1e100)
 
 
-def _exceeds(advantages: list[float], errors: float) -> bool:
+def _exceeds(advantages: list[float], errors: float, fewest: int = _FEWEST_DEPARTURES) -> bool:
     """Whether their mean is above 0 by so many standard errors."""
-    if len(advantages) < _FEWEST_DEPARTURES:
+    if len(advantages) < fewest:
         return False
     found = Estimate.of(advantages)
     return found.mean > errors * found.error + 1e-9

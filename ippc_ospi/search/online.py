@@ -35,6 +35,7 @@ _STEPS_A_SAMPLE = 4  # roughly; turns a number of samples into a budget for choo
 _BRANCHING_HORIZON = 3  # a tree that branches below its root grows too fast for more
 _REFINING_SHARE = 0.45  # of a decision's time
 _SAMPLES_A_REFINING_STEP = 100  # where a decision has a number of samples instead
+_MOST_PROPOSALS = 64
 _SHORT_ROLLOUT = 12  # steps
 _LENGTHENING = 4  # of a horizon that has misled the search
 
@@ -86,10 +87,13 @@ class OnlineSearch:
         self.audit = Audit(simulator, policy, rng, gains or Gains(), workers)
         self.has_stopped = False  # because it did harm, and no longer horizon was left to try
         self._shortest_horizon = 1
+        is_default = settings.proposals == SearchSettings().proposals and not settings.samples
+        self._may_widen = is_default and self._confirms and not (self._branches or self._refinement)
         self.begin_round()
 
     def begin_round(self, seconds_a_step: float | None = None) -> None:
         """Fix the choice function for a round: the safety theorem assumes that it stays put."""
+        self._widen()
         problem, settings = self.simulator.problem, self.settings
         steps: float = _STEPS_A_SAMPLE * (settings.samples or DEFAULT_SAMPLES)
         deepest: float = problem.horizon
@@ -144,6 +148,12 @@ class OnlineSearch:
         values = self.search(states, times, random_keys(self.rng, count), roots)
         best = best_of_each(roots.owners, values.lower)
         return Proposals(roots.actions[:, best], roots.owners[best], 0 * best).by_state(count)
+
+    def _widen(self) -> None:
+        """Double the root's proposals if the lower half of them earns its share of the time."""
+        first, *deeper = self.settings.proposals
+        if self._may_widen and first < _MOST_PROPOSALS and self.audit.gains_beyond(first // 2):
+            self.settings = self.settings.model_copy(update={"proposals": (2 * first, *deeper)})
 
     def _use_horizon(self, horizon: int) -> None:
         settings, simulator = self.settings, self.simulator
@@ -244,8 +254,9 @@ class OnlineSearch:
     def _departure(
         self, decision: Decision, state: np.ndarray, steps_to_go: int, was_confirmed: bool
     ) -> Departure:
-        actions, number = decision.actions[:, [0, decision.chosen]], self.audit.gains.rounds
-        return Departure(state, steps_to_go, actions, decision.transitions, number, was_confirmed)
+        rank, number = decision.chosen, self.audit.gains.rounds
+        actions, transitions = decision.actions[:, [0, rank]], decision.transitions
+        return Departure(state, steps_to_go, actions, transitions, number, was_confirmed, rank)
 
     def _review(self) -> None:
         """Look further ahead if the leaf values mislead. If that is not possible, stop any harm."""

@@ -30,8 +30,8 @@ from ippc_ospi.simulator.noise import random_keys
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    steps: tuple[int, int] = (24, 64)  # in a trajectory, at the start of training and at its end
-    parallel_rounds: int = 64  # at most
+    steps: tuple[int, int] = (16, 32)  # in a trajectory, at the start of training and at its end
+    parallel_rounds: int = 128  # at most
     step_size: float = 0.01  # how far a score moves along a gradient of the usual size
     clip: float = 20  # in gradients of that size
     recall: float = 0.02  # the share by which a score is drawn back from where it changes nothing
@@ -41,7 +41,7 @@ class Hyperparameters:
     exploring_share: float = 0.6  # of the training
     # Of rounds have one fluent's score shifted, so that the others learn to cope with a hop.
     shifted_share: float = 0.3
-    patience: int = 3  # validations below its best, after which it goes back to that
+    patience: int = 4  # validations below its best, after which it goes back to that
     hopping_share: float = 0.85  # likewise; the rest lets the policy settle
 
 
