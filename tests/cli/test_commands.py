@@ -1,3 +1,4 @@
+import csv
 import json
 import socket
 import subprocess
@@ -192,3 +193,16 @@ def test_the_commands_work_on_a_partially_observed_problem(cli):
     assert "saw {gauge=@very_low" in shown
     assert "belief: {leaking(" in shown
     assert "partially observed" in cli("solve", "leaks", status=2)
+
+
+@pytest.mark.parametrize(
+    "words", [("train", "--seconds", 5, "--out", "policy"), ("run", "--rounds", 1, "--fresh")]
+)
+def test_learning_is_logged(cli, tmp_path, words):
+    cli(*words, LIFE, 1, "--config", "quick.toml", "--log", "log.csv")
+    first, *_, last = rows = [*csv.DictReader((tmp_path / "log.csv").read_text().splitlines())]
+    assert (first["updates"], last["updates"]) == ("0", "10")
+    assert float(first["seconds"]) < float(last["seconds"])
+    assert float(last["value_loss"]) > 0
+    best = max(rows, key=lambda row: float(row["reward"]))
+    assert (best["is_best"], best["trainer"]) == ("True", last["chosen_trainer"])

@@ -1,14 +1,17 @@
 import csv
 import json
+import math
 
 import lxml.html
 import pytest
 
+from ippc_ospi import InputError
 from ippc_ospi.cli.display import print_table
 from ippc_ospi.experiments.report.formats import write_report
 from ippc_ospi.experiments.report.scores import add_reference, gather
 from ippc_ospi.experiments.report.tables import build_tables
 from ippc_ospi.files import shipped
+from ippc_ospi.learning.log import LogEntry
 from tests.helpers import DATA, LIFE
 
 TEMPLATE = json.loads((DATA / "version1" / "results.jsonl").read_text().partition("\n")[0])
@@ -100,3 +103,35 @@ def test_a_setting_that_a_later_release_added_does_not_make_a_second_planner(tmp
         folder_with(tmp_path / "y", ("d", "2", "a", [20, 22]), configuration=later),
     ]
     assert list(gather(folders).methods) == ["a"]
+
+
+def test_a_reference_that_matches_no_problem_is_an_error(tmp_path):
+    results = gather([folder_with(tmp_path, ("d", "1", "a", [20, 22]))])
+    with pytest.raises(InputError, match="matches no problem"):
+        add_reference(results, shipped("rddl") / "reference" / "prost.csv")
+
+
+def test_a_planner_with_no_rival_gets_no_score(tmp_path):
+    results = gather([folder_with(tmp_path, ("d", "1", "a", [20, 22]))])
+    assert "IPPC score" not in tables_of(results)
+    table = write_report(results, build_tables(results), tmp_path)[1]
+    assert next(csv.DictReader(table.read_text().splitlines()))["score"] == ""
+
+
+def test_the_interval_over_seeds_covers_the_variation_between_sessions(tmp_path):
+    folders = [
+        folder_with(tmp_path / str(seed), ("d", "1", "a", [mean] * 100), seed=seed)
+        for seed, mean in enumerate([10, 20, 30])
+    ]
+    (row,) = tables_of(gather(folders))["Mean reward of a round"]
+    assert row[3] == "20.00 ± 24.84"  # Student's t with 2 degrees, times 10 over the root of 3
+
+
+def test_learning_logs_are_drawn_as_curves(tmp_path):
+    def pictures(name, **fields):
+        results = gather([folder_with(tmp_path / name, ("d", "1", "a", [20, 22]), **fields)])
+        page = write_report(results, build_tables(results), tmp_path / name)[0]
+        return len(lxml.html.parse(page).xpath("//img"))
+
+    log = [LogEntry(n, n, NASTY, 2.0 * n, 1 / n, math.nan, True, NASTY).for_json() for n in (1, 2)]
+    assert pictures("with", learning=log) == pictures("without") + 1

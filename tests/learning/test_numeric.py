@@ -14,7 +14,9 @@ from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
 from ippc_ospi.learning.context import prepare
 from ippc_ospi.learning.portfolio import Learner, learn
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.trainers.basin_hopping import BasinHopping
 from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
+from ippc_ospi.learning.trainers.relaxed_policy_gradient import RelaxedPolicyGradient
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.policies.files import save_policy
 from ippc_ospi.search.online import OnlineSearch
@@ -65,6 +67,41 @@ def taught_by_gradients(updates, start=None):
 
 def test_gradients_teach_feedback():
     assert reward_of(CARTS, taught_by_gradients(500), 16) > -4  # idling earns -27
+
+
+def one_lever(reward):
+    """`u` is from 0 to 1, and `x` is noise."""
+    problem = made_up(
+        "x : { state-fluent, real, default = 0.0 }; u : { action-fluent, real, default = 0.0 };",
+        "x' = Normal(0, 0.05);",
+        reward,
+        "action-preconditions { u >= 0; u <= 1; };",
+    )
+    return prepare(build_simulator(problem), LearningSettings(iterations=1), None, 10, rng(), NEVER)
+
+
+def lever_position(trainer):
+    states = trainer.context.simulator.initial_state
+    return trainer.policy.propose(states, np.array([5]), 1).actions.item()
+
+
+def test_only_relaxed_gradients_see_a_cliff():
+    context, positions = one_lever("u - 10 * (u + x' > 0.7)"), []
+    for kind in (PathwisePolicyGradient, RelaxedPolicyGradient):
+        (trainer,) = kind.variants(context)
+        for update in range(60):
+            trainer.update(0.85 + update / 600, NEVER)  # too late for any hop
+        positions.append(lever_position(trainer))
+    assert positions[0] > 0.9
+    assert 0.1 < positions[1] < 0.65  # the best is 0.55
+
+
+def test_basin_hopping_crosses_a_valley_to_a_better_bound():
+    context = one_lever("x - u + 100 * max[u - 0.95, 0]")
+    (trainer,) = PathwisePolicyGradient.variants(context)
+    assert lever_position(trainer) < 0.9
+    BasinHopping(context, trainer.policy).advance(10**6, NEVER)
+    assert lever_position(trainer) > 0.99
 
 
 def test_a_plan_reaches_a_prize_that_has_no_gradient(plan):
