@@ -83,9 +83,7 @@ class ForwardModel:
 
     def step(self, states: Any, actions: Any, seed: Seed = None) -> Steps:
         """With one seed, a row meets the same noise whatever its action."""
-        batch = self._batch(states)
-        chosen = self._actions.decode(actions, batch.shape[1])
-        step, illegal = self._advance(batch, chosen, self._generator(seed))
+        step, illegal = self._advance(self._batch(states), actions, self._generator(seed))
         seen = step.observations if self.problem.is_partially_observed else step.states
         observations = self._observations(seen, np.empty(0))
         return Steps(
@@ -93,19 +91,21 @@ class ForwardModel:
         )
 
     def _advance(
-        self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator,
+        self, states: np.ndarray, actions: Any, rng: np.random.Generator,
         ignored: np.ndarray | None = None,
     ) -> tuple[Transitions, np.ndarray]:  # fmt: skip
-        """On inner batches. With no legal action a round ends, as it does for the referees."""
-        simulator = self._simulator
-        legal, is_illegal, is_stuck = nearest_legal(simulator, states, actions)
+        """From an inner batch. With no legal action a round ends, as it does for the referees."""
+        simulator, count = self._simulator, states.shape[1]
+        chosen = self._actions.decode(actions, count)
+        if self._actions.are_legal(states, actions, chosen):
+            return simulator.step(states, chosen, random_keys(rng, count)), np.zeros(count, bool)
+        legal, is_illegal, is_stuck = nearest_legal(simulator, states, chosen)
         is_illegal = is_illegal if ignored is None else is_illegal & ~ignored
         if self._illegal == "raise" and is_illegal.any():
             row = is_illegal.argmax()
-            raise InputError(
-                f"`{simulator.coding.describe(actions[:, row])}` is illegal in row {row}"
-            )
-        step = simulator.step(states, legal, random_keys(rng, states.shape[1]))
+            action = simulator.coding.describe(chosen[:, row])
+            raise InputError(f"`{action}` is illegal in row {row}")
+        step = simulator.step(states, legal, random_keys(rng, count))
         if is_stuck.any():
             step.states[:, is_stuck] = states[:, is_stuck]
             step.rewards[is_stuck], step.terminal[is_stuck] = 0, True

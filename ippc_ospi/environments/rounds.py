@@ -42,8 +42,7 @@ class Rounds:
         self, actions: Any, rng: np.random.Generator, ignored: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Rewards, and flags for termination, truncation and an illegal action."""
-        chosen = self._actions.decode(actions, self.count)
-        step, is_illegal = self.model._advance(self._states, chosen, rng, ignored)
+        step, is_illegal = self.model._advance(self._states, actions, rng, ignored)
         self._states, self._seen = step.states, step.observations
         self._steps_to_go = np.maximum(self._steps_to_go - 1, 0)
         return step.rewards, step.terminal, self._steps_to_go == 0, is_illegal

@@ -19,11 +19,8 @@ class VectorEnvironment(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     def __init__(
         self, model: ForwardModel, num_envs: int, with_time: bool, mode: AutoresetMode
     ) -> None:
-        self.model, self.num_envs, self._rounds = (
-            model,
-            num_envs,
-            Rounds(model, num_envs, with_time),
-        )
+        self.model, self.num_envs = model, num_envs
+        self._rounds = Rounds(model, num_envs, with_time)
         self.metadata, self._mode = {"autoreset_mode": mode, "render_modes": []}, mode
         self.single_observation_space = self._rounds.flat_observations.space
         self.single_action_space = model.action_space

@@ -38,15 +38,18 @@ class FlatObservations:
 
     @np.errstate(over="ignore")
     def __call__(self, percepts: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
-        """(batch, columns) float32, from (percept rows, batch)."""
+        """(batch, columns) float32, from (percept rows, batch).
+
+        It is stored by column, since moving the numbers would take nearly as long as a step.
+        """
         if len(self._one_hot):
             percepts = percepts[self._rows]
             percepts[self._one_hot] = percepts[self._one_hot] == self._values[self._one_hot, None]
-        result = np.empty((percepts.shape[1], len(self.names)), np.float32)
-        result[:, : len(percepts)] = percepts.T
+        result = np.empty((len(self.names), percepts.shape[1]), np.float32)
+        result[: len(percepts)] = percepts
         if self._with_time:
-            result[:, -1] = steps_to_go / self._horizon
-        return result
+            result[-1] = steps_to_go / self._horizon
+        return result.T
 
 
 class FlatActions(ABC):
@@ -74,6 +77,10 @@ class FlatActions(ABC):
             raise InputError(f"the actions must have the shape {shape}, not {array.shape}")
         return self._decoded(array)
 
+    def are_legal(self, states: np.ndarray, actions: Any, decoded: np.ndarray) -> bool:
+        """Whether all of them are."""
+        return not self.simulator.violations(states, decoded).any()
+
     @abstractmethod
     def encode(self, actions: np.ndarray) -> np.ndarray:
         """The inverse of `decode`."""
@@ -96,6 +103,11 @@ class JointActions(FlatActions):
             raise InputError(f"no action of {simulator.problem.name} is ever legal")
         self.space = spaces.Discrete(len(self.names))
         self._indices = {action.tobytes(): index for index, action in enumerate(listed.actions.T)}
+
+    def are_legal(self, states: np.ndarray, actions: Any, decoded: np.ndarray) -> bool:
+        """The mask is far cheaper than the constraints, and often allows everything."""
+        mask = self.listed.mask(states)
+        return bool(mask.all() or mask[np.asarray(actions, int), np.arange(mask.shape[1])].all())
 
     def encode(self, actions: np.ndarray) -> np.ndarray:
         return np.array([self._indices[action.tobytes()] for action in actions.T], np.int64)

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import signal
@@ -200,3 +201,18 @@ def test_jobs_can_be_filtered():
     path = find_suite("ippc2011")
     jobs = expand(load_suite(path), path.parent, ["sysadmin", "Nav"], ["1"])
     assert [(job.domain[:3], job.instance) for job in jobs] == [("Nav", "1"), ("Sys", "1")]
+
+
+def test_without_process_groups_a_jobs_children_still_end_with_it(monkeypatch, tmp_path):
+    monkeypatch.delattr(os, "killpg")
+    script = f"""
+import os, pathlib, subprocess, sys, time
+child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(100)"])
+pathlib.Path({str(tmp_path / "pid")!r}).write_text(str(child.pid))
+time.sleep(1)
+os._exit(3)"""
+    assert "status 3" in run_isolated(Task("builtins:exec", script))["failure"]
+    with contextlib.suppress(psutil.NoSuchProcess):
+        child = psutil.Process(int((tmp_path / "pid").read_text()))
+        psutil.wait_procs([child], timeout=1)
+        assert child.status() == psutil.STATUS_ZOMBIE

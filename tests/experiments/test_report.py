@@ -7,6 +7,7 @@ import pytest
 
 from ippc_ospi import InputError
 from ippc_ospi.cli.display import print_table
+from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.report.formats import write_report
 from ippc_ospi.experiments.report.scores import add_reference, gather
 from ippc_ospi.experiments.report.tables import build_tables
@@ -58,7 +59,9 @@ def test_scores_and_significance_match_a_hand_calculation(tmp_path):
 
 
 def test_a_version_1_result_still_reports():
-    assert tables_of(gather([DATA / "version1"]))["IPPC score"][-1][0] == "Overall"
+    (row,) = tables_of(gather([DATA / "version1"]))["Mean reward of a round"]
+    assert row[:2] == ["greenhouse", "1"]
+    assert row[3] == str(Estimate.of(TEMPLATE["rewards"]))
 
 
 def test_one_name_under_two_conditions_is_two_planners(tmp_path):
@@ -115,7 +118,7 @@ def test_a_planner_with_no_rival_gets_no_score(tmp_path):
     results = gather([folder_with(tmp_path, ("d", "1", "a", [20, 22]))])
     assert "IPPC score" not in tables_of(results)
     table = write_report(results, build_tables(results), tmp_path)[1]
-    assert next(csv.DictReader(table.read_text().splitlines()))["score"] == ""
+    assert next(csv.DictReader(table.read_text().splitlines()))["ippc_score"] == ""
 
 
 def test_the_interval_over_seeds_covers_the_variation_between_sessions(tmp_path):

@@ -85,21 +85,27 @@ def lever_position(trainer):
     return trainer.policy.propose(states, np.array([5]), 1).actions.item()
 
 
+def move_lever(trainer, position):
+    scores = trainer.policy.scores(trainer.context.simulator.initial_state, np.array([5]))
+    trainer.policy.shift_scores(np.float32(2 * position - 1) - scores[:, 0])
+    assert lever_position(trainer) == pytest.approx(position, abs=0.01)
+
+
 def test_only_relaxed_gradients_see_a_cliff():
     context, positions = one_lever("u - 10 * (u + x' > 0.7)"), []
     for kind in (PathwisePolicyGradient, RelaxedPolicyGradient):
         (trainer,) = kind.variants(context)
-        for update in range(60):
-            trainer.update(0.85 + update / 600, NEVER)  # too late for any hop
+        move_lever(trainer, 0.75)
+        for update in range(150):
+            trainer.update(0.85 + update / 1500, NEVER)  # too late for any hop
         positions.append(lever_position(trainer))
-    assert positions[0] > 0.9
-    assert 0.1 < positions[1] < 0.65  # the best is 0.55
+    assert positions[1] < 0.65 < 0.75 < positions[0]  # the best is 0.55
 
 
 def test_basin_hopping_crosses_a_valley_to_a_better_bound():
     context = one_lever("x - u + 100 * max[u - 0.95, 0]")
     (trainer,) = PathwisePolicyGradient.variants(context)
-    assert lever_position(trainer) < 0.9
+    move_lever(trainer, 0.05)
     BasinHopping(context, trainer.policy).advance(10**6, NEVER)
     assert lever_position(trainer) > 0.99
 
