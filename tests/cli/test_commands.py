@@ -5,10 +5,11 @@ import subprocess
 import sys
 
 import pytest
+import typer
 from PIL import Image
 
 from ippc_ospi import Config
-from ippc_ospi.cli import main
+from ippc_ospi.cli import app, main
 from tests.helpers import CASES, LIFE, fixed_work
 
 PUMPS = CASES / "old_constraints"
@@ -40,6 +41,12 @@ def test_help_and_version_import_nothing_heavy(flag):
     )
     assert "ospi" in done.stdout
     assert not any(name in done.stderr for name in ("torch", "numba", "pyRDDLGym"))
+
+
+@pytest.mark.parametrize("name", typer.main.get_command(app).commands)
+def test_a_command_explains_itself_and_a_wrong_option(cli, name):
+    assert "Usage" in cli(name, "--help")
+    assert "--nonsense" in cli(name, "--nonsense", status=2)
 
 
 def test_run_prints_one_json_object(cli):
