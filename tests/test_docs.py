@@ -24,6 +24,12 @@ def test_the_python_examples_run(monkeypatch, capsys):
     assert "policy's action" in capsys.readouterr().out
 
 
+def test_the_environment_examples_run(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec("\n".join(blocks("environments.md", "python")), {})
+    assert "pick___melon" in capsys.readouterr().out
+
+
 def test_the_documented_defaults_are_the_defaults():
     assert Config.checked(tomllib.loads(blocks("commands.md", "toml")[0]), "the manual") == Config()
 

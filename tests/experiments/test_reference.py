@@ -6,7 +6,7 @@ from ippc_ospi import InputError
 from ippc_ospi.experiments.report.reference import read_reference
 
 HEADER = "domain,instance,planner,mean,standard_error,rounds"
-PLAIN = f"{HEADER}\nd,1,Zoë,-1234.5,2.25,30\n"
+PLAIN = f"{HEADER}\nd,1,Zoë²,-1234.5,2.25,30\n"
 
 
 @pytest.mark.parametrize(
@@ -19,14 +19,14 @@ PLAIN = f"{HEADER}\nd,1,Zoë,-1234.5,2.25,30\n"
         f"Scores of 2014\n\n{PLAIN},,,,,\n\n".encode(),
         PLAIN.replace(",", ";").replace(".", ",").encode(),
         PLAIN.replace(",", ";").replace(".", ",").replace("1234", "1.234").encode(),
-        f'{HEADER}\nd,1.0,Zoë,"-1234,5","2,25",30\n'.encode(),
-        f'{HEADER}\nd,1,Zoë,"\u22121,234.5",2.25,30.0\n'.encode(),
+        f'{HEADER}\nd,1.0,Zoë²,"-1234,5","2,25",30\n'.encode(),
+        f'{HEADER}\nd,1,Zoë²,"\u22121,234.5",2.25,30.0\n'.encode(),
     ],
 )
 def test_every_way_of_saving_gives_the_same_scores(tmp_path, data):
     (path := tmp_path / "scores.csv").write_bytes(data)
     (entry,) = read_reference(path)
-    assert (entry.domain, entry.instance, entry.planner) == ("d", "1", "Zoë")
+    assert (entry.domain, entry.instance, entry.planner) == ("d", "1", "Zoë²")
     assert (entry.reward.mean, entry.reward.error, entry.reward.count) == (-1234.5, 2.25, 30)
 
 

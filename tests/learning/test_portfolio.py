@@ -16,7 +16,7 @@ SAFE = build_simulator(
         """hum : { state-fluent, real, default = 0.0 };
         dial : { action-fluent, real, default = 0.0 };""",
         "hum' = Uniform(0, 1);",
-        "abs[dial - 0.3] < 0.0005",
+        "round[1000 * dial] == 300",
         "action-preconditions { dial >= -1; dial <= 1; };",
     )
 )

@@ -88,7 +88,7 @@ def _table(path: Path) -> tuple[list[_Row], str]:
     for delimiter in ",;\t":
         lines = _lines(text, delimiter, path)
         for _, cells in lines:
-            names = [re.sub(r"[\s_-]+", "_", cell.casefold()) for cell in cells]
+            names = [re.sub(r"[\s_-]+", "_", _narrow(cell).casefold()) for cell in cells]
             names = ["noop" if name == "no_op" else name for name in names]
             if not (missing := [name for name in _NEEDED if name not in names]):
                 return list(_rows(lines, names)), delimiter
@@ -110,6 +110,7 @@ def _lines(text: str, delimiter: str, path: Path) -> Iterator[tuple[str, list[st
 def _rows(lines: Iterator[tuple[str, list[str]]], names: list[str]) -> Iterator[_Row]:
     for place, values in lines:
         cells = dict(zip(names, values + [""] * len(names), strict=False))
+        cells |= {name: _narrow(cells[name]) for name in cells.keys() - {"planner", "method"}}
         if not any(values) or values[0].startswith("```"):
             continue
         if any(values[len(names) :]):
@@ -124,7 +125,12 @@ def _rows(lines: Iterator[tuple[str, list[str]]], names: list[str]) -> Iterator[
 
 
 def _plain(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", _NOT_TEXT.sub("", cell)).split())
+    return " ".join(unicodedata.normalize("NFC", _NOT_TEXT.sub("", cell)).split())
+
+
+def _narrow(cell: str) -> str:
+    """Full-width digits and the like as ASCII. Free text keeps its symbols."""
+    return unicodedata.normalize("NFKC", cell)
 
 
 def _decimal_marks(rows: list[_Row], delimiter: str) -> str:
