@@ -1,6 +1,7 @@
 """Where the package keeps its files, and how they are read and written."""
 
 import codecs
+import logging
 import os
 import re
 import tomllib
@@ -36,7 +37,7 @@ def decode(data: bytes, guess: bool = True) -> str:
     """Text with plain newlines, from bytes in any encoding that an editor is likely to save.
 
     Code is ASCII in every format read here, so a wrong guess between legacy code pages
-    can only garble a comment. Without `guess`, such bytes raise `UnicodeDecodeError`.
+    can only garble a comment or a quoted string. Without `guess`, such bytes raise `UnicodeDecodeError`.
     """
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     head = data[:256]
@@ -70,10 +71,19 @@ def read_text(path: Path, guess: bool = True) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """A legacy code page is read, with a warning if the guess bears on a value."""
     try:
-        return tomllib.loads(read_text(path))
+        text, doubt = read_text(path, guess=False), None
+    except InputError as error:
+        text, doubt = read_text(path), error
+    try:
+        values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        also = f" ({doubt})" if doubt else ""
+        raise InputError(f"{path} is not valid TOML: {error}{also}") from None
+    if doubt and not repr(values).isascii():
+        logging.getLogger("ippc_ospi").warning("warning: %s; it was read as Windows-1252", doubt)
+    return values
 
 
 def write_atomically(path: Path, data: bytes) -> None:

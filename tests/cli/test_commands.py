@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from PIL import Image
 
 from ippc_ospi import Config
 from ippc_ospi.cli import app, main
-from tests.helpers import CASES, LIFE, fixed_work
+from tests.helpers import CASES, DATA, LIFE, fixed_work
 
 PUMPS = CASES / "old_constraints"
 
@@ -213,3 +214,9 @@ def test_learning_is_logged(cli, tmp_path, words):
     assert float(last["value_loss"]) > 0
     best = max(rows, key=lambda row: float(row["reward"]))
     assert (best["is_best"], best["trainer"]) == ("True", last["chosen_trainer"])
+
+
+def test_a_console_that_has_only_ascii_still_shows_a_report(tmp_path):
+    command = [sys.executable, "-m", "ippc_ospi", "report", DATA / "version1", "--out", tmp_path]
+    shown = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert rb"\xb1" in shown

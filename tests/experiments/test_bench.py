@@ -216,3 +216,11 @@ os._exit(3)"""
         child = psutil.Process(int((tmp_path / "pid").read_text()))
         psutil.wait_procs([child], timeout=1)
         assert child.status() == psutil.STATUS_ZOMBIE
+
+
+@pytest.mark.parametrize(("name", "warns"), [("Zoë", True), ("Zoe", False)])
+def test_a_guess_at_a_suites_code_page_is_told_if_it_bears_on_a_name(tmp_path, caplog, name, warns):
+    text = f'# café\nproblems = [{{ domain = "d" }}]\nagents = [{{ name = "{name}" }}]'
+    (path := tmp_path / "suite.toml").write_bytes(text.encode("cp1252"))
+    assert load_suite(path).agents[0].name == name
+    assert ("read as Windows-1252" in caplog.text) == warns

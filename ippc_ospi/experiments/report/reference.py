@@ -66,7 +66,8 @@ def read_reference(path: Path) -> list[Entry]:
         cells = row.cells
         mean, error, rounds = (row.number(column, marks) for column in _NEEDED[3:])
         bases = [row.number(column, marks) for column in ("noop", "random") if cells.get(column)]
-        planner = planners.setdefault(cells["planner"].casefold().rstrip("."), cells["planner"])
+        spelling = _narrow(cells["planner"]).casefold().rstrip(".")
+        planner = planners.setdefault(spelling, cells["planner"])
         if planner != cells["planner"]:
             raise InputError(
                 f"{row.place}: the planner `{cells['planner']}` is spelled `{planner}` above; "
