@@ -37,7 +37,8 @@ def decode(data: bytes, guess: bool = True) -> str:
     """Text with plain newlines, from bytes in any encoding that an editor is likely to save.
 
     Code is ASCII in every format read here, so a wrong guess between legacy code pages
-    can only garble a comment or a quoted string. Without `guess`, such bytes raise `UnicodeDecodeError`.
+    can only garble a comment or a quoted string. Without `guess`, such bytes raise
+    `UnicodeDecodeError`.
     """
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     head = data[:256]
