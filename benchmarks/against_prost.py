@@ -1,7 +1,9 @@
-"""Our sessions beside PROST's, with an ablation on the policies that those sessions learned.
+"""Our sessions beside PROST's.
 
 ippc-ospi bench prost-reference --out DIR
-python benchmarks/against_prost.py DIR
+python benchmarks/against_prost.py DIR [--ablation]
+
+The ablation plays the paper's plain search on the policies that those sessions left in the cache.
 """
 
 import sys
@@ -39,24 +41,16 @@ def main() -> None:
     runtime.configure()
     results = gather([Path(sys.argv[1])])
     add_reference(results, shipped("rddl") / "reference" / "prost.csv")
-    rows = []
+    has_ablation, rows = "--ablation" in sys.argv, []
     for problem in results.problems:
         ours, prost = (results.cells[problem][name] for name in (OURS, PROST))
         verdict = ("level", "better", "WORSE")[results.comparison(problem, OURS, PROST) or 0]
         scores = " / ".join(f"{results.score(problem, name):.2f}" for name in (OURS, PROST))
-        rewards = (ours.policy, plain_search_reward(problem), ours.reward, prost.reward)
-        rows.append(
-            [f"{problem[0].partition('_')[0]} {problem[1]}", *map(str, rewards), scores, verdict]
-        )
-    header = [
-        "Instance",
-        "Policy alone",
-        "Paper's search",
-        "Default search",
-        "PROST",
-        "Scores",
-        "We are",
-    ]
+        cells = [ours.policy, ours.gain, ours.reward, prost.reward, scores, verdict]
+        cells += [plain_search_reward(problem)] if has_ablation else []
+        rows.append([f"{problem[0].partition('_')[0]} {problem[1]}", *map(str, cells)])
+    header = ["Instance", "Policy alone", "Audited gain", "ippc-ospi", "PROST", "Scores", "We are"]
+    header += ["Paper's search"] if has_ablation else []
     print(to_markdown(Table("", header, rows)))
 
 
