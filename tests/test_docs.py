@@ -1,5 +1,6 @@
 """The manual's examples."""
 
+import ast
 import re
 import tomllib
 from pathlib import Path
@@ -28,6 +29,13 @@ def test_the_environment_examples_run(monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     exec("\n".join(blocks("environments.md", "python")), {})
     assert "pick___melon" in capsys.readouterr().out
+
+
+def test_the_readme_example_prints_an_action(capsys):
+    exec("\n".join(blocks("../README.md", "python")), {})
+    action = ast.literal_eval(capsys.readouterr().out)
+    assert isinstance(action, dict)
+    assert all(name.startswith("reboot___") for name in action)
 
 
 def test_the_documented_defaults_are_the_defaults():
