@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from ippc_ospi.environments.single import make
     from ippc_ospi.environments.vector import make_vec
     from ippc_ospi.errors import InputError, OspiError
+    from ippc_ospi.exact.finite_mdp import Expectimax, FiniteMDP
+    from ippc_ospi.exact.solving import solve
     from ippc_ospi.experiments.competing import compete
     from ippc_ospi.policies.batched import Batched
     from ippc_ospi.policies.hand_coded import Action, State
     from ippc_ospi.problem import Problem, load_problem
-    from ippc_ospi.search.exact import Expectimax, FiniteMDP
-    from ippc_ospi.search.tabulation import solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -53,8 +53,8 @@ _HOMES = {
     "policies.batched": ("Batched",),
     "errors": ("InputError", "OspiError"),
     "problem": ("Problem", "load_problem"),
-    "search.exact": ("Expectimax", "FiniteMDP"),
-    "search.tabulation": ("solve",),
+    "exact.finite_mdp": ("Expectimax", "FiniteMDP"),
+    "exact.solving": ("solve",),
 }
 
 

@@ -104,6 +104,16 @@ def write_atomically(path: Path, data: bytes) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
+def check_outputs(paths: dict[str, Path | None]) -> None:
+    """Those of a command, by their flags. Each that is given must be writable, and its own file."""
+    flags: dict[Path, str] = {}
+    for flag, path in paths.items():
+        if path:
+            check_writable(path)
+            if (first := flags.setdefault(path.resolve(), flag)) != flag:
+                raise InputError(f"{first} and {flag} are both {path}")
+
+
 def check_writable(path: Path) -> None:
     """Fail before long work whose result could not be saved."""
     folder = next(parent for parent in path.absolute().parents if parent.exists())

@@ -13,6 +13,7 @@ _STEPS_TO_MEASURE = 5  # before the overhead is known
 
 # Shares of the spare time.
 _COMPILING_SHARE = 0.3
+_SOLVING_SHARE = 0.25  # of the clock, less what compiling took
 _BELIEF_SHARE = 0.3  # of all the time left
 _SELECTION_SHARE = 0.08  # for comparing policies, each time
 _GRACE_SHARE = 0.1  # by which unfinished work may overrun before it is given up
@@ -79,6 +80,10 @@ class Clock:
     def for_compiling(self) -> Deadline:
         return NEVER.within(_COMPILING_SHARE * self.spare, grace=0)
 
+    def for_solving(self) -> float:
+        """Seconds, which come out of the first phase of learning and may exceed it."""
+        return max(_SOLVING_SHARE * self.time_allowed - (self.time_allowed - self.time_left), 0)
+
     def for_selection(self) -> Deadline:
         return self.allowing(_SELECTION_SHARE * self.spare)
 
@@ -139,6 +144,7 @@ class TrainingSchedule:
     is_over: bool = False
     _next_round: int = 0  # at whose start the budget is next reviewed
     _is_complete: bool = False
+    _has_begun: bool = False
 
     def due(self, spent: float, is_mid_round: bool, search_pays: bool = True) -> Phase | None:
         clock = self.clock
@@ -148,7 +154,7 @@ class TrainingSchedule:
             self.is_over = True
             return Phase(self.share * clock.spare, clock.for_fixed_work())
         if clock.steps_played < _STEPS_TO_MEASURE < clock.steps_played + clock.steps_left:
-            return None if spent or self.cached_seconds is not None else self._first_phase()
+            return self._first_phase(spent)
         if is_mid_round and not self.can_take_over:
             return None
 
@@ -163,9 +169,12 @@ class TrainingSchedule:
         self._is_complete = True
         return Phase(budget, clock.allowing(budget - spent))
 
-    def _first_phase(self) -> Phase:
-        clock = self.clock
+    def _first_phase(self, spent: float) -> Phase | None:
+        if self._has_begun or self.cached_seconds is not None:
+            return None
+        clock, self._has_begun = self.clock, True
         budget, seconds = self.share * clock.spare, _FIRST_PHASE * clock.time_allowed
         if not self.can_take_over:
             seconds = max(seconds, budget - self.share * _SLOW_STEP_SECONDS * clock.steps_left)
-        return Phase(budget, clock.allowing(min(seconds, budget)), is_last=False)
+        seconds = min(seconds, budget) - spent
+        return Phase(budget, clock.allowing(seconds), is_last=False) if seconds > 0 else None

@@ -30,7 +30,7 @@ from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.policies.cache import find_policy
 from ippc_ospi.policies.files import load_policy
 from ippc_ospi.policies.hand_coded import Action
-from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.layout import Value
 from ippc_ospi.problem.loading import with_semantics
@@ -57,7 +57,7 @@ def obtain_policy(
     """From `file`; else a shipped or cached policy; else one learned now."""
     if file is not None:
         return load_policy(Path(file), simulator)
-    if found := find_policy(simulator, config.learning.network, notify):
+    if found := find_policy(simulator, config.learning.allows, notify):
         return found[0]
     notify(f"there is no policy for {simulator.problem.name} yet; learning one for {seconds:g} s")
     return learn(simulator, config.learning, seconds, seed)
@@ -121,7 +121,7 @@ class Planner(BaseAgent):
     def act(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> dict[str, Value]:
         """The action fluents to set. A fluent that `state` leaves out takes its default."""
         tracker = self._having_seen(state)
-        action = self._decide(tracker, steps_to_go).action
+        action = self._decide(tracker, steps_to_go, self._online.decide).action
         if self.problem.is_partially_observed:
             self._tracker, tracker.action = tracker, action[:, None]
             self._steps_to_go -= 1
@@ -130,7 +130,7 @@ class Planner(BaseAgent):
     def explain(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> Explanation:
         """Search from a state, and say what was considered and why one action won."""
         tracker = self._having_seen(state)
-        decision = self._decide(tracker, steps_to_go)
+        decision = self._decide(tracker, steps_to_go, self._online.explain)
         return Explanation.of(decision, self._simulator.coding, tracker.describe())
 
     def reset(self) -> None:
@@ -152,7 +152,10 @@ class Planner(BaseAgent):
         tracker.observe(self.problem.percepts.from_dict(values))
         return tracker
 
-    def _decide(self, tracker: Tracker, steps_to_go: int | None) -> Decision:
+    def _decide(
+        self, tracker: Tracker, steps_to_go: int | None,
+        search: Callable[[np.ndarray, int], Decision | None],
+    ) -> Decision:  # fmt: skip
         problem, simulator = self.problem, self._simulator
         if steps_to_go is None:
             is_counted = problem.is_partially_observed
@@ -161,7 +164,7 @@ class Planner(BaseAgent):
             raise InputError(
                 f"the steps to go must be from 1 to {problem.horizon}, not {steps_to_go}"
             )
-        decision = self._online.decide(tracker.states, steps_to_go)
+        decision = search(tracker.states, steps_to_go)
         if decision and tracker.allows(decision.action[:, None]):
             return decision
         action = simulator.legal_actions.rescue(tracker.states[:, :1])

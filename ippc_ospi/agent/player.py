@@ -76,9 +76,8 @@ class Player:
         if (training := self.training) is None:
             return 0.0
         start = time.monotonic()
-        if not training.advance(self._is_mid_round, self._search_pays()) and self._has_selected:
-            return 0.0
-        self._adopt(self._selected(training))
+        if training.advance(self._is_mid_round, self._search_pays()) or not self._has_selected:
+            self._adopt(self._selected(training))
         self.learning_seconds += (seconds := time.monotonic() - start)
         return seconds
 
@@ -129,7 +128,8 @@ class Player:
         clock, learning = self.clock, self.options.config.learning
         deadline = clock.for_fixed_work() if learning.iterations else clock.for_selection()
         try:
-            if is_first and learning.network == "auto" and not self.options.policy:
+            is_open = not (self.options.policy or (trained and trained.policy.is_optimal))
+            if is_first and learning.network == "auto" and is_open:
                 self._selection.add_greedy(clock.steps_left, clock.affords, deadline)
             best = self._selection.best(trained, deadline)
         except Exception as error:

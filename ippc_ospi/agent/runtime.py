@@ -14,14 +14,18 @@ import torch
 
 from ippc_ospi import kernels
 from ippc_ospi.belief.resampling import Partition, resample
+from ippc_ospi.exact.lagrangian import soft_maxima
+from ippc_ospi.exact.table import maxima
 from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.policies.knapsack import best_within_budgets
 from ippc_ospi.policies.networks.features import TIME_FEATURES, Sources
 from ippc_ospi.policies.networks.native import NativePerceptron
 from ippc_ospi.problem import Source
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator.actions.greedy import Sparse, choose_atoms
+from ippc_ospi.simulator.batches import Numbering
 from ippc_ospi.simulator.compiled import SimulatorRecipe
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
@@ -113,7 +117,9 @@ def _progress(say: Callable[[str], None]) -> Iterator[None]:
 def _play_sample(kind: str, filling: str = "Bernoulli(0.3 + 0.5 * pour)") -> None:
     source = Source("sample", _SAMPLE.format(kind=kind, filling=filling))
     simulator = SimulatorRecipe((source,), "sample").build()
-    trained = learn(simulator, LearningSettings(iterations=1, hidden=(8,)), seconds=1, seed=0)
+    trained = learn(
+        simulator, LearningSettings(iterations=1, hidden=(8,), exact=False), seconds=1, seed=0
+    )
     settings, rng = SearchSettings(samples=64), np.random.default_rng(0)
     online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
     online.decide(simulator.initial_state, 2)
@@ -134,6 +140,15 @@ def _call_others() -> None:
     empty = Sparse.of(zero[:0], zero[:0], np.zeros(0), 1)
     choose_atoms(flag.astype(np.float32), flag, np.zeros((1, 0)), empty, empty, zero, zero)
     resample(np.zeros((1, 2, 1)), np.ones((1, 2, 1)), Partition.whole(1, 1), np.zeros(1, np.uint32))
+    _call_tables()
+
+
+def _call_tables() -> None:
+    starts, values, zero = np.arange(2), np.zeros(1), np.zeros((1, 1), np.int64)
+    Numbering().add(np.zeros(1, np.uint64))
+    maxima(starts, values)
+    soft_maxima(starts, values, 1.0)
+    best_within_budgets(zero, zero, starts, zero.astype(np.float32), zero.astype(float), values)
 
 
 _PARTS: tuple[Callable[[], None], ...] = (

@@ -15,7 +15,7 @@ from ippc_ospi.policies.baselines import ConstantPolicy, NoopPolicy, RandomPolic
 from ippc_ospi.policies.comparison import Comparison
 from ippc_ospi.policies.constant import best_constant_action
 from ippc_ospi.policies.first_order_greedy import FirstOrderGreedy
-from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.search.leaves import LeafEvaluation
 from ippc_ospi.simulator import Simulator
 
@@ -68,6 +68,8 @@ class Selection:
 
     def best(self, trained: BasePolicy | None, deadline: Deadline) -> BasePolicy:
         """`trained` wins a tie, and also if there is no time to measure it."""
+        if trained and trained.policy.is_optimal:
+            return trained
         best = trained
         with contextlib.suppress(OutOfTime):
             if self._can_compare(deadline):

@@ -7,12 +7,13 @@ from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.errors import InputError
+from ippc_ospi.exact.solution import Bound
 from ippc_ospi.learning.context import CannotLearn
 from ippc_ospi.learning.log import LogEntry
 from ippc_ospi.learning.portfolio import Learner
 from ippc_ospi.policies.cache import find_policy, remember
 from ippc_ospi.policies.files import is_for_game, load_policy, read_header
-from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.workers import Workers
 
@@ -26,13 +27,13 @@ class Training:
         self.simulator, self.clock, self.listener, self._stop = simulator, clock, listener, stop
         self.settings = settings = options.config.learning
         self.trained: TrainedPolicy | None = None
-        self.source, self._updates_kept = "learned", 0
+        self.source, self._kept = "learned", 0.0  # the seconds of learning that are cached
         if options.policy:
             self.trained, self.source = load_policy(options.policy, simulator), "file"
             if not is_for_game(read_header(options.policy), simulator):
                 listener.notice("this policy was trained for the other referee, whose game differs")
         elif found := not options.fresh and find_policy(
-            simulator, settings.network, listener.notice, clock.for_selection()
+            simulator, settings.allows, listener.notice, clock.for_selection()
         ):
             self.trained, self.source = found
             listener.notice(f"using the {self.source} policy; --fresh learns a new one")
@@ -46,6 +47,12 @@ class Training:
         )
         if self.trained and (self.source != "cached" or settings.iterations):
             self._schedule.is_over = True
+        self._may_solve = not options.policy
+
+    @property
+    def bound(self) -> Bound | None:
+        """On the reward of any policy. That of an open-ended round is not known."""
+        return None if self.simulator.problem.is_open_ended else self._learner.bound
 
     @property
     def log(self) -> list[LogEntry]:
@@ -53,21 +60,41 @@ class Training:
 
     def advance(self, is_mid_round: bool, search_pays: bool) -> bool:
         """Learn whatever is due now. Returns whether the policy changed."""
+        earlier = self.trained
+        if self._may_solve:
+            self._may_solve = False
+            self._solve()
+        if self._learner.is_finished:
+            return self.trained is not earlier
         if phase := self._schedule.due(self._learner.seconds, is_mid_round, search_pays):
             if self.source == "cached":
                 self.listener.notice("the cached policy had little time, so it is trained further")
             self._learn(phase)
-        return phase is not None
+        return self.trained is not earlier
 
     def close(self) -> None:
         """Keep what was learned, even if the session ended in the middle of it."""
-        if self._learner.updates > self._updates_kept and self.settings.network == "auto":
-            self._updates_kept = self._learner.updates
+        learner = self._learner
+        is_new = self.source == "learned" and learner.seconds > self._kept
+        if is_new and (learner.updates or learner.is_finished) and self.settings.network == "auto":
+            self._kept = learner.seconds
             try:
-                if trained := self._learner.result(calibrate=False):
+                if trained := learner.result(calibrate=False):
                     remember(trained, self.simulator, self.clock.for_selection())
             except InputError as error:
                 self.listener.notice(f"the policy was not cached: {error}")
+
+    def _solve(self) -> None:
+        learner, clock = self._learner, self.clock
+        earlier, limit = learner.best, clock.for_fixed_work()
+        try:
+            learner.solve(clock.for_solving(), limit)
+        except Exception as error:
+            self.listener.notice(f"solving failed ({error!r}); playing on without that")
+        if learner.best is not earlier:
+            self.trained, self.source = learner.result(calibrate=False), "learned"
+        if learner.is_finished:
+            self.listener.learning(1.0, learner.estimate)
 
     def _learn(self, phase: Phase) -> None:
         learner, is_last, self.source = self._learner, phase.is_last, "learned"

@@ -9,7 +9,6 @@ import contextlib
 import copy
 import dataclasses
 from functools import cached_property
-from typing import NoReturn
 
 import numpy as np
 
@@ -20,7 +19,6 @@ from ippc_ospi.belief.network import TwoSliceNetwork
 from ippc_ospi.belief.particles import ParticleUpdate
 from ippc_ospi.belief.summary import CHANCE_RANGE, DEVIATION, Summary
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
-from ippc_ospi.errors import InputError
 from ippc_ospi.simulator import ActionSpace, Simulator, Transitions, noise
 from ippc_ospi.simulator.analysis.forecast import forecast_nodes
 from ippc_ospi.simulator.analysis.relevance import irrelevant_reals
@@ -101,12 +99,6 @@ class BeliefSimulator(Simulator):
             [g.apply("eq", state[row], g.constant(value)) for row, value in marginals] + unseen
             for state in forecast_nodes(self.ground, steps, start)
         ]
-
-    def enumerator(self, deadline: Deadline = NEVER) -> NoReturn:
-        raise InputError(
-            f"{self.problem.name} cannot be solved exactly: it is partially observed, and the best "
-            "action depends on the history, not on a state"
-        )
 
     def violations(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         if self.ground.preconditions is not None:

@@ -38,7 +38,7 @@ def bench(
     retry_failed: Annotated[bool, Option("--retry-failed", help="Run failed jobs again.")] = False,
 ) -> None:
     """Run a suite; each finished job is one line of DIR/results.jsonl."""
-    from ippc_ospi.cli.display import progress_bars, say
+    from ippc_ospi.cli.display import gap_text, progress_bars, say
     from ippc_ospi.competition.rddlsim import rddlsim_root
     from ippc_ospi.estimates import Estimate
     from ippc_ospi.experiments import bench as runner
@@ -64,11 +64,10 @@ def bench(
         for done, record in enumerate(
             runner.run_jobs(remaining, ledger, suite.memory_gb, workers, scheduler), 1
         ):
-            outcome = (
-                f"FAILED: {record['failure']}"
-                if record["failure"]
-                else Estimate.of(record["rewards"])
-            )
+            reward = Estimate.of(record["rewards"])
+            outcome = f"FAILED: {record['failure']}" if record["failure"] else str(reward)
+            if not record["failure"] and (gap := gap_text(record, reward.mean)):
+                outcome += " ({}: {})".format(*gap)
             say(f"[{done}/{len(remaining)}] {record['job']}: {outcome}")
             bars.show("jobs", done / len(remaining))
         failed = sum(bool(ledger.records[job.key]["failure"]) for job in jobs)

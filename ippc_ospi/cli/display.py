@@ -1,6 +1,7 @@
 """Progress on standard error, and tables. Nothing shown here is read as markup."""
 
 import contextlib
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -92,6 +93,8 @@ def summary_text(summary: dict[str, Any]) -> str:
     if rewards:
         note = " (95% interval)" if len(rewards) > 1 else ""
         lines.append(f"  mean reward   {Estimate.of(rewards)}{note}")
+    if gap := gap_text(summary, summary["mean"]):
+        lines.append("  {:<14}{}".format(*gap))
     if policy and policy["standard_error"] is not None:
         alone = Estimate(policy["mean"], policy["standard_error"], policy["rounds"])
         lines.append(
@@ -113,6 +116,19 @@ def summary_text(summary: dict[str, Any]) -> str:
         f"server and the rest {seconds['other']:.1f}"
     )
     return "\n".join(lines)
+
+
+def gap_text(result: dict[str, Any], reward: float | None) -> tuple[str, str] | None:
+    """What is known of the optimum, as a name and the rest, with the reward's gap to it."""
+    if (bound := result.get("upper_bound")) is None:
+        return None
+    name, text = "optimum" if result["optimum"] is not None else "upper bound", f"{bound:.7g}"
+    if reward is not None and math.isfinite(reward):
+        gap = bound - reward
+        share = f" ({abs(gap / bound):.1%})" if bound else ""
+        side = "above it, by the luck of these rounds" if gap < -1e-6 * abs(bound) else "below it"
+        text += f"; the mean is {abs(gap):.4g}{share} {side}" if abs(gap) > 1e-9 else "; no gap"
+    return name, text
 
 
 def print_table(table: Table) -> None:

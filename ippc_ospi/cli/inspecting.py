@@ -3,13 +3,14 @@
 import json
 import re
 import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from ippc_ospi.cli import options as o
 from ippc_ospi.errors import InputError, OspiError
-from ippc_ospi.non_finite import for_json
+from ippc_ospi.files import check_outputs, write_atomically
 
 _EXPLAINING_POLICY_SECONDS = 10.0
 
@@ -58,20 +59,51 @@ def check(
 
 
 def solve(
-    words: o.ProblemWords, semantics: o.Semantics = o.SemanticsName.auto, as_json: o.Json = False
+    words: o.ProblemWords,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the table as a policy, for --policy.")
+    ] = None,
+    table: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Write each state's best action and value.")
+    ] = None,
+    semantics: o.Semantics = o.SemanticsName.auto,
+    as_json: o.Json = False,
 ) -> None:
-    """Compute the exact optimal value of a small instance."""
+    """Compute the optimum, or a bound on it, of what is small or falls into small components."""
     from ippc_ospi.problem import load_problem
 
+    check_outputs({"--out": out, "--table": table})
     problem = load_problem(*words, semantics=semantics.value)
-    from ippc_ospi.search import tabulation
+    from ippc_ospi.exact.listing import as_csv
+    from ippc_ospi.exact.solving import find_solution
 
-    value = tabulation.solve(problem)
-    print(
-        json.dumps({"value": for_json(value)})
-        if as_json
-        else f"{problem.name}: the optimal value is {value:.9g}"
-    )
+    solution = find_solution(problem)
+    bound, least = solution.bound, solution.lower_bound
+    if bound and bound.is_optimum:
+        verdict = f"the optimal value is {bound.value:.9g}; that is exact"
+    elif bound:
+        verdict = f"the optimal value is at most {bound.value:.9g}; that is an upper bound"
+    elif least is not None:
+        verdict = f"the optimal value is at least {least:.9g}; that is a lower bound"
+    else:
+        verdict = "there is a policy but no bound, since a round may end for lack of a legal action"
+    figures = {
+        "value": bound.value if bound and bound.is_optimum else None,
+        "upper_bound": bound.value if bound else None,
+        "lower_bound": least,
+    }
+    print(json.dumps(figures) if as_json else f"{problem.name}: {verdict}\nby {solution.method}")
+    if table:
+        write_atomically(table, as_csv(solution.lookup, problem).encode())
+    if out:
+        from ippc_ospi.belief import planning_simulator
+        from ippc_ospi.policies.files import save_policy
+        from ippc_ospi.policies.trained import TrainedPolicy
+
+        simulator = planning_simulator(problem, prune=True)
+        save_policy(trained := TrainedPolicy.of(solution, simulator), simulator, out)
+        if not trained.policy.is_optimal:
+            print(f"note: the policy in {out} is not proved to be optimal", file=sys.stderr)
 
 
 def explain(

@@ -43,7 +43,9 @@ Agent = Annotated[AgentName, Option(help="Who plays.")]
 Semantics = Annotated[
     SemanticsName, Option(help="Whose meaning of RDDL holds; by default, the referee's own.")
 ]
-PolicyFile = Annotated[Path | None, Option("--policy", metavar="FILE", help="A file from `train`.")]
+PolicyFile = Annotated[
+    Path | None, Option("--policy", metavar="FILE", help="A file from `train` or `solve`.")
+]
 ConfigFile = Annotated[
     Path | None, Option("--config", metavar="FILE.toml", help="Search and learning settings.")
 ]

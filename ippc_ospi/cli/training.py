@@ -1,6 +1,8 @@
 """`train` and `tune`."""
 
 import dataclasses
+import json
+import math
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -9,8 +11,8 @@ from typer import Option
 
 from ippc_ospi.cli import options as o
 from ippc_ospi.deadline import NEVER, Deadline
-from ippc_ospi.errors import InputError, OspiError
-from ippc_ospi.files import check_writable, write_atomically
+from ippc_ospi.errors import OspiError
+from ippc_ospi.files import check_outputs, check_writable, write_atomically
 
 _TUNING_POLICY_SECONDS = 30.0
 
@@ -32,21 +34,19 @@ def train(
     threads: o.Threads = 1,
     seed: o.Seed = None,
     log: o.Log = None,
+    as_json: o.Json = False,
 ) -> None:
     """Learn a policy and leaf values offline. Ctrl-C saves the best so far."""
     from ippc_ospi.problem import load_problem
 
-    check_writable(out)
-    if log:
-        check_writable(log)
-        if log.resolve() == out.resolve():
-            raise InputError(f"--log and --out are both {out}")
+    check_outputs({"--log": log, "--out": out})
     whole = o.read_config(config, semantics)
     problem, settings = load_problem(*words, semantics=whole.semantics), whole.learning
     from ippc_ospi.agent import runtime
     from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
     from ippc_ospi.belief import planning_simulator
-    from ippc_ospi.cli.display import SessionDisplay, progress_bars, say
+    from ippc_ospi.cli.display import SessionDisplay, gap_text, progress_bars, say
+    from ippc_ospi.experiments.summary import bound_keys
     from ippc_ospi.learning.log import write_log
     from ippc_ospi.learning.portfolio import CALIBRATION_SHARE, Learner
     from ippc_ospi.policies.files import save_policy
@@ -65,11 +65,14 @@ def train(
             was_interrupted = True
     if trained := learner.result(calibrate=not was_interrupted):
         save_policy(trained, simulator, out)
-        kind = trained.policy.architecture.kind
-        print(
-            f"saved a {kind} policy for {problem.name} to {out}; "
-            f"it earns about {trained.estimate:.5g} in simulation"
-        )
+        kind, estimate = trained.policy.kind, trained.estimate
+        facts = bound_keys(None if problem.is_open_ended else trained.bound)
+        text = f"saved a {kind} policy for {problem.name} to {out}; "
+        text += f"it earns about {estimate:.5g} in simulation"
+        if gap := gap_text(facts, estimate):
+            text += "\n{}: {}".format(*gap)
+        facts["estimate"] = estimate if math.isfinite(estimate) else None
+        print(json.dumps({"instance": problem.name, "kind": kind} | facts) if as_json else text)
         deadline = NEVER.within(0 if was_interrupted else 1, grace=1)
         best = Selection(simulator, seed).best(BasePolicy.of(trained, "learned"), deadline)
         if name := DESCRIPTIONS.get(best.source):

@@ -15,6 +15,7 @@ from ippc_ospi.competition.channel import Channel, ConnectionClosed, connect
 from ippc_ospi.competition.refereeing import without_at_signs
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.errors import InputError, OspiError
+from ippc_ospi.exact.solution import Bound
 from ippc_ospi.files import decode
 from ippc_ospi.learning.log import LogEntry
 from ippc_ospi.problem import Problem, Source, read_problem
@@ -53,6 +54,12 @@ class SessionResult:
     compile_seconds: float = 0.0
     fault: OspiError | None = None  # why the session is not complete
     player: Player | None = None
+    is_planned_game: bool = True  # false if the server's rounds or its meaning of RDDL differ
+
+    @property
+    def bound(self) -> Bound | None:
+        training = self.player.training if self.player and self.is_planned_game else None
+        return training.bound if training else None
 
     @property
     def learning_log(self) -> list[LogEntry]:
@@ -113,6 +120,7 @@ class _Session:
         self.result = SessionResult(
             problem.name, init.num_rounds, time_allowed,
             compile_seconds=time.monotonic() - received, player=self.player,
+            is_planned_game=semantics == theirs or not problem.differences,
         )  # fmt: skip
         own = "pyRDDLGym" if is_gym else "rddlsim"
         self.result.referee = "ippc-ospi serve" if init.semantics else own
@@ -161,6 +169,7 @@ class _Session:
             assert isinstance(message, m.Turn | m.RoundEnd)
             if is_gym and message.time_left == 1000 and steps_to_go == self.problem.horizon:
                 steps_to_go -= 1  # pyRDDLGym's server plays one step fewer, and has no clock
+                result.is_planned_game = False
             if message.time_left is not None and not is_gym and not self._has_own_clock:
                 self.clock.synchronise(message.time_left / 1000)
             if isinstance(message, m.RoundEnd):

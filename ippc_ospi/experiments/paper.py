@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ippc_ospi.agent import runtime
-from ippc_ospi.errors import OspiError
+from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards, seconds_a_decision
 from ippc_ospi.experiments.executors import run_locally
 from ippc_ospi.experiments.isolation import Task
@@ -19,6 +19,7 @@ from ippc_ospi.learning.monte_carlo import fit_leaf_values
 from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.files import load_policy, save_policy
+from ippc_ospi.policies.neural import NeuralPolicy
 from ippc_ospi.problem import load_problem
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
@@ -88,6 +89,8 @@ def run_pair(argument: list[Any]) -> dict[str, Any]:
     if retrain and not path.exists():
         save_policy(learn(simulator, recipe.policies[kind], 60, recipe.seed), simulator, path)
     trained = load_policy(path, simulator)
+    if not isinstance(trained.policy, NeuralPolicy):
+        raise InputError(f"{path} holds a table, and the paper's experiment needs a network")
 
     def trial(name: str, leaf: str, online: OnlineSearch, rounds: int, seed: int) -> Trial:
         rewards = refereed_rewards(simulator, online.decide_all, rounds, seed)

@@ -5,6 +5,7 @@ from typing import Any
 
 from ippc_ospi.competition.client import SessionResult
 from ippc_ospi.estimates import Estimate
+from ippc_ospi.exact.solution import Bound
 from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
 from ippc_ospi.non_finite import for_json
 
@@ -31,6 +32,7 @@ def summarise(result: SessionResult) -> dict[str, Any]:
         "rewards": [for_json(reward) for reward in result.rewards],
         "mean": _or_none(estimate.mean),
         "ci95": _or_none(estimate.ci95),
+        **bound_keys(result.bound),
         "error": result.fault and str(result.fault),
         "steps": result.steps,
         "departures": player.departures,
@@ -53,6 +55,11 @@ def summarise(result: SessionResult) -> dict[str, Any]:
             "other": result.seconds - thinking,
         },
     }  # fmt: skip
+
+
+def bound_keys(bound: Bound | None) -> dict[str, float | None]:
+    value = bound.value if bound else None
+    return {"upper_bound": value, "optimum": value if bound and bound.is_optimum else None}
 
 
 def _or_none(number: float) -> float | None:

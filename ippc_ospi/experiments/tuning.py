@@ -10,7 +10,7 @@ from ippc_ospi.errors import InputError
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards, seconds_a_decision
 from ippc_ospi.experiments.trials import Trial, label, paper_grid
-from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Simulator

@@ -7,16 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ippc_ospi.deadline import Deadline, OutOfTime
-from ippc_ospi.errors import InputError, OspiError
+from ippc_ospi.errors import OspiError
 from ippc_ospi.learning.novelty_search import explore
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.teachers.backward_induction import ExactTeacher
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.constant import best_constant_scores
 from ippc_ospi.policies.networks.features import Encoder, choose_features
-from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
 from ippc_ospi.policies.rollouts import round_returns
-from ippc_ospi.search.tabulation import tabulate
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
@@ -24,7 +23,6 @@ from ippc_ospi.simulator.noise import random_keys
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
 _SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, at most
 _WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
-_TABULATION_RATE = 1e8  # of its units of work, a second
 
 
 class CannotLearn(OspiError):
@@ -36,7 +34,7 @@ class TrainingContext:
     simulator: Simulator
     settings: LearningSettings
     budget: float  # seconds, for all trainers together
-    start: TrainedPolicy | None  # a policy to train further
+    start: tuple[NeuralPolicy, NeuralValue | None] | None  # to train further
     encoder: Encoder
     restart_states: np.ndarray  # (state rows, n) from novelty search; the first is the initial one
     exact: ExactTeacher | None
@@ -58,7 +56,8 @@ class TrainingContext:
 def prepare(
     simulator: Simulator,
     settings: LearningSettings,
-    start: TrainedPolicy | None,
+    start: tuple[NeuralPolicy, NeuralValue | None] | None,
+    exact: ExactTeacher | None,
     budget: float,
     rng: np.random.Generator,
     deadline: Deadline,
@@ -79,13 +78,11 @@ def prepare(
     probing = allowing(min(budget / 20, at_first / 4), grace=at_first / 10)
     constant = best_constant_scores(simulator, rounds, rng, probing)
     restarts = explore(simulator, max(rounds // 2, _FEWEST_ROUNDS), rng, probing)
-    if start and not start.policy.architecture.is_plan:
-        encoder = start.policy.encoder
+    if start and not start[0].architecture.is_plan:
+        encoder = start[0].encoder
     else:
         sample = _sample(restarts, 8 * rounds, rng)
         encoder = _encoder(simulator, sample, settings.forecasts, allowing(at_first / 5, grace=0))
-    seconds = min(0.1 * budget, 0.4 * at_first)
-    exact = _exact_teacher(simulator, seconds, allowing(seconds, grace=at_first / 10))
     # The best of many snapshots is partly the luckiest, and short rounds can afford to curb that.
     most = rounds * (_SHORT_VALIDATION if simulator.problem.horizon <= _SHORT_ROUND else 8)
     keys = random_keys(rng, int(np.clip(budget / (400 * round_cost), rounds, most)))
@@ -113,14 +110,6 @@ def _encoder(
     with contextlib.suppress(OutOfTime), simulator.ground.graph.until(deadline):
         return Encoder(simulator, choose_features(simulator, states, forecasts))
     return Encoder(simulator, choose_features(simulator, states, 0))
-
-
-def _exact_teacher(simulator: Simulator, seconds: float, deadline: Deadline) -> ExactTeacher | None:
-    if not len(simulator.coding.numeric_rows):
-        with contextlib.suppress(InputError, OutOfTime):  # it is beyond exact methods
-            table = tabulate(simulator, _TABULATION_RATE * seconds, deadline)
-            return ExactTeacher(table, simulator.problem.horizon)
-    return None
 
 
 def _sample(states: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

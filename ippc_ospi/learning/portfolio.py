@@ -2,16 +2,20 @@
 
 import contextlib
 import dataclasses
+import math
 import time
 from dataclasses import dataclass
 
 import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
+from ippc_ospi.exact import Unsolvable
+from ippc_ospi.exact.solving import find_solution
 from ippc_ospi.learning.context import CannotLearn, TrainingContext, prepare
 from ippc_ospi.learning.log import LogEntry
 from ippc_ospi.learning.replicas import replicated
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.teachers.backward_induction import ExactTeacher
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.advantage_regression import AdvantageRegression
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
@@ -19,7 +23,7 @@ from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
 from ippc_ospi.learning.trainers.priority_search import PrioritySearch
 from ippc_ospi.learning.trainers.relaxed_policy_gradient import RelaxedPolicyGradient
 from ippc_ospi.learning.trainers.trajectory_optimisation import TrajectoryOptimisation
-from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.search.calibration import measure_horizons
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.workers import ALONE, Workers
@@ -34,11 +38,13 @@ TRAINERS: list[type[Trainer]] = [
     AdvantageRegression,
 ]
 
+_TABLE = "table"  # in the log
 CALIBRATION_SHARE = 0.06  # of the training time, on top of it
 # After each share of the budget, so many trainers go on. Algorithms take longer to tell apart than
 # networks do.
 _NETWORK_HALVINGS, _ALGORITHM_HALVINGS = ((0.2, 1),), ((0.2, 2), (0.4, 1))
 _VALIDATIONS = 25
+_SOLVING_SHARE = 0.4  # of the budget, at most
 _VALIDATION_SHARE = 0.15  # of the time, at most
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
 
@@ -71,10 +77,46 @@ class Learner:
         self._context: TrainingContext
         self._portfolio: list[_Entry] = []
         self._halvings: list[tuple[float, int]] = []
+        self.bound = start_from.bound if start_from else None
+        self._table: TrainedPolicy | None = None  # a candidate that is still to be validated
+        self._teacher: ExactTeacher | None = None
+        self._may_solve = settings.exact and simulator.ground.dynamics is not None
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether there is nothing left to learn."""
+        return self.best is not None and self.best.policy.is_optimal
+
+    def solve(self, seconds: float, deadline: Deadline = NEVER) -> None:
+        """Try the exact methods, once. Their table is a candidate or, if a kind of network was
+        asked for, its teacher."""
+        if not self._may_solve or self.is_finished:
+            return
+        self._may_solve, start, simulator = False, time.monotonic(), self.simulator
+        if iterations := self.settings.iterations:
+            seconds = max(_SOLVING_SHARE * iterations * _SECONDS_AN_ITERATION, 1)
+        else:
+            deadline = deadline.within(seconds, grace=0)
+        with contextlib.suppress(Unsolvable, OutOfTime):
+            solution = find_solution(simulator.problem, seconds, deadline)
+            self.bound, pairs = solution.bound, solution.action_values
+            if self.settings.network == "auto":
+                self._table = TrainedPolicy.of(solution, simulator, deadline)
+            elif pairs and self.bound and not simulator.hidden_rows:
+                self._teacher = ExactTeacher(simulator, solution.lookup, pairs)
+        self.seconds += time.monotonic() - start
+        if self._table and (self._table.policy.is_optimal or self.best is None):
+            self._origin = time.monotonic() - self.seconds
+            self.best, self._chosen = self._table, _TABLE
+        if self._table and self.is_finished:
+            self._offer(self._table, _TABLE)
 
     @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
     def run(self, budget: float, deadline: Deadline = NEVER) -> None:
         """Train until `budget` seconds have been used in all, pausing at `deadline`."""
+        self.solve(_SOLVING_SHARE * budget, deadline)
+        if self.is_finished:
+            return
         self._origin = origin = time.monotonic() - self.seconds
         iterations = self.settings.iterations
         budget = iterations * _SECONDS_AN_ITERATION if iterations else budget
@@ -103,7 +145,7 @@ class Learner:
 
     @property
     def estimate(self) -> float | None:
-        return self.best.estimate if self.best else None
+        return self.best.estimate if self.best and self.best.estimate > -math.inf else None
 
     @np.errstate(over="ignore", invalid="ignore")
     def result(self, calibrate: bool = True, deadline: Deadline = NEVER) -> TrainedPolicy | None:
@@ -111,7 +153,7 @@ class Learner:
         if (best := self.best) is None:
             return None
         start, errors, iterations = time.monotonic(), best.horizon_errors, self.settings.iterations
-        if calibrate and best.value and not errors:
+        if calibrate and best.value and not errors and not self.is_finished:
             seconds = iterations * _SECONDS_AN_ITERATION if iterations else self.seconds
             seconds = min(CALIBRATION_SHARE * seconds, 10)
             deadline = deadline if iterations else deadline.within(1.5 * seconds, grace=seconds)
@@ -121,13 +163,26 @@ class Learner:
                     self.simulator, best.policy, best.value, steps, self._rng, deadline
                 )
         self.seconds += time.monotonic() - start
-        self.best = dataclasses.replace(best, seconds=self.seconds, horizon_errors=errors)
+        self.best = dataclasses.replace(
+            best, seconds=self.seconds, horizon_errors=errors, bound=self.bound
+        )
         return self.best
 
     def _start(self, budget: float, deadline: Deadline) -> None:
         simulator, settings, start = self.simulator, self.settings, self.best
-        self._context = context = prepare(simulator, settings, start, budget, self._rng, deadline)
+        networks = start.networks if start else None
+        self._context = context = prepare(
+            simulator,
+            settings,
+            networks,
+            self._teacher,
+            budget,
+            self._rng,
+            deadline,
+        )
         self.best = start and self._validated(start, deadline)  # its estimate is from other noise
+        if self._table:
+            self._offer(self._validated(self._table, deadline), _TABLE)
         with simulator.ground.graph.until(deadline):
             kinds = [kind for kind in TRAINERS if kind.applies(simulator, settings)]
             entered = [trainers for kind in kinds if (trainers := kind.variants(context))]
@@ -166,18 +221,24 @@ class Learner:
         for entry in self._portfolio:
             candidate = self._validated(entry.trainer.snapshot(), deadline)
             entry.trainer.validated(candidate.estimate)
-            # A later policy wins a tie, because its values are better fitted.
-            is_best = self.best is None or candidate.estimate >= self.best.estimate
-            name = entry.trainer.name(candidate)
-            if is_best:
-                self.best, self._chosen = candidate, name
-            seconds, losses = time.monotonic() - self._origin, entry.trainer.losses
-            self.log.append(
-                LogEntry(
-                    seconds, self.updates, name, candidate.estimate, *losses, is_best, self._chosen
-                )
-            )
+            self._offer(candidate, entry.trainer.name(candidate), entry.trainer.losses)
         self._validating += time.monotonic() - start
+
+    def _offer(
+        self,
+        candidate: TrainedPolicy,
+        name: str,
+        losses: tuple[float, float] = (math.nan, math.nan),
+    ) -> None:
+        """A later policy wins a tie, because its values are better fitted."""
+        if is_best := self.best is None or candidate.estimate >= self.best.estimate:
+            self.best, self._chosen = candidate, name
+        seconds = time.monotonic() - self._origin
+        self.log.append(
+            LogEntry(
+                seconds, self.updates, name, candidate.estimate, *losses, is_best, self._chosen
+            )
+        )
 
     def _validated(self, trained: TrainedPolicy, deadline: Deadline) -> TrainedPolicy:
         estimate = self._context.validate(trained.policy, deadline)

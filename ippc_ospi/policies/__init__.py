@@ -16,10 +16,15 @@ HorizonErrors = Mapping[int, tuple[float, float]]
 class Policy(ABC):
     can_take_over = True  # in mid-round, from states that it did not lead to itself
     is_random = False
+    is_optimal = False  # true only if that is proved
 
     @abstractmethod
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
         """Up to `count` legal actions a state. Rank 0 is the policy's own."""
+
+    def is_optimal_in(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        """(batch,) where no search could improve on it."""
+        return np.zeros(len(steps_to_go), bool)
 
     def seconds_a_state(self, states: np.ndarray, steps_to_go: int) -> float:
         """Measured on this batch."""

@@ -12,7 +12,7 @@ from ippc_ospi.errors import InputError
 from ippc_ospi.files import cache_folder, shipped
 from ippc_ospi.policies.comparison import Comparison
 from ippc_ospi.policies.files import is_for_game, load_policy, read_header, save_policy
-from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem.catalog import earlier_hashes
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.checks.games import differences
@@ -26,9 +26,10 @@ def cache_path(simulator: Simulator) -> Path:
 
 
 def find_policy(
-    simulator: Simulator, network: str, notify: Callable[[str], None], deadline: Deadline = NEVER
-) -> tuple[TrainedPolicy, str] | None:
-    """The best match, and whether it is "shipped" or "cached"."""
+    simulator: Simulator, accepts: Callable[[str], bool], notify: Callable[[str], None],
+    deadline: Deadline = NEVER,
+) -> tuple[TrainedPolicy, str] | None:  # fmt: skip
+    """The best match of a kind that it `accepts`, and whether that is "shipped" or "cached"."""
     problem = simulator.problem
     found = [
         (load_policy(path, simulator), "shipped")
@@ -43,7 +44,7 @@ def find_policy(
             found.append((load_policy(cached, simulator), "cached"))
         except InputError as error:
             notify(f"the cached policy is unusable and will be replaced: {error}")
-    found = [match for match in found if network in ("auto", match[0].policy.architecture.kind)]
+    found = [match for match in found if accepts(match[0].policy.kind)]
     return found[_best([trained for trained, _ in found], simulator, deadline)] if found else None
 
 
@@ -60,6 +61,8 @@ def remember(trained: TrainedPolicy, simulator: Simulator, deadline: Deadline = 
 
 def _best(rivals: list[TrainedPolicy], simulator: Simulator, deadline: Deadline) -> int:
     """Their stored estimates come from different sessions, and a lucky one would stay for ever."""
+    if any(optimal := [rival.policy.is_optimal for rival in rivals]):
+        return optimal.index(True)
     if len(rivals) > 1:
         comparison = Comparison(simulator)
         with contextlib.suppress(OutOfTime):

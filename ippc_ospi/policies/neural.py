@@ -2,14 +2,14 @@
 
 import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
 import torch
 from torch import nn
 
-from ippc_ospi.policies import HorizonErrors, Policy
+from ippc_ospi.policies import Policy
 from ippc_ospi.policies.networks.features import TIME_FEATURES, Encoder
 from ippc_ospi.policies.networks.flat import NearestState, Perceptron
 from ippc_ospi.policies.networks.native import NativePerceptron
@@ -104,6 +104,10 @@ class NeuralPolicy(Model, Policy):
             network = Perceptron(encoder.size, architecture.hidden, len(self.score_names))
         super().__init__(encoder, architecture, network)
 
+    @property
+    def kind(self) -> str:
+        return self.architecture.kind
+
     def scores(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         scores = self._infer(states, steps_to_go)
         if self._order is not None:
@@ -179,14 +183,3 @@ class NeuralValue(Model):
     def set_typical_value(self, at_start: float) -> None:
         """Begin from `at_start` for a whole round, shrinking with the time left."""
         self._last_bias()[1] = at_start / self.scale / 2
-
-
-@dataclass(frozen=True)
-class TrainedPolicy:
-    """What learning yields and a policy file holds."""
-
-    policy: NeuralPolicy
-    value: NeuralValue | None  # without one, the search rolls out to the end of the round
-    seconds: float = 0.0  # of training
-    estimate: float = -math.inf  # its mean reward in the planner's own simulator; not a score
-    horizon_errors: HorizonErrors = field(default_factory=dict)

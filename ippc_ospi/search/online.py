@@ -38,6 +38,7 @@ _SAMPLES_A_REFINING_STEP = 100  # where a decision has a number of samples inste
 _MOST_PROPOSALS = 64
 _SHORT_ROLLOUT = 12  # steps
 _LENGTHENING = 4  # of a horizon that has misled the search
+_OPTIMAL = "the policy's table proves it optimal"
 
 
 class OnlineSearch:
@@ -120,6 +121,9 @@ class OnlineSearch:
 
         `state` is a batch of one or, if it is hidden, a column for each particle.
         """
+        if self._is_settled(state, steps_to_go):
+            own = self.policy.propose(state[:, :1], np.array([steps_to_go]), 1).actions
+            return Decision.unsearched(own, _OPTIMAL) if own.shape[1] else None
         decision, was_confirmed = None, False
         with contextlib.suppress(OutOfTime):
             if self.fortified:
@@ -137,6 +141,13 @@ class OnlineSearch:
                     self._review()
         return decision
 
+    def explain(self, state: np.ndarray, steps_to_go: int) -> Decision | None:
+        """`decide`, with the rivals valued even if the policy is known to be optimal."""
+        if not self._is_settled(state, steps_to_go):
+            return self.decide(state, steps_to_go)
+        proposal = self._propose(state, steps_to_go, NEVER)
+        return proposal and dataclasses.replace(proposal, chosen=0, reason=_OPTIMAL)
+
     def decide_all(self, states: np.ndarray, steps_to_go: int) -> list[np.ndarray | None]:
         """An action for each column. The plain rule searches all the trees in one batch."""
         count = states.shape[1]
@@ -148,6 +159,11 @@ class OnlineSearch:
         values = self.search(states, times, random_keys(self.rng, count), roots)
         best = best_of_each(roots.owners, values.lower)
         return Proposals(roots.actions[:, best], roots.owners[best], 0 * best).by_state(count)
+
+    def _is_settled(self, state: np.ndarray, steps_to_go: int) -> bool:
+        """Sampling could only harm an optimal action. An unchecked search is left to try."""
+        is_checked = self._confirms or self.fortified is not None
+        return is_checked and self.policy.is_optimal_in(state[:, :1], np.array([steps_to_go]))[0]
 
     def _widen(self) -> None:
         """Double the root's proposals if the lower half of them earns its share of the time."""

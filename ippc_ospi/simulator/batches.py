@@ -75,6 +75,45 @@ def distinct(known: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return numbers[len(known) :], firsts[len(known) : count] - len(known)
 
 
+class Numbering:
+    """`distinct` for a set of hashes that grows in many small steps, and can be looked up."""
+
+    def __init__(self) -> None:
+        self.count, self._hashes, self._slots = 0, np.empty(8, np.uint64), np.full(16, -1, np.int32)
+
+    def add(self, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A number for each hash, and the positions of those that had none before."""
+        if self.count + len(new) > len(self._hashes):
+            known, room = self._hashes[: self.count], 1 << (self.count + len(new)).bit_length()
+            self._hashes, self._slots = np.empty(room, np.uint64), np.full(2 * room, -1, np.int32)
+            _numbered(self._slots, self._hashes, 0, known, True)
+        numbers, firsts = _numbered(self._slots, self._hashes, self.count, new, True)
+        self.count += len(firsts)
+        return numbers, firsts
+
+    def find(self, wanted: np.ndarray) -> np.ndarray:
+        """The number of each hash, or -1."""
+        return _numbered(self._slots, self._hashes, self.count, wanted, False)[0]
+
+
+@kernel()
+def _numbered(
+    slots: np.ndarray, known: np.ndarray, count: int, new: np.ndarray, adds: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Open addressing. `slots` holds positions in `known`, of which `count` are in use."""
+    numbers, firsts = np.empty(len(new), np.int64), np.empty(len(new), np.int64)
+    added, mask = 0, len(slots) - 1
+    for i, value in enumerate(new):
+        slot = np.int64(value >> np.uint64(32)) & mask
+        while slots[slot] >= 0 and known[slots[slot]] != value:
+            slot = (slot + 1) & mask
+        if adds and slots[slot] < 0:
+            slots[slot], known[count + added], firsts[added] = count + added, value, i
+            added += 1
+        numbers[i] = slots[slot]
+    return numbers, firsts[:added]
+
+
 @kernel()
 def best_of_each(owners: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each owner in turn, the position of its highest value. The first wins a tie."""

@@ -10,7 +10,6 @@ from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.problem.semantics import SemanticsSetting
 from ippc_ospi.simulator.actions.space import ActionSpace
-from ippc_ospi.simulator.analysis.enumeration import Enumerator
 from ippc_ospi.simulator.analysis.relevance import pruned
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.compiler.graph import CHANCE, NotCompilable
@@ -83,9 +82,6 @@ class CompiledSimulator(Simulator):
             widths = relaxation_widths(self.ground, *steps)
             return StepGradients(self.ground, widths) if widths else None
         return None
-
-    def enumerator(self, deadline: Deadline = NEVER) -> Enumerator:
-        return Enumerator(self.problem, CompiledSimulator, deadline)
 
     @cached_property
     def useful_actions(self) -> ActionSpace:

@@ -6,12 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
-from ippc_ospi.errors import InputError
 from ippc_ospi.simulator.actions.dominance import without_dominated
 from ippc_ospi.simulator.actions.factored import FactoredActions
 from ippc_ospi.simulator.actions.listed import ListedActions, Specialiser, list_joint_actions
@@ -22,9 +20,6 @@ from ippc_ospi.simulator.compiler.graph import NotCompilable
 from ippc_ospi.simulator.compiler.program import Program
 from ippc_ospi.simulator.gradients.step import StepGradients
 from ippc_ospi.simulator.ground_model import GroundModel
-
-if TYPE_CHECKING:
-    from ippc_ospi.simulator.analysis.enumeration import Enumerator
 
 MAX_LISTED_ACTIONS = 512
 _MAX_SPECIALISED_NODES = 3_000_000  # joint actions times nodes: bounds the time spent listing
@@ -96,10 +91,6 @@ class Simulator(ABC):
     ) -> StepGradients | None:
         """The same with comparisons relaxed, to suit states like these. None if there are none."""
         return None
-
-    def enumerator(self, deadline: Deadline = NEVER) -> "Enumerator":
-        """An optional ability: every outcome of a step. Raises with the reason if it is lacking."""
-        raise InputError(f"{self.problem.name} cannot be solved exactly: {self.ground.obstacle}")
 
     def violations(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """How many constraints each column breaks; 0 for a legal action."""

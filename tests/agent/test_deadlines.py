@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+from ippc_ospi.search.tabulation import tabulate
 
 from ippc_ospi import InputError, load_problem
 from ippc_ospi.agent.clock import Clock
@@ -18,7 +19,6 @@ from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.search.calibration import measure_horizons
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
-from ippc_ospi.search.tabulation import tabulate
 from ippc_ospi.simulator import Referee, build_simulator
 from tests.helpers import CASES, LIFE, Notices, rng, simulator_for, trained_for
 

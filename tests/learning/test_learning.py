@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from ippc_ospi.search.tabulation import tabulate
 
 from ippc_ospi import solve
 from ippc_ospi.deadline import NEVER, Deadline
@@ -16,7 +17,6 @@ from ippc_ospi.policies.networks.flat import Perceptron
 from ippc_ospi.policies.networks.native import NativePerceptron
 from ippc_ospi.policies.networks.structure import find_structure
 from ippc_ospi.policies.rollouts import visited_states
-from ippc_ospi.search.tabulation import tabulate
 from ippc_ospi.simulator import Proposals, build_simulator
 from tests.helpers import CASES, LIFE, made_up, rng, simulator_for, trained_for
 

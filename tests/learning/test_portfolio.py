@@ -6,7 +6,8 @@ from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
 from ippc_ospi.learning import portfolio
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Trainer
-from ippc_ospi.policies.neural import Architecture, NeuralPolicy, TrainedPolicy
+from ippc_ospi.policies.neural import Architecture, NeuralPolicy
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import build_simulator
 from tests.helpers import made_up
 

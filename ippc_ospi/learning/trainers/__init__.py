@@ -10,7 +10,7 @@ import numpy as np
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.policies.neural import TrainedPolicy
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 
 
@@ -42,7 +42,7 @@ class Trainer(ABC):
     def name(self, snapshot: TrainedPolicy) -> str:
         """For the log: its class's name in words, and the kind of network if that is unusual."""
         words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(self).__name__).lower()
-        return f"{words}, structured" if snapshot.policy.architecture.structure else words
+        return f"{words}, structured" if snapshot.policy.kind == "structured" else words
 
     @property
     def losses(self) -> tuple[float, float]:

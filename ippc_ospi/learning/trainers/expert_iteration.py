@@ -15,7 +15,8 @@ from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher, affordable_w
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.dagger import DAgger, LabelledBatch
 from ippc_ospi.learning.trainers.initialisation import initial_networks
-from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue, TrainedPolicy
+from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 
 # From the candidates' logits in some rows of a batch, and those rows: the sum of their losses.

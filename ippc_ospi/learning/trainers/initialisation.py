@@ -21,12 +21,11 @@ _MAX_EDGE_WEIGHTS = 2_000_000  # in a network's first and last layers together
 
 def initial_networks(context: TrainingContext) -> Iterator[tuple[NeuralPolicy, NeuralValue]]:
     """A pair for each kind of network that is to be tried."""
-    start = context.start
-    if start and start.value:
-        yield start.policy.snapshot(), start.value.snapshot()
-    elif start and not start.policy.architecture.is_plan:
-        critic = _architectures(context)[0][1]
-        yield start.policy.snapshot(), _new_value(context, critic, start.policy)
+    earlier, value = context.start or (None, None)
+    if earlier and value:
+        yield earlier.snapshot(), value.snapshot()
+    elif earlier and not earlier.architecture.is_plan:
+        yield earlier.snapshot(), _new_value(context, _architectures(context)[0][1], earlier)
     else:
         for actor, critic in _architectures(context):
             with seeded(context.rng):

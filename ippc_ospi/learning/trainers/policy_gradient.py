@@ -20,8 +20,9 @@ from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.basin_hopping import BasinHopping
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.initialisation import initial_networks
-from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue, TrainedPolicy
+from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
 from ippc_ospi.policies.rollouts import Actor
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.policies.trajectories import record, score_gradients
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.gradients.step import StepGradients

@@ -15,7 +15,8 @@ from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.policies.constant import constant_returns
-from ippc_ospi.policies.neural import Architecture, NeuralPolicy, TrainedPolicy
+from ippc_ospi.policies.neural import Architecture, NeuralPolicy
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.analysis.goals import goal_distances
 from ippc_ospi.simulator.noise import random_keys

@@ -19,8 +19,9 @@ from ippc_ospi.learning.trainers.plans.mutation import Mutation
 from ippc_ospi.learning.trainers.plans.quality_diversity import FIRST, RICHEST, Archive
 from ippc_ospi.learning.trainers.plans.recombination import Recombination
 from ippc_ospi.policies.networks.features import Encoder, choose_features
-from ippc_ospi.policies.neural import Architecture, NeuralPolicy, TrainedPolicy
+from ippc_ospi.policies.neural import Architecture, NeuralPolicy
 from ippc_ospi.policies.rollouts import following
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.policies.trajectories import (
     Trajectories,
     most_trajectories,
@@ -59,7 +60,7 @@ class TrajectoryOptimisation(Trainer):
         plan = np.tile(np.float32(context.constant_scores), (simulator.problem.horizon, 1))
         self._deadline = context.deadline
         if context.start:
-            policy = context.start.policy
+            policy = context.start[0]
             keys = context.validation_keys
             played = record_rounds(simulator, following(policy), keys, self._deadline)
             plan = policy.scores(played.states[:-1, :, 0].T, played.steps_to_go[:-1, 0]).T.copy()

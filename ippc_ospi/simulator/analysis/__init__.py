@@ -1,1 +1,1 @@
-"""What the ground graph tells: relevance, forecasts and exact outcomes."""
+"""What the ground graph tells: relevance, components, forecasts and goals."""

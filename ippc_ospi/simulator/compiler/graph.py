@@ -185,7 +185,12 @@ class Graph:
 
     def rebuilt(self, node: int, operands: Sequence[int]) -> int:
         """The same operation on other operands."""
-        operation, _, value, *_ = self[node]
+        return self.operate(self[node].operation, self[node].value, operands)
+
+    def operate(self, operation: str, value: Any, operands: Sequence[int]) -> int:
+        """Any node but an input, from the `operation` and `value` of one in any graph."""
+        if operation == "constant":
+            return self.constant(value)
         if operation == "table":
             return self.table(operands[0], value)
         if operation in DRAWS:
@@ -231,6 +236,19 @@ class Graph:
             if operands := self.nodes[node].operands:
                 result[node] = self.rebuilt(node, [result.get(old, old) for old in operands])
         return result
+
+    def copied(self, source: "Graph", roots: Sequence[int], inputs: dict[int, int]) -> list[int]:
+        """`roots` of another graph, built here on `inputs`, which map its nodes to ours."""
+        copies, pending = dict(inputs), list(roots)
+        while pending:
+            operation, operands, value, *_ = source[node := pending.pop()]
+            if node in copies:
+                continue
+            if missing := [operand for operand in operands if operand not in copies]:
+                pending += [node, *missing]
+            else:
+                copies[node] = self.operate(operation, value, [copies[n] for n in operands])
+        return [copies[root] for root in roots]
 
     def _node(
         self, operation: str, operands: tuple[int, ...], value: Any, values: Range, depends: int = 0

@@ -1,0 +1,121 @@
+"""A table as a policy and as leaf values. A state that it lacks is taken for the nearest it has."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ippc_ospi.exact.beliefs import SAME_MARGINALS
+from ippc_ospi.exact.solution import ActionValues, Lookup
+from ippc_ospi.policies import Policy
+from ippc_ospi.policies.knapsack import best_within_budgets
+from ippc_ospi.simulator import Proposals, Simulator
+from ippc_ospi.simulator.batches import Numbering, columns, hashes
+
+
+class TablePolicy(Policy):
+    kind = "table"
+
+    def __init__(
+        self, simulator: Simulator, lookup: Lookup, indices: ActionValues | None, is_optimal: bool
+    ) -> None:
+        """With `indices` it is an index policy, which shares out the budgets by those values."""
+        self.simulator, self.lookup, self.indices = simulator, lookup, indices
+        self.is_optimal, self.states = is_optimal, StateIndex(simulator, lookup)
+        rows = simulator.coding.batch_row | {-1: -1}
+        self.action_rows = np.vectorize(rows.__getitem__, [np.int64])(lookup.action_rows)
+
+    def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
+        simulator, lookup, numbers = self.simulator, self.lookup, self.states.nearest(states)
+        steps = self.states.steps(numbers, steps_to_go)
+        if pairs := self.indices:
+            chosen = best_within_budgets(
+                numbers, steps, pairs.starts, pairs.values, pairs.usage, pairs.limits
+            )
+            best = np.append(pairs.actions, -1)[chosen]
+        else:
+            best = lookup.best[steps, numbers]
+        wanted, is_real = simulator.coding.noop(len(steps_to_go)), self.action_rows >= 0
+        wanted[self.action_rows[is_real]] = lookup.actions[:, best][is_real]
+        is_legal, space = simulator.violations(states, wanted) == 0, simulator.legal_actions
+        if count == 1 and is_legal.all():
+            return Proposals(wanted, np.arange(len(is_legal)), np.zeros(len(is_legal), np.int64))
+        found = space.propose(states, space.scores_of(states, wanted), count)
+        is_own = (found.ranks == 0) & is_legal[found.owners]  # scores may have rounded it
+        np.copyto(found.actions, columns(wanted, found.owners), where=is_own)
+        return found
+
+    def is_optimal_in(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        return self.is_optimal & (steps_to_go <= self.states.horizons(states))
+
+
+class TableValue:
+    """Exact for an optimal table. With budgets, it is the Lagrangian bound."""
+
+    bounds = (-math.inf, math.inf)
+
+    def __init__(self, policy: TablePolicy) -> None:
+        self._states, self._lookup = policy.states, policy.lookup
+
+    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray, *_: object) -> np.ndarray:
+        lookup, numbers = self._lookup, self._states.nearest(states)
+        values = lookup.values[self._states.steps(numbers, steps_to_go), numbers]
+        total = values.sum(axis=0, dtype=np.float64) + lookup.budget_values[steps_to_go - 1]
+        return total * (steps_to_go > 0)
+
+
+class StateIndex:
+    """Finds each component's state in the table. Its results are (components, batch)."""
+
+    def __init__(self, simulator: Simulator, lookup: Lookup) -> None:
+        self._lookup, self._hidden_rows = lookup, simulator.hidden_rows
+        self._count, self._trees = len(lookup.first_states) - 1, dict[int, KDTree]()
+        self._numbering = Numbering()
+        if not self._hidden_rows:
+            owners = np.arange(self._count).repeat(np.diff(lookup.first_states))
+            self._numbering.add(hashes(lookup.states, owners))
+
+    def find(self, states: np.ndarray) -> np.ndarray:
+        """-1 for one that it lacks, or that it has only as the end of a round."""
+        own, batch = self._own(states), states.shape[1]
+        if self._hidden_rows:  # beliefs differ by rounding, so they cannot be hashed
+            distances, numbers = self._search(0, own[:, 0])
+            return np.where(distances < SAME_MARGINALS, numbers, -1)[None]
+        salts = np.arange(self._count).repeat(batch)
+        numbers = self._numbering.find(hashes(own.reshape(len(own), len(salts)), salts))
+        return np.where(self._lookup.horizons[numbers] > 0, numbers, -1).reshape(self._count, batch)
+
+    def nearest(self, states: np.ndarray) -> np.ndarray:
+        numbers = self.find(states)
+        for component in np.flatnonzero((numbers < 0).any(axis=1)).tolist():
+            lacking = np.flatnonzero(numbers[component] < 0)
+            own = self._own(columns(states, lacking))[:, component]
+            numbers[component, lacking] = self._search(component, own)[1]
+        return numbers
+
+    def horizons(self, states: np.ndarray) -> np.ndarray:
+        """(batch,) the most steps to go for which the table has each state."""
+        numbers = self.find(states)
+        return np.where(numbers >= 0, self._lookup.horizons[numbers], 0).min(axis=0)
+
+    def steps(self, numbers: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        """The row of the tables for so many steps to go, or for as many as they have."""
+        return np.minimum(steps_to_go, self._lookup.horizons[numbers]).clip(min=1) - 1
+
+    def _own(self, states: np.ndarray) -> np.ndarray:
+        """(fluents, components, batch)"""
+        rows = self._lookup.state_rows
+        own = states[self._hidden_rows + rows.clip(min=0)] + 0.0
+        own[rows < 0] = 0
+        return own
+
+    def _search(self, component: int, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distance to the nearest of the component's states, and its number."""
+        lookup, (first, stop) = self._lookup, self._lookup.first_states[component : component + 2]
+        if not len(own):
+            return np.zeros(own.shape[1]), np.full(own.shape[1], first)
+        if component not in self._trees:  # those with no step to go come last
+            stop = first + np.count_nonzero(lookup.horizons[first:stop])
+            self._trees[component] = KDTree(lookup.states[:, first:stop].T)
+        distances, places = self._trees[component].query(np.nan_to_num(own).clip(-1e99, 1e99).T)
+        return distances, first + places
