@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,10 +19,12 @@ from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
 from ippc_ospi.policies.rollouts import round_returns
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
+from ippc_ospi.simulator.credit import Credit
 from ippc_ospi.simulator.noise import random_keys
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
 _SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, at most
+_MOST_NODES = 100_000
 _WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
 
 
@@ -43,6 +46,14 @@ class TrainingContext:
     validation_keys: np.ndarray  # (rounds,)
     rng: np.random.Generator
     deadline: Deadline  # for setting trainers up; each update has its own
+
+    @cached_property
+    def components(self) -> Credit | None:
+        """None if the state is hidden, no action matters, or they would take long to find."""
+        ground = self.simulator.ground
+        is_plain = ground.dynamics is not None and not self.simulator.hidden_rows
+        credit = Credit(ground) if is_plain and len(ground.graph.nodes) <= _MOST_NODES else None
+        return credit if credit and credit.components else None
 
     def some_restart_states(self) -> np.ndarray:
         return _sample(self.restart_states, self.parallel_rounds, self.rng)

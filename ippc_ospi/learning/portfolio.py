@@ -19,6 +19,8 @@ from ippc_ospi.learning.teachers.backward_induction import ExactTeacher
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.advantage_regression import AdvantageRegression
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
+from ippc_ospi.learning.trainers.factored_actor_critic import FactoredActorCritic
+from ippc_ospi.learning.trainers.iterative_lqr import IterativeLQR
 from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
 from ippc_ospi.learning.trainers.priority_search import PrioritySearch
 from ippc_ospi.learning.trainers.relaxed_policy_gradient import RelaxedPolicyGradient
@@ -31,6 +33,8 @@ from ippc_ospi.workers import ALONE, Workers
 # An earlier one wins a tie.
 TRAINERS: list[type[Trainer]] = [
     TrajectoryOptimisation,
+    IterativeLQR,
+    FactoredActorCritic,
     PathwisePolicyGradient,
     RelaxedPolicyGradient,
     ExpertIteration,

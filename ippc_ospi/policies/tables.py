@@ -1,6 +1,7 @@
 """A table as a policy and as leaf values. A state that it lacks is taken for the nearest it has."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,6 +10,7 @@ from ippc_ospi.exact.beliefs import SAME_MARGINALS
 from ippc_ospi.exact.solution import ActionValues, Lookup
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.knapsack import best_within_budgets
+from ippc_ospi.policies.preferred import proposals_around
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import Numbering, columns, hashes
 
@@ -37,13 +39,9 @@ class TablePolicy(Policy):
             best = lookup.best[steps, numbers]
         wanted, is_real = simulator.coding.noop(len(steps_to_go)), self.action_rows >= 0
         wanted[self.action_rows[is_real]] = lookup.actions[:, best][is_real]
-        is_legal, space = simulator.violations(states, wanted) == 0, simulator.legal_actions
-        if count == 1 and is_legal.all():
-            return Proposals(wanted, np.arange(len(is_legal)), np.zeros(len(is_legal), np.int64))
-        found = space.propose(states, space.scores_of(states, wanted), count)
-        is_own = (found.ranks == 0) & is_legal[found.owners]  # scores may have rounded it
-        np.copyto(found.actions, columns(wanted, found.owners), where=is_own)
-        return found
+        space = simulator.legal_actions
+        scores = partial(space.scores_of, states, wanted)
+        return proposals_around(simulator, space, states, wanted, scores, count)
 
     def is_optimal_in(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         return self.is_optimal & (steps_to_go <= self.states.horizons(states))

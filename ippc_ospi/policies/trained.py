@@ -8,18 +8,23 @@ import numpy as np
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.exact.solution import Bound, Solution
 from ippc_ospi.policies import HorizonErrors
+from ippc_ospi.policies.factored import FactoredPolicy
+from ippc_ospi.policies.feedback import FeedbackPolicy
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
 from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.policies.tables import TablePolicy, TableValue
 from ippc_ospi.simulator import Simulator
+
+StoredPolicy = NeuralPolicy | FactoredPolicy | FeedbackPolicy | TablePolicy
+StoredValue = NeuralValue | TableValue | None
 
 _BELIEFS_TO_CHECK = 1024
 
 
 @dataclass(frozen=True)
 class TrainedPolicy:
-    policy: NeuralPolicy | TablePolicy
-    value: NeuralValue | TableValue | None  # without one, the search rolls out to the round's end
+    policy: StoredPolicy
+    value: StoredValue  # without one, the search rolls out to the end of the round
     seconds: float = 0.0  # of training
     estimate: float = -math.inf  # its mean reward in the planner's own simulator; not a score
     horizon_errors: HorizonErrors = field(default_factory=dict)
@@ -43,7 +48,7 @@ class TrainedPolicy:
 
     @property
     def networks(self) -> tuple[NeuralPolicy, NeuralValue | None] | None:
-        """None for a table."""
+        """Those that can be trained further."""
         if isinstance(self.policy, NeuralPolicy) and not isinstance(self.value, TableValue):
             return self.policy, self.value
         return None

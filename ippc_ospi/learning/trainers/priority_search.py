@@ -1,4 +1,4 @@
-"""An evolution strategy over priority lists, for goals that no walk finds.
+"""An evolution strategy over priority lists, for goals that no walk finds, and for queues.
 
 A long conjunction gives no signal until all of it holds. But the ground graph shows which atoms
 act on its parts, and a policy that takes those whenever it can often gets there. From that start,
@@ -41,9 +41,11 @@ class PrioritySearch(Trainer):
 
     @classmethod
     def variants(cls, context: TrainingContext) -> list[Trainer]:
-        if context.exact or not (distances := goal_distances(context.simulator.ground)).any():
-            return []
-        return [cls(context, distances)]
+        """For a long conjunction, or for components that queue for a budget."""
+        distances, parts = goal_distances(context.simulator.ground), context.components
+        if not distances.any() and parts and parts.has_budgets and parts.are_many:
+            distances = np.ones_like(distances)
+        return [cls(context, distances)] if distances.any() and not context.exact else []
 
     def __init__(self, context: TrainingContext, distances: np.ndarray) -> None:
         self.context, self._atoms = context, np.flatnonzero(distances)

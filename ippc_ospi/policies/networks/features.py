@@ -41,6 +41,12 @@ class Features:
     spreads: np.ndarray
 
 
+def time_features(horizon: int) -> np.ndarray:
+    """(time features, horizon + 1) by the steps to go."""
+    t = np.arange(horizon + 1)
+    return np.array([t / horizon, t == 1, np.exp(-t / 3), np.exp(-t / 10)], np.float32)
+
+
 def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) -> Features:
     """Standardised features that tell states like these apart."""
     layout, first, wanted = simulator.visible, simulator.hidden_rows, simulator.informative_rows
@@ -80,12 +86,10 @@ class Encoder:
         counts = simulator.visible.value_counts
         self._state_size, self._numbers = len(counts), np.flatnonzero(counts[features.rows] == 0)
         self.horizon = simulator.problem.horizon
-        t = np.arange(self.horizon + 1)
-        times = np.array([t / t[-1], t == 1, np.exp(-t / 3), np.exp(-t / 10)], np.float32)
         # The forecasts come out in the order of their features.
         rows = np.append(simulator.hidden_rows + features.rows[:present], np.arange(len(nodes)))
         recipe = np.array([rows, features.values, features.centres, 1 / features.spreads])
-        self._recipe = recipe.T.copy(), times
+        self._recipe = recipe.T.copy(), time_features(self.horizon)
 
     def sources(self, states: np.ndarray, steps_to_go: np.ndarray) -> Sources:
         states = np.ascontiguousarray(states)

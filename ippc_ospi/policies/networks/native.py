@@ -17,7 +17,7 @@ from ippc_ospi.kernels import kernel
 from ippc_ospi.policies.networks.features import Sources, encode
 
 _COLUMNS = 64  # in a block
-_TILE = 4  # output rows summed at a time
+TILE = 4  # output rows summed at a time
 _VECTOR = 64 if binding.get_host_cpu_features().get("avx512f") else 16  # what the registers hold
 
 
@@ -27,7 +27,7 @@ class NativePerceptron:
         arrays = [parameter.detach().numpy() for parameter in perceptron.parameters()]
         layers = list(zip(arrays[0::2], arrays[1::2], strict=True))
         self._outputs = len(layers[-1][1])
-        shapes = [[size + -size % _TILE for size in weight.shape] for weight, _ in layers]
+        shapes = [[size + -size % TILE for size in weight.shape] for weight, _ in layers]
         weights = [np.zeros(shape, np.float32) for shape in shapes]
         biases = [np.zeros(rows, np.float32) for rows, _ in shapes]
         for padded_weight, padded_bias, (weight, bias) in zip(weights, biases, layers, strict=True):
@@ -49,27 +49,74 @@ def _forward(
     sources: Sources,
     outputs: np.ndarray,
 ) -> None:
+    x, y = _buffers(shapes)
+    for start in range(0, outputs.shape[1], _COLUMNS):
+        used = min(_COLUMNS, outputs.shape[1] - start)
+        inputs = shapes[0, 1] * _COLUMNS
+        for i in range(0 if used < _COLUMNS else inputs - TILE * _COLUMNS, inputs):
+            x[i] = 0  # the padding
+        encode(sources, start, used, x.reshape(-1, _COLUMNS)[: shapes[0, 1]])
+        _layers(weights, biases, shapes, x, y)
+        result = y if len(shapes) % 2 else x
+        for row in range(len(outputs)):
+            source, target = result[row * _COLUMNS :], outputs[row, start:]
+            for i in range(used):
+                target[i] = source[i]
+
+
+@kernel()
+def forward_blocks(
+    weights: np.ndarray,  # (blocks, all layers' weights)
+    biases: np.ndarray,
+    shapes: np.ndarray,
+    inputs: np.ndarray,  # (inputs, batch)
+    reads: np.ndarray,  # (blocks, inputs of each)
+    centres: np.ndarray,  # (inputs, 1)
+    spreads: np.ndarray,
+    clip: np.float32,
+    scales: np.ndarray,  # (blocks, outputs, 1)
+    outputs: np.ndarray,  # (blocks, outputs, batch)
+) -> None:
+    x, y = _buffers(shapes)
+    x[:] = 0
+    for block in range(len(reads)):
+        for start in range(0, inputs.shape[1], _COLUMNS):
+            used = min(_COLUMNS, inputs.shape[1] - start)
+            for row, read in enumerate(reads[block]):
+                source, target = inputs[read, start:], x[row * _COLUMNS :]
+                centre, scale = centres[read, 0], np.float32(1) / spreads[read, 0]
+                for i in range(used):
+                    standard = (source[i] - centre) * scale
+                    standard = standard if standard > -clip else -clip  # NaN too
+                    target[i] = standard if standard < clip else clip
+            _layers(weights[block], biases[block], shapes, x, y)
+            result = y if len(shapes) % 2 else x
+            for row, scale in enumerate(scales[block, :, 0]):
+                source, target = result[row * _COLUMNS :], outputs[block, row, start:]
+                for i in range(used):
+                    target[i] = scale * source[i]
+
+
+@kernel()
+def _buffers(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two, each with room for any layer, that begin on a cache line."""
     size = 0
     for layer in range(len(shapes)):
         size = max(size, max(shapes[layer, 0], shapes[layer, 1]) * _COLUMNS)
     memory = np.empty(2 * size + 16, np.float32)
     aligned = memory[(64 - np.int64(memory.ctypes.data) % 64) // 4 :]
-    x, y = aligned[:size], aligned[size : 2 * size]
-    for start in range(0, outputs.shape[1], _COLUMNS):
-        used = min(_COLUMNS, outputs.shape[1] - start)
-        inputs = shapes[0, 1] * _COLUMNS
-        for i in range(0 if used < _COLUMNS else inputs - _TILE * _COLUMNS, inputs):
-            x[i] = 0  # the padding
-        encode(sources, start, used, x.reshape(-1, _COLUMNS)[: shapes[0, 1]])
-        weight, bias = weights, biases
-        for layer in range(len(shapes)):
-            rows, width = shapes[layer, 0], shapes[layer, 1]
-            _dense(weight, bias, rows, width, x, y, layer < len(shapes) - 1)
-            x, y, weight, bias = y, x, weight[rows * width :], bias[rows:]
-        for row in range(len(outputs)):
-            source, target = x[row * _COLUMNS :], outputs[row, start:]
-            for i in range(used):
-                target[i] = source[i]
+    return aligned[:size], aligned[size : 2 * size]
+
+
+@kernel(_nrt=False)
+def _layers(
+    weight: np.ndarray, bias: np.ndarray, shapes: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    """From `x` to `y` and back again, layer by layer."""
+    for layer in range(len(shapes)):
+        rows, width = shapes[layer, 0], shapes[layer, 1]
+        _dense(weight, bias, rows, width, x, y, layer < len(shapes) - 1)
+        x, y, weight, bias = y, x, weight[rows * width :], bias[rows:]
 
 
 @kernel(_nrt=False)
@@ -84,7 +131,7 @@ def _dense(
 ) -> None:
     floor = np.float32(0 if rectify else -np.inf)
     for column in range(0, _COLUMNS, _VECTOR):
-        for row in range(0, rows, _TILE):
+        for row in range(0, rows, TILE):
             inputs, outputs = x[column:], y[row * _COLUMNS + column :]
             # Numba supplies the first argument.
             _tile(weight[row * width :], bias[row:], width, inputs, outputs, floor)  # type: ignore
@@ -92,7 +139,7 @@ def _dense(
 
 @intrinsic
 def _tile(context: Any, weight: Any, bias: Any, width: Any, x: Any, y: Any, floor: Any) -> Any:
-    """y = max(weight @ x + bias, floor) for `_TILE` rows and `_VECTOR` columns, in registers."""
+    """y = max(weight @ x + bias, floor) for `TILE` rows and `_VECTOR` columns, in registers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector, index = ir.VectorType(ir.FloatType(), _VECTOR), ir.IntType(64)
@@ -112,7 +159,7 @@ def _tile(context: Any, weight: Any, bias: Any, width: Any, x: Any, y: Any, floo
             address = builder.gep(array, [builder.mul(row, index(_COLUMNS))])
             return builder.bitcast(address, vector.as_pointer())
 
-        rows = [index(row) for row in range(_TILE)]
+        rows = [index(row) for row in range(TILE)]
         sums = [
             cgutils.alloca_once_value(builder, splat(builder.load(builder.gep(bias, [r]))))
             for r in rows

@@ -1,0 +1,52 @@
+"""Credit assignment by the ground graph: a step that gives each component its own reward.
+
+The other terms of the reward are beyond an action's reach, and only noise in its advantage. So one
+batch can try a change in every component at once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ippc_ospi.simulator.analysis.components import decompose
+from ippc_ospi.simulator.analysis.terms import weighted_sum
+from ippc_ospi.simulator.compiler.program import Program
+from ippc_ospi.simulator.ground_model import GroundModel
+
+
+class CreditedTransitions(NamedTuple):
+    states: np.ndarray  # (state rows, batch)
+    rewards: np.ndarray  # (components, batch)
+    terminal: np.ndarray  # (batch,)
+
+
+class Credit:
+    """For a compiled and fully observed problem. Components without an action are left out."""
+
+    def __init__(self, model: GroundModel) -> None:
+        g, coding, dynamics, parts = model.graph, model.coding, model.dynamics, decompose(model)
+        assert dynamics is not None
+        self.components = [component for component in parts.components if component.action_rows]
+        self.has_budgets, self._dtype = bool(parts.budgets), coding.dtype
+        sizes = [len(component.action_rows) for component in self.components]
+        self.are_many = 2 * max(sizes, default=1) <= sum(sizes)  # none has most of the actions
+        rewards = [weighted_sum(g, component.reward) for component in self.components]
+        outputs = [*dynamics.successor, *rewards]
+        self._step = Program(g, coding.dtype, [dynamics.terminal], outputs, coding.batch_row)
+        tests = [g.and_(*component.preconditions) for component in self.components]
+        self._tests = Program(g, coding.dtype, tests, (), coding.batch_row)
+        # (action rows,) the component of each; -1 for one that bears on nothing
+        self.owners = np.full(len(coding.layout_rows), -1)
+        for number, component in enumerate(self.components):
+            self.owners[[coding.batch_row[row] for row in component.action_rows]] = number
+
+    def step(
+        self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray
+    ) -> CreditedTransitions:
+        (terminal,), reals = self._step(states, actions, keys)
+        successors = reals[: len(states)].astype(self._dtype, copy=False)
+        return CreditedTransitions(successors, reals[len(states) :], terminal.view(bool))
+
+    def are_legal(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """(components, batch) as far as each can tell alone, which leaves out the budgets."""
+        return self._tests(states, actions)[0].view(bool)
