@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 TORCH ?= torch==2.13.0
-KERNEL_TESTS := tests/search/test_fsss.py tests/search/test_decision.py tests/search/test_exact.py \
+KERNEL_TESTS := tests/search/test_fsss.py tests/search/test_decision.py tests/exact/test_solving.py \
 	tests/simulator/test_hashes.py tests/simulator/test_actions.py
 
 .PHONY: install demo test test-bounds test-lowest lint

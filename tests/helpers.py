@@ -14,6 +14,7 @@ from ippc_ospi.problem import Source, load_problem, read_problem
 
 DATA = Path(__file__).parent / "data"
 CASES = DATA / "cases"
+TEXTBOOK = Path(__file__).parents[1] / "benchmarks" / "textbook"
 LIFE = "GameOfLife_MDP_ippc2011"
 CLASSIC_DOMAINS = [
     *(f"{name}_MDP_ippc2011" for name in ("CooperativeRecon", "CrossingTraffic", "Elevators")),
@@ -66,12 +67,15 @@ def simulator_for(*words):
 
 @functools.cache
 def trained_for(*words, iterations=8, **settings):
-    return learn(simulator_for(*words), LearningSettings(iterations=iterations, **settings), 1, 0)
+    """A network, unless `exact=True` allows a table."""
+    settings = {"iterations": iterations, "exact": "network" in settings} | settings
+    return learn(simulator_for(*words), LearningSettings(**settings), 1, 0)
 
 
-def fixed_work(iterations=10, samples=200, **search):
+def fixed_work(iterations=10, samples=200, exact=True, **search):
     """A configuration whose results do not depend on the machine's speed."""
-    values = {"learning": {"iterations": iterations}, "search": {"samples": samples, **search}}
+    learning = {"iterations": iterations, "exact": exact}
+    values = {"learning": learning, "search": {"samples": samples, **search}}
     return Config.checked(values, "a test")
 
 

@@ -13,6 +13,7 @@ from ippc_ospi.experiments.paper import Recipe
 from ippc_ospi.experiments.report.scores import gather
 from ippc_ospi.experiments.report.tables import build_tables
 from ippc_ospi.experiments.suite import expand, load_suite
+from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.cache import cache_path, find_policy
 from ippc_ospi.policies.files import load_policy, read_header, save_policy
 from ippc_ospi.policies.rollouts import round_returns
@@ -71,7 +72,7 @@ def test_a_policy_for_the_earlier_greenhouse_opens_and_is_found_in_the_cache(sem
     cached = cache_path(simulator).with_stem(header["fingerprint"])
     cached.parent.mkdir(parents=True)
     shutil.copy(path, cached)
-    assert find_policy(simulator, "auto", print)[1] == "cached"
+    assert find_policy(simulator, LearningSettings().allows, print)[1] == "cached"
 
 
 def test_results_for_the_earlier_greenhouse_resume(tmp_path):

@@ -42,7 +42,10 @@ def test_a_fixed_amount_of_search_is_the_same_on_two_cores(workers):
 
 @pytest.mark.parametrize("domain", [LIFE, "Reservoir_ippc2023", "UAV_ippc2023"])
 def test_replicas_take_part_in_learning_on_a_clock(workers, monkeypatch, domain):
-    learner, answers = Learner(simulator_for(domain, 1), LearningSettings(), 0, None, workers), []
+    learner, answers = (
+        Learner(simulator_for(domain, 1), LearningSettings(exact=False), 0, None, workers),
+        [],
+    )
     answer = workers._answer
     monkeypatch.setattr(workers, "_answer", lambda *a: answers.append(answer(*a)) or answers[-1])
     learner.run(2)
@@ -53,7 +56,9 @@ def test_replicas_take_part_in_learning_on_a_clock(workers, monkeypatch, domain)
 
 def test_a_fixed_amount_of_learning_is_the_same_on_two_cores(workers):
     def weights(helpers):
-        learner = Learner(simulator_for(LIFE, 1), LearningSettings(iterations=4), 0, None, helpers)
+        learner = Learner(
+            simulator_for(LIFE, 1), LearningSettings(iterations=4, exact=False), 0, None, helpers
+        )
         learner.run(1)
         return learner.best.policy.weights().tolist()
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from ippc_ospi.belief.summary import DEVIATION, Summary
 from ippc_ospi.exact import TooLarge
+from ippc_ospi.exact.neighbours import Neighbours
 from ippc_ospi.exact.table import Table
 from ippc_ospi.exact.tabulation import Allowance
 from ippc_ospi.simulator.batches import Numbering, columns, distinct, hashes
@@ -127,6 +127,6 @@ def _marginals(
 def _are_distinct(beliefs: np.ndarray, marginals: np.ndarray) -> bool:
     if not marginals.shape[1] or len(beliefs) == 1:
         return len(beliefs) == 1
-    distances, nearest = KDTree(marginals).query(marginals, 2, distance_upper_bound=SAME_MARGINALS)
-    first, second = nearest[np.isfinite(distances[:, 1])].T
+    distances, nearest = Neighbours(marginals.T)(marginals.T, 2)
+    first, second = nearest[distances[:, 1] < SAME_MARGINALS].T
     return bool(np.abs(beliefs[first] - beliefs[second]).max(initial=0) < 1e-4)

@@ -49,7 +49,10 @@ class Recipe(Settings):
     def identity(self, retrain: bool) -> str:
         """A setting added since results 1 counts only away from its default, so folders resume."""
         added = {"check"} if self.default_search.check else set()
-        shared = self.model_dump(mode="json", exclude={"default_search": added})
+        learning = {kind: {"exact"} for kind, own in self.policies.items() if own.exact}
+        shared = self.model_dump(
+            mode="json", exclude={"default_search": added, "policies": learning}
+        )
         return digest([shared | {"instances": None}, retrain])
 
 

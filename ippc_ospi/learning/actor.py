@@ -15,7 +15,7 @@ from ippc_ospi.policies.factored import FactoredPolicy
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    amount_step: float = 0.025  # in units, along a slope of the usual size
+    idle_boost: float = 4  # of an amount's step, while it is never played and so can do no harm
     gate_step: float = 0.6
     gate_decay: float = 0.01  # keeps a gate within reach of a change of mind
     clip: float = 20  # in slopes or advantages of the usual size
@@ -51,7 +51,7 @@ class Actor:
 
     def improve(
         self, inputs: np.ndarray, lesson: Lesson, done: np.ndarray, overshoots: np.ndarray,
-        rate_factor: float,
+        rate_factor: float, amount_step: float,
     ) -> None:  # fmt: skip
         """Each is (options, batch): how far a number left its default, and how far its amount was
         beyond what could be done."""
@@ -71,7 +71,8 @@ class Actor:
         slopes = self._normalised(np.where(np.isfinite(lesson.slopes), lesson.slopes, 0))
         beyond = np.sign(overshoots) * (np.abs(overshoots / self.units) - hyper.slack).clip(0, 5)
         moves = np.where(beyond * slopes > 0, 0, slopes) - beyond
-        targets[self._amounts] += hyper.amount_step * self.units * moves * self._is_free
+        moves *= np.where(done.any(axis=1, keepdims=True), 1, hyper.idle_boost)
+        targets[self._amounts] += amount_step * self.units * moves * self._is_free
         self.regression.fit(inputs, targets, rate_factor)
 
     def _follow(self, done: np.ndarray, advantages: np.ndarray) -> None:

@@ -42,7 +42,7 @@ class BlockRegression:
             wanted = (targets[..., order] / student.scales).astype(np.float32)
             count = max(len(order) // _BATCH, 1)
             batches = zip(*(np.array_split(a, count, axis=2) for a in (read, wanted)), strict=True)
-            self.loss = sum(self._step(*batch, rate_factor) for batch in batches) / count
+            self.loss = sum(self._step(x, y, rate_factor) for x, y in batches) / count
 
     def _step(self, inputs: np.ndarray, wanted: np.ndarray, rate_factor: float) -> float:
         loss, self._steps = self._backpropagate(inputs, wanted), self._steps + 1

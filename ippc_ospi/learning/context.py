@@ -24,7 +24,7 @@ from ippc_ospi.simulator.noise import random_keys
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
 _SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, at most
-_MOST_NODES = 100_000
+_MOST_NODES, _MOST_SCORES = 100_000, 2048  # for finding components
 _WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
 
 
@@ -52,7 +52,10 @@ class TrainingContext:
         """None if the state is hidden, no action matters, or they would take long to find."""
         ground = self.simulator.ground
         is_plain = ground.dynamics is not None and not self.simulator.hidden_rows
-        credit = Credit(ground) if is_plain and len(ground.graph.nodes) <= _MOST_NODES else None
+        is_small = (
+            len(ground.graph.nodes) <= _MOST_NODES and ground.coding.score_count <= _MOST_SCORES
+        )
+        credit = Credit(ground) if is_plain and is_small else None
         return credit if credit and credit.components else None
 
     def some_restart_states(self) -> np.ndarray:

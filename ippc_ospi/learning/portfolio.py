@@ -47,6 +47,7 @@ CALIBRATION_SHARE = 0.06  # of the training time, on top of it
 # After each share of the budget, so many trainers go on. Algorithms take longer to tell apart than
 # networks do.
 _NETWORK_HALVINGS, _ALGORITHM_HALVINGS = ((0.2, 1),), ((0.2, 2), (0.4, 1))
+_RESPITE, _LAST_HALVING = 0.1, 0.65  # shares of the budget, for a trainer that is catching up
 _VALIDATIONS = 25
 _SOLVING_SHARE = 0.4  # of the budget, at most
 _VALIDATION_SHARE = 0.15  # of the time, at most
@@ -57,6 +58,7 @@ _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amoun
 class _Entry:
     trainer: Trainer
     spent: float = 0.0  # seconds, or updates if the amount of learning is fixed
+    merit: float = -math.inf  # its estimate at the last halving
 
 
 class Learner:
@@ -196,15 +198,26 @@ class Learner:
 
     def _next_entry(self, deadline: Deadline) -> _Entry:
         """The trainer that has had least, after any halving that is due."""
-
-        def merit(entry: _Entry) -> float:
-            return self._validated(entry.trainer.snapshot(), deadline).estimate
-
         if self._halvings and self.progress > self._halvings[0][0]:
-            if len(self._portfolio) > (most := self._halvings[0][1]):
-                self._portfolio = sorted(self._portfolio, key=merit, reverse=True)[:most]
-            del self._halvings[0]
+            share, most = self._halvings.pop(0)
+            if len(self._portfolio) > most and not self._halve(
+                most, share < _LAST_HALVING, deadline
+            ):
+                self._halvings.insert(0, (share + _RESPITE, most))
         return min(self._portfolio, key=lambda entry: entry.spent)
+
+    def _halve(self, most: int, may_wait: bool, deadline: Deadline) -> bool:
+        """Keep the best, unless the next one would overtake them at the pace that each has had."""
+        paces = {}
+        for entry in self._portfolio:
+            merit = self._validated(entry.trainer.snapshot(), deadline).estimate
+            entry.merit, paces[id(entry)] = merit, merit - entry.merit
+        self._portfolio.sort(key=lambda entry: entry.merit, reverse=True)
+        last, rival = (e.merit + 2 * paces[id(e)] for e in self._portfolio[most - 1 : most + 1])
+        if may_wait and last < rival < math.inf:
+            return False
+        del self._portfolio[most:]
+        return True
 
     def _train(self, entry: _Entry, budget: float, deadline: Deadline) -> None:
         """One update or, with workers, one period of them. They train on through a validation."""

@@ -1,4 +1,4 @@
-"""A plan with linear feedback: the planned action, corrected for the state's distance from the plan."""
+"""A plan with linear feedback: each action is corrected for the state's distance from the plan."""
 
 from dataclasses import dataclass
 from functools import partial

@@ -18,7 +18,8 @@ from ippc_ospi.policies.tables import TablePolicy, TableValue
 from ippc_ospi.policies.trained import StoredPolicy, StoredValue, TrainedPolicy
 from ippc_ospi.simulator import Simulator
 
-Header, Tensors = dict[str, Any], dict[str, np.ndarray]
+Header = dict[str, Any]
+Tensors = dict[str, np.ndarray]
 
 
 def stored(trained: TrainedPolicy) -> tuple[Header, Tensors]:

@@ -4,9 +4,9 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ippc_ospi.exact.beliefs import SAME_MARGINALS
+from ippc_ospi.exact.neighbours import Neighbours
 from ippc_ospi.exact.solution import ActionValues, Lookup
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.knapsack import best_within_budgets
@@ -67,7 +67,7 @@ class StateIndex:
 
     def __init__(self, simulator: Simulator, lookup: Lookup) -> None:
         self._lookup, self._hidden_rows = lookup, simulator.hidden_rows
-        self._count, self._trees = len(lookup.first_states) - 1, dict[int, KDTree]()
+        self._count, self._trees = len(lookup.first_states) - 1, dict[int, Neighbours]()
         self._numbering = Numbering()
         if not self._hidden_rows:
             owners = np.arange(self._count).repeat(np.diff(lookup.first_states))
@@ -114,6 +114,6 @@ class StateIndex:
             return np.zeros(own.shape[1]), np.full(own.shape[1], first)
         if component not in self._trees:  # those with no step to go come last
             stop = first + np.count_nonzero(lookup.horizons[first:stop])
-            self._trees[component] = KDTree(lookup.states[:, first:stop].T)
-        distances, places = self._trees[component].query(np.nan_to_num(own).clip(-1e99, 1e99).T)
+            self._trees[component] = Neighbours(lookup.states[:, first:stop])
+        distances, places = self._trees[component](own)
         return distances, first + places

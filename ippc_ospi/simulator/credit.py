@@ -44,7 +44,7 @@ class Credit:
         self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray
     ) -> CreditedTransitions:
         (terminal,), reals = self._step(states, actions, keys)
-        successors = reals[: len(states)].astype(self._dtype, copy=False)
+        successors: np.ndarray = reals[: len(states)].astype(self._dtype, copy=False)
         return CreditedTransitions(successors, reals[len(states) :], terminal.view(bool))
 
     def are_legal(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:

@@ -5,13 +5,13 @@ import time
 
 import numpy as np
 import pytest
-from ippc_ospi.search.tabulation import tabulate
 
 from ippc_ospi import InputError, load_problem
 from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.player import Player
 from ippc_ospi.deadline import Deadline, OutOfTime
+from ippc_ospi.exact.solving import find_solution
 from ippc_ospi.learning.context import CannotLearn
 from ippc_ospi.learning.portfolio import Learner
 from ippc_ospi.learning.settings import LearningSettings
@@ -38,7 +38,7 @@ def test_tabulation_calibration_and_learning_stop():
     with pytest.raises(OutOfTime):
         measure_horizons(simulator, trained.policy, trained.value, 10**7, rng(), OVER)
     with pytest.raises(InputError, match="too short"):
-        tabulate(simulator, deadline=OVER)
+        find_solution(simulator.problem, deadline=OVER)
     with pytest.raises(CannotLearn):
         Learner(simulator, LearningSettings(iterations=10**6)).run(1, Deadline(limit=0))
 

@@ -137,7 +137,8 @@ def test_check_describes_and_cross_checks(cli):
 
 
 def test_solve_prints_the_value(cli):
-    assert json.loads(cli("solve", CASES / "guarded_division", "--json")) == {"value": 7}
+    found = json.loads(cli("solve", CASES / "guarded_division", "--json"))
+    assert found == {"value": 7, "upper_bound": 7, "lower_bound": 7}
 
 
 def test_list_shows_instances(cli):
@@ -200,14 +201,14 @@ def test_the_commands_work_on_a_partially_observed_problem(cli):
     assert "step 1: " in shown
     assert "saw {gauge=@very_low" in shown
     assert "belief: {leaking(" in shown
-    assert "partially observed" in cli("solve", "leaks", status=2)
+    assert "too large" in cli("solve", "leaks", status=2)
 
 
 @pytest.mark.parametrize(
     "words", [("train", "--seconds", 5, "--out", "policy"), ("run", "--rounds", 1, "--fresh")]
 )
 def test_learning_is_logged(cli, tmp_path, words):
-    cli(*words, LIFE, 1, "--config", "quick.toml", "--log", "log.csv")
+    cli(*words, LIFE, 10, "--config", "quick.toml", "--log", "log.csv")
     first, *_, last = rows = [*csv.DictReader((tmp_path / "log.csv").read_text().splitlines())]
     assert (first["updates"], last["updates"]) == ("0", "10")
     assert float(first["seconds"]) < float(last["seconds"])

@@ -154,7 +154,7 @@ def test_a_stored_policy_over_beliefs_still_plays():
 
 
 def test_solving_is_refused_with_the_reason():
-    with pytest.raises(InputError, match="partially observed"):
+    with pytest.raises(InputError, match="too large to solve exactly"):
         solve(load_problem("leaks"))
 
 

@@ -3,9 +3,10 @@
 import pytest
 
 from ippc_ospi import load_problem, solve
-from ippc_ospi.agent.config import Options
+from ippc_ospi.agent.config import Config, Options
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
+from ippc_ospi.learning.portfolio import Learner
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.policies.cache import cache_path
 from ippc_ospi.policies.neural import NeuralPolicy
@@ -91,7 +92,12 @@ def test_learning_on_the_clock_comes_in_two_phases():
             self.texts.append("step")
 
     order = Order()
-    run_session(GEARS, Terms(rounds=2, time_allowed=4), Options(), order)
+    run_session(
+        GEARS,
+        Terms(rounds=2, time_allowed=4),
+        Options(config=Config(learning={"exact": False})),
+        order,
+    )
     first_step = order.texts.index("step")
     assert "learn" in order.texts[:first_step]
     assert "learn" in order.texts[first_step + 4 :]
@@ -101,13 +107,15 @@ def test_learning_on_the_clock_comes_in_two_phases():
     ("owner", "method", "notice"),
     [
         (ExpertIteration, "update", "learning failed"),
+        (Learner, "solve", "solving failed"),
         (OnlineSearch, "decide", "the search failed"),
         (NeuralPolicy, "propose", "learning failed"),
     ],
 )
 def test_play_goes_on_when_a_part_fails(monkeypatch, owner, method, notice):
     monkeypatch.setattr(owner, method, lambda *_: 1 / 0)
-    result = play(GEARS, listener=(notices := Notices()))
+    config, notices = fixed_work(exact=owner is Learner), Notices()
+    result = run_session(GEARS, Terms(rounds=2, time_allowed=600), Options(config=config), notices)
     assert (result.steps, result.fault) == (2 * GEARS.horizon, None)
     assert notice in notices
 

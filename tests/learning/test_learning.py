@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from ippc_ospi.search.tabulation import tabulate
 
 from ippc_ospi import solve
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.estimates import Estimate
+from ippc_ospi.exact.solving import find_solution
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
 from ippc_ospi.learning import portfolio
 from ippc_ospi.learning.monte_carlo import fit_leaf_values
@@ -48,7 +48,7 @@ def test_each_kind_of_policy_learns_to_beat_random_play(network):
 
 def test_the_exact_teacher_leads_to_the_optimum():
     simulator = simulator_for("greenhouse")
-    reward = reward_of(simulator, trained_for("greenhouse", iterations=30), 200)
+    reward = reward_of(simulator, trained_for("greenhouse", iterations=30, network="deep"), 200)
     assert reward.mean == pytest.approx(solve(simulator.problem), abs=3 * reward.error)
 
 
@@ -101,7 +101,10 @@ def test_a_cell_listens_to_its_neighbours():
 
 
 def test_a_monte_carlo_value_predicts_the_policys_reward():
-    simulator, trained = simulator_for("greenhouse"), trained_for("greenhouse", iterations=30)
+    simulator, trained = (
+        simulator_for("greenhouse"),
+        trained_for("greenhouse", iterations=30, network="deep"),
+    )
     (value,) = fit_leaf_values(simulator, trained.policy, [(32,)], 3000, rng())
     assert value(simulator.initial_state, np.array([20]))[0] == pytest.approx(
         reward_of(simulator, trained, 200).mean, rel=0.1
@@ -110,7 +113,8 @@ def test_a_monte_carlo_value_predicts_the_policys_reward():
 
 def test_the_exact_teacher_gives_no_value_for_what_it_does_not_know():
     simulator = simulator_for(CASES / "guarded_division")
-    teacher, time = ExactTeacher(tabulate(simulator), 4), np.array([2, 2])
+    solution, time = find_solution(simulator.problem), np.array([2, 2])
+    teacher = ExactTeacher(simulator, solution.lookup, solution.action_values)
     states = np.array([[1.0, 99.0]])  # the second is unreachable
     invitations = Proposals(np.array([[1.0, 77.0, 1.0]]), np.array([0, 0, 1]), np.zeros(3, int))
     values = teacher.action_values(states, time, np.zeros(2, np.uint32), invitations)

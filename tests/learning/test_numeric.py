@@ -58,7 +58,15 @@ def plan():
 
 
 def taught_by_gradients(updates, start=None):
-    context = prepare(CARTS, LearningSettings(iterations=updates + 1), start, 10, rng(), NEVER)
+    context = prepare(
+        CARTS,
+        LearningSettings(iterations=updates + 1),
+        start and start.networks,
+        None,
+        10,
+        rng(),
+        NEVER,
+    )
     (trainer,) = PathwisePolicyGradient.variants(context)
     for update in range(updates):
         trainer.update(update / updates, NEVER)
@@ -77,7 +85,9 @@ def one_lever(reward):
         reward,
         "action-preconditions { u >= 0; u <= 1; };",
     )
-    return prepare(build_simulator(problem), LearningSettings(iterations=1), None, 10, rng(), NEVER)
+    return prepare(
+        build_simulator(problem), LearningSettings(iterations=1), None, None, 10, rng(), NEVER
+    )
 
 
 def lever_position(trainer):

@@ -39,9 +39,9 @@ class Sweep(Trainer):
         return TrainedPolicy(policy, None)
 
 
-@pytest.mark.parametrize(("added", "kind", "reward"), [([], "deep", 0), ([Sweep], "linear", 5)])
-def test_the_portfolio_trains_and_selects_a_new_trainer(monkeypatch, added, kind, reward):
+@pytest.mark.parametrize(("added", "reward"), [([], 0), ([Sweep], 5)])
+def test_the_portfolio_trains_and_selects_a_new_trainer(monkeypatch, added, reward):
     monkeypatch.setattr(portfolio, "TRAINERS", [*portfolio.TRAINERS, *added])
     trained = portfolio.learn(SAFE, LearningSettings(iterations=30), 1, seed=0)
-    assert trained.policy.architecture.kind == kind
+    assert (trained.policy.kind == "linear") == bool(added)
     assert refereed_rewards(SAFE, policy_actor(trained.policy), 2, 0).mean() == reward

@@ -6,6 +6,7 @@ import safetensors.numpy
 
 from ippc_ospi import InputError
 from ippc_ospi.files import shipped
+from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies import files
 from ippc_ospi.policies.baselines import RandomPolicy
 from ippc_ospi.policies.cache import cache_path, find_policy, remember
@@ -111,16 +112,16 @@ def test_a_damaged_cache_entry_is_reported_and_rebuilt():
     simulator, notices = simulator_for("life", 1), []
     remember(trained_for("life", 1), simulator)
     cache_path(simulator).write_bytes(b"rubbish")
-    assert find_policy(simulator, "auto", notices.append) is None
+    assert find_policy(simulator, LearningSettings().allows, notices.append) is None
     assert "unusable" in notices[0]
     remember(trained_for("life", 1), simulator)
-    assert find_policy(simulator, "auto", notices.append)[1] == "cached"
+    assert find_policy(simulator, LearningSettings().allows, notices.append)[1] == "cached"
 
 
 @pytest.mark.parametrize("instance", range(1, 11))
 def test_both_policies_ship_for_each_game_of_life(instance):
     for network, hidden_layers in (("linear", 0), ("deep", 3)):
-        trained, source = find_policy(simulator_for(LIFE, instance), network, print)
+        trained, source = find_policy(simulator_for(LIFE, instance), network.__eq__, print)
         assert (source, len(trained.policy.architecture.hidden)) == ("shipped", hidden_layers)
 
 
@@ -129,9 +130,12 @@ def test_the_shipped_policies_are_small():
 
 
 def test_a_lucky_estimate_does_not_keep_a_worse_policy_in_the_cache():
-    simulator, good = simulator_for("greenhouse"), trained_for("greenhouse", iterations=30)
+    simulator, good = (
+        simulator_for("greenhouse"),
+        trained_for("greenhouse", iterations=30, network="deep"),
+    )
     untrained = NeuralPolicy(good.policy.space, good.policy.encoder, good.policy.architecture)
     lucky = dataclasses.replace(good, policy=untrained, estimate=1e6, seconds=1e6)
     for trained in (lucky, good, lucky):
         remember(trained, simulator)
-    assert find_policy(simulator, "auto", print)[0].estimate == good.estimate
+    assert find_policy(simulator, LearningSettings().allows, print)[0].estimate == good.estimate

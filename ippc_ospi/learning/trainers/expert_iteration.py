@@ -45,6 +45,10 @@ class ExpertIteration(Trainer):
 
     @classmethod
     def variants(cls, context: TrainingContext) -> list[Trainer]:
+        """None where all actions are numbers, if the factored actor-critic can learn them."""
+        is_numeric = context.settings.network == "auto" and not context.simulator.coding.atoms
+        if is_numeric and context.components:
+            return []
         return [cls(context, *networks) for networks in initial_networks(context)]
 
     def __init__(self, context: TrainingContext, policy: NeuralPolicy, value: NeuralValue) -> None:

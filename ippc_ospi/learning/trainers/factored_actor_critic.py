@@ -1,6 +1,6 @@
 """An actor and a critic for each component, on the fluents and the reward terms that are its own.
 
-It is for actions that are numbers, and for many actions that have little to do with each other.
+It is for problems with numbers in them, and for many actions that have little to do with each other.
 """
 
 import copy
@@ -47,11 +47,12 @@ class Hyperparameters:
     whole_differences: tuple[float, float] = (0.6, 0.4)
     restart_share: float = 0.3  # of rounds begin from a restart state, at first
     restart_when_still: float = 0.3  # the chance, after a step that changed nothing
+    amount_steps: tuple[float, float] = (0.07, 0.015)  # in units, along a slope of the usual size
     critic_rate: float = 2.0
     actor_rate: float = 0.8
     critic_passes: int = 2
-    warm_up: int = 10  # updates that fit only the critic
-    most_options: int = 1024
+    warm_up: int = 6  # updates that fit only the critic
+    forgetting_updates: float = 40  # after which the first of those has halved, if that is sooner
 
 
 class _Visits(NamedTuple):
@@ -74,12 +75,11 @@ class FactoredActorCritic(Trainer):
     def variants(cls, context: TrainingContext) -> list[Trainer]:
         """Where the rules test a sum of actions, one keeps within it and one is free."""
         simulator, credit = context.simulator, context.components
-        if (
-            not credit
-            or len((options := Options.of(simulator, credit)).rows) > cls.hyper.most_options
-        ):
+        if credit is None:
             return []
-        if not np.isnan(options.values).any() and not credit.are_many:
+        options = Options.of(simulator, credit)
+        has_numbers = np.isnan(options.values).any() or not simulator.visible.value_counts.all()
+        if not has_numbers and not credit.are_many:
             return []
         guarded = (True, False) if SumLimits(simulator.ground, True).has_guards else (False,)
         return [cls(context, credit, Decoder(simulator, options, own)) for own in guarded]
@@ -108,7 +108,9 @@ class FactoredActorCritic(Trainer):
     def update(self, progress: float, deadline: Deadline) -> None:
         hyper, critic, progress = self.hyper, self.critic, min(progress, 1)
         discount = self.context.simulator.problem.discount
-        critic.discount = min(discount, 1 - _annealed(hyper.forgetting, progress))
+        soonest = hyper.forgetting[0] / (1 + self._updates / hyper.forgetting_updates)
+        forgetting = min(_annealed(hyper.forgetting, progress), max(soonest, hyper.forgetting[1]))
+        critic.discount = min(discount, 1 - forgetting)
         visits, lesson = self._collect(progress, deadline)
         if self._updates % 4 == 0:
             self._standardisation.follow(visits.inputs)
@@ -120,8 +122,8 @@ class FactoredActorCritic(Trainer):
         )  # fmt: skip
         self._updates += 1
         if self._updates > hyper.warm_up:
-            rate *= hyper.actor_rate
-            self.actor.improve(visits.inputs, lesson, visits.done, visits.overshoots, rate)
+            rate, step = rate * hyper.actor_rate, _annealed(hyper.amount_steps, progress)
+            self.actor.improve(visits.inputs, lesson, visits.done, visits.overshoots, rate, step)
 
     def snapshot(self) -> TrainedPolicy:
         """The critic's discount is not the problem's, so it gives no leaf values."""

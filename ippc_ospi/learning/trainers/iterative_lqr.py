@@ -1,8 +1,8 @@
 """Iterative LQR (Li and Todorov 2004), from many starts, for each component on its own.
 
-A plan's later steps are lost as soon as an earlier one changes, unless feedback brings the state back
-to them. The policy keeps that feedback. In a random problem it plans for the certainty equivalent,
-which is optimal where the dynamics are linear and the cost is quadratic.
+A plan's later steps are lost as soon as an earlier one changes, unless feedback brings the state
+back to them. The policy keeps that feedback. In a random problem it plans for the certainty
+equivalent, which is optimal where the dynamics are linear and the cost is quadratic.
 """
 
 from collections.abc import Sequence
@@ -180,8 +180,15 @@ class IterativeLQR(Trainer):
         """One plan of each component, from a beam search over that share of the actions' range."""
         context, which = self.context, (plans, np.arange(len(plans)))
         width = max(self.hyper.beam_steps // (len(self._actions) * len(plans)), 2)
+        rests, spans = self._rests, min(reach, 1) * self._spans
         self._actions[:, *which] = beam_search(
-            context.simulator, self._credit, self._actuator, self._rests, min(reach, 1) * self._spans,
-            width, context.rng, deadline,
-        )  # fmt: skip
+            context.simulator,
+            self._credit,
+            self._actuator,
+            rests,
+            spans,
+            width,
+            context.rng,
+            deadline,
+        )
         self._gains[:, *which], self._damping[which], self._earlier[which] = 0, 1, -np.inf

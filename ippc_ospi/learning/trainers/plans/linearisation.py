@@ -37,10 +37,8 @@ class Linearisation:
         steps = _STEP * np.fmax(np.median(np.abs(points), axis=1), 0.1)[rows]  # (components, size)
         batch = points[:, None].repeat(len(stencil), axis=1)
         batch[rows[is_real]] += (steps[..., None] * stencil.T)[is_real][..., None]
-        batch = batch.reshape(len(batch), -1)
-        found = self._credit.step(
-            *np.split(batch, [len(states)]), np.zeros(batch.shape[1], np.uint32)
-        )
+        states, actions = np.split(batch.reshape(len(batch), -1), [len(states)])
+        found = self._credit.step(states, actions, np.zeros(states.shape[1], np.uint32))
 
         def by_point(values: np.ndarray) -> list[np.ndarray]:
             """The centre, each fluent up, each down, and each pair up; all (n, ..., points)."""

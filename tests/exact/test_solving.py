@@ -16,15 +16,15 @@ def test_solve_matches_backward_induction_written_by_hand(row):
     )
 
 
-@pytest.mark.parametrize("instance", [4, 10])
+@pytest.mark.parametrize("instance", [7, 10])
 def test_a_large_instance_is_refused(instance):
     with pytest.raises(InputError, match="too large to solve exactly"):
         solve(load_problem(LIFE, instance))
 
 
 def test_a_continuous_draw_is_refused():
-    with pytest.raises(InputError, match="other than Bernoulli and Discrete"):
-        solve(made_up("x : { state-fluent, real, default = 0.0 };", "x' = Normal(0, 1);"))
+    with pytest.raises(InputError, match="continuous distribution"):
+        solve(made_up("x : { state-fluent, real, default = 0.0 };", "x' = Normal(0, 1);", "x"))
 
 
 def test_dependent_draws_and_termination_match_a_hand_calculation():
