@@ -89,6 +89,7 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("--exact", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--case", action="append", choices=CASES)
     parser.add_argument("--session", help=argparse.SUPPRESS)
     given = parser.parse_args()
@@ -97,7 +98,10 @@ def main() -> None:
         return
     seeds, cases = range(FIRST_SEED, FIRST_SEED + given.seeds), given.case or CASES
     jobs = {f"{c}/{s}/{given.exact}": (c, s, given.exact) for s in seeds for c in cases}
-    with open_ledger(given.out, "textbook.jsonl") as ledger, ThreadPoolExecutor(2) as pool:
+    with (
+        open_ledger(given.out, "textbook.jsonl") as ledger,
+        ThreadPoolExecutor(given.workers) as pool,
+    ):
         waiting = [key for key in jobs if key not in ledger.records]
         for key, result in zip(waiting, pool.map(isolated, map(jobs.get, waiting)), strict=True):
             print(row(jobs[key][0], [ledger.append(key, "", result)]), file=sys.stderr)

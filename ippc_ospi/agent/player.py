@@ -56,6 +56,7 @@ class Player:
         is_unsure = problem.semantics == "pyrddlgym" and simulator.ground.preconditions_round
         self._referee = Referee(problem) if is_unsure else None
         self.training: Training | None = None
+        self._selected_base: BasePolicy | None = None  # until it can take over
         self._online: OnlineSearch | None = None
         self._gains, self._audits = Gains(), list[Audit]()
         self._is_mid_round = self._has_selected = False
@@ -77,7 +78,10 @@ class Player:
             return 0.0
         start = time.monotonic()
         if training.advance(self._is_mid_round, self._search_pays()) or not self._has_selected:
-            self._adopt(self._selected(training))
+            self._selected_base = self._selected(training)
+        if (base := self._selected_base) and (base.policy.can_take_over or not self._is_mid_round):
+            self._adopt(base)
+            self._selected_base = None
         self.learning_seconds += (seconds := time.monotonic() - start)
         return seconds
 
@@ -130,7 +134,7 @@ class Player:
         try:
             is_open = not (self.options.policy or (trained and trained.policy.is_optimal))
             if is_first and learning.network == "auto" and is_open:
-                self._selection.add_greedy(clock.steps_left, clock.affords, deadline)
+                self._selection.add_greedy(clock, deadline)
             best = self._selection.best(trained, deadline)
         except Exception as error:
             self._tell_once(f"comparing policies failed ({error!r}); playing on without that")

@@ -120,6 +120,7 @@ def _play_sample(kind: str, filling: str = "Bernoulli(0.3 + 0.5 * pour)") -> Non
     trained = learn(
         simulator, LearningSettings(iterations=1, hidden=(8,), exact=False), seconds=1, seed=0
     )
+    learn(simulator, LearningSettings(iterations=1), seconds=1, seed=0)
     settings, rng = SearchSettings(samples=64), np.random.default_rng(0)
     online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
     online.decide(simulator.initial_state, 2)

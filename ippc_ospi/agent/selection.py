@@ -6,9 +6,9 @@ That puts a floor under a session: the no-op, the random policy and the best con
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
+from ippc_ospi.agent.clock import Clock
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.policies import HorizonErrors, Policy
 from ippc_ospi.policies.baselines import ConstantPolicy, NoopPolicy, RandomPolicy
@@ -52,17 +52,21 @@ class Selection:
         self._untried = [self._noop, self._random, self._constant]
         self._greedy: BasePolicy | None = None
 
-    def add_greedy(self, steps: int, affords: Callable[[float], bool], deadline: Deadline) -> None:
-        """If the atoms are many, and it can play so many steps in the time."""
+    def add_greedy(self, clock: Clock, deadline: Deadline) -> None:
+        """If the atoms are many, and it can play every step in the time."""
         simulator, horizon = self.simulator, self.simulator.problem.horizon
         if len(simulator.coding.atoms) < _MANY_ATOMS or simulator.hidden_rows:
             return
         if policy := FirstOrderGreedy.of(simulator):
             seconds = policy.seconds_a_state(simulator.initial_state, horizon)
             greedy = BasePolicy(policy, "marginal", is_searchable=False)
-            if not self._can_compare(deadline):  # then no rival can have learned much
-                self.baseline = greedy if affords(steps * seconds) else self.baseline
-            elif affords((steps + _GREEDY_ROUNDS * horizon) * seconds):
+            if not clock.affords_each_step(seconds):
+                return
+            can_compare = self._can_compare(deadline)
+            if not can_compare or not clock.affords(_GREEDY_ROUNDS * horizon * seconds):
+                # Where nothing can be compared, no rival can have learned much.
+                self.baseline = self.baseline if can_compare else greedy
+            else:
                 mean = self._comparison.mean(policy, rounds=_GREEDY_ROUNDS)
                 self._greedy = dataclasses.replace(greedy, mean=mean)
 

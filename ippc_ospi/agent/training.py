@@ -2,9 +2,10 @@
 
 import dataclasses
 
-from ippc_ospi.agent.clock import SHARE_WITHOUT_SEARCH, Clock, Phase, TrainingSchedule
+from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
+from ippc_ospi.agent.schedule import SHARE_WITHOUT_SEARCH, Phase, TrainingSchedule
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.errors import InputError
 from ippc_ospi.exact.solution import Bound
@@ -66,6 +67,8 @@ class Training:
             self._solve()
         if self._learner.is_finished:
             return self.trained is not earlier
+        if self.clock.rounds == 1 and self.trained and self.trained.policy.can_take_over:
+            self._schedule.can_take_over |= self.clock.steps_played > 0  # no later round could gain
         if phase := self._schedule.due(self._learner.seconds, is_mid_round, search_pays):
             if self.source == "cached":
                 self.listener.notice("the cached policy had little time, so it is trained further")
@@ -86,9 +89,9 @@ class Training:
 
     def _solve(self) -> None:
         learner, clock = self._learner, self.clock
-        earlier, limit = learner.best, clock.for_fixed_work()
+        earlier = learner.best
         try:
-            learner.solve(clock.for_solving(), limit)
+            learner.solve(clock.safe, clock.for_fixed_work())
         except Exception as error:
             self.listener.notice(f"solving failed ({error!r}); playing on without that")
         if learner.best is not earlier:
@@ -101,7 +104,9 @@ class Training:
         deadline = dataclasses.replace(phase.deadline, poll=self._poll)
         try:
             learner.run(phase.budget, deadline)
-            self.trained = learner.result(deadline=self.clock.for_fixed_work())
+            is_fixed, clock = self._schedule.is_fixed, self.clock
+            limit = clock.for_fixed_work() if is_fixed else clock.allowing(clock.safe)
+            self.trained = learner.result(deadline=limit)
         except _Stopped as stop:
             raise stop.__cause__ or stop from None
         except InputError:

@@ -2,10 +2,12 @@
 
 from ippc_ospi.belief.simulator import BeliefSimulator
 from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.host import without_collection
 from ippc_ospi.problem import Problem
 from ippc_ospi.simulator import Simulator, build_simulator
 
 
+@without_collection()
 def planning_simulator(
     problem: Problem, prune: bool = False, deadline: Deadline = NEVER
 ) -> Simulator:

@@ -22,6 +22,7 @@ class Hyperparameters:
     slack: float = (
         0.3  # units by which an amount may pass what can be done, before it is drawn back
     )
+    trust_region: float = 5  # units from the default
     least_whole_unit: float = 2
     unit_news: float = 0.05
 
@@ -49,6 +50,11 @@ class Actor:
         self.units[free] = np.where(upper > lower, np.fmin((upper - lower) / 2, 1), 1)
         self._set_units(np.fmax(self.units, np.abs(offsets)))
 
+    def trusted(self, amounts: np.ndarray) -> np.ndarray:
+        """Far from those in use, an amount rests on the critic's guess, and its effect can run away."""
+        reach, defaults = self.hyper.trust_region * self.units, self._decoder.defaults
+        return amounts.clip(defaults - reach, defaults + reach)
+
     def improve(
         self, inputs: np.ndarray, lesson: Lesson, done: np.ndarray, overshoots: np.ndarray,
         rate_factor: float, amount_step: float,
@@ -57,8 +63,9 @@ class Actor:
         beyond what could be done."""
         hyper, is_tried = self.hyper, np.isfinite(lesson.advantages)
         advantages = np.where(is_tried, lesson.advantages, 0)
-        self._follow(done, advantages)
         targets = self.regression.student(inputs)
+        is_idle = ~done.any(axis=1, keepdims=True)
+        self._follow(np.where(is_idle, targets[self._amounts] - overshoots, done), advantages)
         gates = targets[self._gates]
 
         # A number's gate is a cost-sensitive classifier, which is right on average however skewed
@@ -69,9 +76,9 @@ class Actor:
         targets[self._gates] = np.where(is_tried, gates + moves, np.nan)
 
         slopes = self._normalised(np.where(np.isfinite(lesson.slopes), lesson.slopes, 0))
-        beyond = np.sign(overshoots) * (np.abs(overshoots / self.units) - hyper.slack).clip(0, 5)
+        beyond = np.sign(overshoots) * (np.abs(overshoots / self.units) - hyper.slack).clip(min=0)
         moves = np.where(beyond * slopes > 0, 0, slopes) - beyond
-        moves *= np.where(done.any(axis=1, keepdims=True), 1, hyper.idle_boost)
+        moves *= np.where(is_idle, hyper.idle_boost, 1)
         targets[self._amounts] += amount_step * self.units * moves * self._is_free
         self.regression.fit(inputs, targets, rate_factor)
 

@@ -82,7 +82,7 @@ def prepare(
     if not simulator.coding.score_count:
         raise CannotLearn("no action can change anything, so there is nothing to learn")
     if _FEWEST_ROUNDS * round_cost > at_first / 2 and not settings.iterations:
-        raise CannotLearn(f"{at_first:.1f} s is too short to learn a policy for this problem")
+        raise CannotLearn("there is too little time to learn a policy for this problem")
     rounds = min(_WAVE_SECONDS / simulator.step_cost, at_first / (20 * round_cost))
     rounds = int(np.clip(rounds, _FEWEST_ROUNDS, _MOST_ROUNDS))
 

@@ -10,23 +10,34 @@ from pyRDDLGym.core.parser.pvariable import PVariable
 from ippc_ospi.problem.source import Word
 
 CONSTRAINT_SECTIONS = ("preconds", "constraints", "invariants", "terminals")
+_SEQUENCES = (tuple, list)
 
 
 def children(expression: Expression) -> list[Expression]:
-    return list(_expressions_in(expression[1]))
+    found = list[Expression]()
+    _gather(expression[1], found)
+    return found
 
 
-def _expressions_in(part: Any) -> Iterator[Expression]:
+def _gather(part: Any, found: list[Expression]) -> None:
     if isinstance(part, Expression):
-        yield part
-    elif isinstance(part, tuple | list):
+        found.append(part)
+    elif isinstance(part, _SEQUENCES):
         for item in part:
-            yield from _expressions_in(item)
+            _gather(item, found)
+
+
+def descendants(expression: Expression) -> Iterator[Expression]:
+    """Itself and all below it, from left to right, in time that does not grow with their depth."""
+    pending = [expression]
+    while pending:
+        yield (expression := pending.pop())
+        pending += children(expression)[::-1]
 
 
 def bound_variables(expression: Expression) -> list[tuple[str, str]]:
     """The (variable, type) pairs that an aggregation or a `Discrete_{...}` introduces."""
-    parts = expression.args if isinstance(expression.args, tuple | list) else ()
+    parts = expression[1] if isinstance(expression[1], _SEQUENCES) else ()
     return [part[1] for part in parts if isinstance(part, tuple) and part[0] == "typed_var"]
 
 
@@ -34,7 +45,7 @@ def rewrite(part: Any, change: Callable[[Expression], Expression]) -> Any:
     """A copy with `change` applied to every expression, innermost first."""
     if isinstance(part, Expression):
         return change(Expression((part[0], rewrite(part[1], change))))
-    if isinstance(part, tuple | list):
+    if isinstance(part, _SEQUENCES):
         return type(part)([rewrite(item, change) for item in part])
     return part
 
@@ -83,8 +94,7 @@ def chain(connective: Expression) -> list[Expression]:
 
 def is_random(expression: Expression) -> bool:
     """Whether it draws anything itself. A fluent that it reads was drawn once, beforehand."""
-    is_draw = expression.etype[0] in ("randomvar", "randomvector")
-    return is_draw or any(map(is_random, children(expression)))
+    return any(part[0] in ("randomvar", "randomvector") for part in descendants(expression))
 
 
 def number(value: float) -> Expression:
@@ -103,7 +113,4 @@ def default_of(fluent: PVariable) -> Expression:
 
 def names_in(expression: Expression) -> Iterator[str]:
     """Each fluent, variable or literal that is an operand in it."""
-    if expression.etype[0] == "pvar":
-        yield expression.etype[1]
-    for child in children(expression):
-        yield from names_in(child)
+    return (part[1][0] for part in descendants(expression) if part[0] == "pvar_expr")

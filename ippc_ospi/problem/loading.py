@@ -9,6 +9,7 @@ from typing import get_args
 
 from ippc_ospi.errors import InputError
 from ippc_ospi.files import read_text
+from ippc_ospi.host import without_collection
 from ippc_ospi.problem.catalog import catalog_entry
 from ippc_ospi.problem.model import Problem
 from ippc_ospi.problem.semantics import Difference, SemanticsSetting
@@ -51,6 +52,7 @@ def read_sources(paths: Sequence[Path]) -> list[Source]:
     return [Source(str(file), read_text(file)) for file in dict.fromkeys(files)]
 
 
+@without_collection()
 def read_problem(
     sources: Sequence[Source], instance: str | None = None, semantics: SemanticsSetting = "auto"
 ) -> Problem:

@@ -4,7 +4,8 @@ import time
 
 import pytest
 
-from ippc_ospi.agent.clock import Clock, TrainingSchedule
+from ippc_ospi.agent.clock import Clock
+from ippc_ospi.agent.schedule import TrainingSchedule
 
 
 @pytest.mark.parametrize(
@@ -30,7 +31,7 @@ def test_when_learning_happens(monkeypatch, can_take_over, first_steps_cost, ste
     assert 55 < spent < 72
 
 
-@pytest.mark.parametrize(("search_pays", "share"), [(True, 0.6), (False, 0.85)])
+@pytest.mark.parametrize(("search_pays", "share"), [(True, 0.6), (False, 0.74)])
 def test_the_time_of_a_search_that_does_not_pay_goes_to_learning(monkeypatch, search_pays, share):
     now = 0.0
     monkeypatch.setattr(time, "monotonic", lambda: now)
@@ -42,4 +43,4 @@ def test_the_time_of_a_search_that_does_not_pay_goes_to_learning(monkeypatch, se
         phase = schedule.due(now, step % 20 > 0, search_pays or step < 60)
         now += (learning := phase.deadline.seconds_left if phase else 0)
         clock.end_step(0, 0, learning)
-    assert now == pytest.approx(share * 118, abs=1)
+    assert now == pytest.approx(share * 118, abs=1)  # the rest is kept for a slowdown

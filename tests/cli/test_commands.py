@@ -11,7 +11,7 @@ from PIL import Image
 
 from ippc_ospi import Config
 from ippc_ospi.cli import app, main
-from tests.helpers import CASES, DATA, LIFE, fixed_work
+from tests.helpers import CASES, DATA, LIFE, TEXTBOOK, fixed_work
 
 PUMPS = CASES / "old_constraints"
 
@@ -139,6 +139,30 @@ def test_check_describes_and_cross_checks(cli):
 def test_solve_prints_the_value(cli):
     found = json.loads(cli("solve", CASES / "guarded_division", "--json"))
     assert found == {"value": 7, "upper_bound": 7, "lower_bound": 7}
+
+
+def test_solve_writes_a_policy_and_a_table_that_shows_the_rule(cli, tmp_path):
+    case = TEXTBOOK / "inventory1"
+    assert "exact" in cli("solve", case, "--out", "best", "--table", "rule.csv")
+    rows = [*csv.DictReader((tmp_path / "rule.csv").read_text().splitlines())]
+    assert [row["state"] for row in rows] == [f"stock(p1)={stock}" for stock in range(61)]
+    assert float(rows[0]["value"]) == pytest.approx(-704.3343)
+    assert (rows[0]["action"][:10], rows[30]["action"]) == ("order(p1)=", "no-op")
+    assert "optimum       -704.3343; the mean is" in cli(
+        "run", case, "--policy", "best", "--rounds", 2
+    )
+    assert "are both" in cli("solve", case, "--out", "best", "--table", "best", status=2)
+
+
+def test_solve_calls_a_bound_a_bound(cli):
+    found = json.loads(cli("solve", TEXTBOOK / "crews30", "--json"))
+    assert (found["value"], found["upper_bound"]) == (None, pytest.approx(-10625.61, rel=1e-5))
+
+
+def test_train_reports_the_optimum(cli):
+    words = "train", TEXTBOOK / "gambler", "--seconds", 60, "--out", "best", "--json"
+    found = json.loads(cli(*words))
+    assert (found["kind"], found["upper_bound"]) == ("table", pytest.approx(0.2464888))
 
 
 def test_list_shows_instances(cli):

@@ -1,6 +1,6 @@
 """An actor and a critic for each component, on the fluents and the reward terms that are its own.
 
-It is for problems with numbers in them, and for many actions that have little to do with each other.
+It is for problems with numbers in them, and for many actions that have little in common.
 """
 
 import copy
@@ -159,8 +159,8 @@ class FactoredActorCritic(Trainer):
         states, left, rng, hyper = self._states, self._steps_to_go, self.context.rng, self.hyper
         decoder, actor, keys = self._decoder, self.actor, random_keys(rng, len(left))
         gates, asked = actor.policy.outputs(inputs := actor.policy.inputs(states, left))
-        own, has_action = self._actions(states, gates, asked)
-        amounts = decoder.within_reach(states, asked)
+        amounts = decoder.within_reach(states, actor.trusted(asked))
+        own, has_action = self._actions(states, gates, amounts)
         widths = np.fmax(
             _annealed(hyper.differences, progress) * actor.units,
             _annealed(hyper.whole_differences, progress) * actor.is_whole,

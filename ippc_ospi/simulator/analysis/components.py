@@ -171,7 +171,10 @@ def as_budgets(g: Graph, condition: int) -> list[Budget]:
     constant = terms.pop(ONE, 0.0)
     opposite = {term: -weight for term, weight in terms.items()}
     sides = Budget(terms, high - constant), Budget(opposite, constant - low)
-    return [side for side in sides if side.terms and math.isfinite(side.limit)]
+    found = [side for side in sides if side.terms and math.isfinite(side.limit)]
+    if all(g[term].range.integral and weight.is_integer() for term, weight in terms.items()):
+        return [Budget(side.terms, math.floor(side.limit + _STRICTNESS / 2)) for side in found]
+    return found
 
 
 def _action_limit(model: GroundModel) -> Budget | None:

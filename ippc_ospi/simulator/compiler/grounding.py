@@ -94,6 +94,8 @@ class Grounder:
         return np.reshape([self.graph.input(source, row, values) for row in rows], fluent.shape)
 
     def _constants(self, numbers: Any) -> np.ndarray:
+        if np.ndim(numbers) == 0:
+            return np.array(self.graph.constant(numbers))
         distinct, positions = np.unique(numbers, return_inverse=True)
         self.graph.reserve(len(distinct))
         nodes = np.array([self.graph.constant(number) for number in distinct.tolist()])
@@ -108,6 +110,9 @@ class Grounder:
 
     def _map(self, build: Callable[..., int], *operands: np.ndarray) -> np.ndarray:
         """`build` on each combination of nodes, called once for each distinct one."""
+        if all(operand.size == 1 for operand in operands):  # as in a rule with no variables
+            node = build(*(int(operand.item()) for operand in operands))
+            return np.array(node).reshape([1] * max(operand.ndim for operand in operands))
         packed = np.asarray(reduce(lambda high, low: high << _NODE_BITS | low, operands))
         distinct, positions = np.unique(packed, return_inverse=True)
         self.graph.reserve(len(distinct))
