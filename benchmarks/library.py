@@ -38,7 +38,12 @@ def main(folder: Path) -> None:
         signs = {key: (reward - other).sign for key, other in others.items() if other}
         marks = {1: "", 0: " (level)", -1: " (BELOW)"}
         cells = [f"{e.mean:.5g}{marks[signs[key]]}" if e else "-" for key, e in others.items()]
-        gain = record["gain"] and f"{record['gain']['mean']:.3g} ± {record['gain']['ci95']:.2g}"
+        found = record["gain"]
+        gain = (
+            f"{found['mean']:.3g} ± {found['ci95']:.2g}"
+            if found and found["ci95"] is not None
+            else None
+        )
         row = (name, reward, *cells, gain or "-", f"{record['seconds']['total']:.0f}")
         print("|", " | ".join(map(str, row)), "|")
         tally["significantly below any"] += -1 in signs.values()

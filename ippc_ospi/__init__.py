@@ -63,5 +63,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"{__name__}.choice")
     for home, names in _HOMES.items():
         if name in names:
+            if home != "errors":  # first, since it keeps pyRDDLGym's import from changing the host
+                importlib.import_module(f"{__name__}.problem")
             return getattr(importlib.import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import importlib
 from collections.abc import Iterator
 
 
@@ -15,3 +16,14 @@ def without_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def import_pyrddlgym() -> None:
+    """It would switch Matplotlib to a backend that shows nothing, in a notebook too."""
+    import matplotlib
+
+    use, matplotlib.use = matplotlib.use, lambda *_, **__: None
+    try:
+        importlib.import_module("pyRDDLGym")
+    finally:
+        matplotlib.use = use

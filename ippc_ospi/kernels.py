@@ -7,6 +7,7 @@ name of each cache file holds a digest of every module that has kernels.
 import contextlib
 import functools
 import hashlib
+import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -17,7 +18,11 @@ from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True}
+_NO_CACHE = (
+    "no cache folder is writable, so every run compiles the native kernels again; "
+    "set NUMBA_CACHE_DIR to one that is"
+)
 _dispatchers: list[Any] = []
 
 
@@ -27,16 +32,25 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         function.__qualname__ += f"_{_source_digest()}"
         dispatcher: Any = njit(**_OPTIONS, **options)(function)
-        dispatcher.compile = _one_process_at_a_time(dispatcher)(dispatcher.compile)
+        try:
+            dispatcher.enable_caching()
+            dispatcher.compile = _one_process_at_a_time(dispatcher)(dispatcher.compile)
+        except RuntimeError:  # Numba has found no folder to write to
+            if can_cache():
+                logging.getLogger("ippc_ospi").warning(_NO_CACHE)
         _dispatchers.append(dispatcher)
         return cast(Function, dispatcher)
 
     return decorate
 
 
+def can_cache() -> bool:
+    return all(dispatcher.stats.cache_path for dispatcher in _dispatchers)
+
+
 def cached_share() -> float:
     """Of the kernels that have been imported, those that are on disk."""
-    return sum(map(_is_cached, _dispatchers)) / len(_dispatchers)
+    return sum(map(_is_cached, _dispatchers)) / len(_dispatchers) if can_cache() else 0.0
 
 
 def _is_cached(dispatcher: Any) -> bool:

@@ -6,9 +6,11 @@ worker uses its own copy. A worker that dies or hangs is dropped, and the rest g
 
 import contextlib
 import io
+import math
 import multiprocessing
 import pickle
 import signal
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,6 +22,7 @@ T = TypeVar("T")
 
 _STARTING_SECONDS = 300.0
 _PATIENCE_SECONDS = 5.0  # with a worker, on top of the time that this process has taken
+_WATCH_SECONDS = 0.02
 
 _copies: list[Any] = []  # in a worker: what has been shared with it, in order
 
@@ -40,6 +43,8 @@ class Workers:
         """Returns when each of `count` new processes has run `prepare`."""
         self._notify, self._workers = notify, list[_Worker]()
         self._shared: dict[int, tuple[int, object]] = {}  # by id: its number, and itself
+        self.most_patience: Callable[[], float] = lambda: math.inf  # that a clock affords
+        self._awaited: tuple[_Worker, float] | None = None  # and until when
         context = multiprocessing.get_context("spawn")
         with _interrupts_ignored() if count else contextlib.nullcontext():  # which they inherit
             for _ in range(count):
@@ -48,6 +53,8 @@ class Workers:
                 process.start()
                 theirs.close()
                 self._workers.append(_Worker(process, ours))
+        if count:
+            threading.Thread(target=self._watch, daemon=True).start()
         with self.running(prepare, [()] * count, _STARTING_SECONDS):
             pass
 
@@ -89,13 +96,13 @@ class Workers:
         busy, failure = self._workers[: len(messages)], None
         try:
             for worker, message in zip(busy, messages, strict=True):
-                with contextlib.suppress(OSError):  # its silence is noticed below
+                with self._waiting(worker, time.monotonic() + self._patience(patience)):
                     worker.pipe.send_bytes(message)
             try:
                 yield results
             except Exception as error:  # the answers must still be read
                 failure = error
-            limit = 2 * time.monotonic() - start + (patience or _PATIENCE_SECONDS)
+            limit = 2 * time.monotonic() - start + self._patience(patience)
             for number, worker in enumerate(busy):
                 if answer := self._answer(worker, limit):
                     results[number], failure = answer[0], failure or answer[1]
@@ -110,12 +117,32 @@ class Workers:
             self._drop(self._workers[0])
 
     def _answer(self, worker: _Worker, limit: float) -> tuple[Any, Exception | None] | None:
-        with contextlib.suppress(OSError, EOFError):
+        with self._waiting(worker, limit + self._patience(None)):
             if worker.pipe.poll(max(limit - time.monotonic(), 0)):
                 return pickle.loads(worker.pipe.recv_bytes())
         self._drop(worker)
         self._notify(f"a worker process died or hung; going on with {self.cores} core(s)")
         return None
+
+    def _patience(self, given: float | None) -> float:
+        return given or min(_PATIENCE_SECONDS, self.most_patience())
+
+    @contextlib.contextmanager
+    def _waiting(self, worker: _Worker, limit: float) -> Iterator[None]:
+        """A worker that hangs in the middle of a long message would block its pipe for good. It is
+        killed at `limit`, which ends the block, and is then found to have no answer."""
+        self._awaited = worker, limit
+        try:
+            with contextlib.suppress(OSError, EOFError):
+                yield
+        finally:
+            self._awaited = None
+
+    def _watch(self) -> None:
+        while self._workers:
+            time.sleep(_WATCH_SECONDS)
+            if (awaited := self._awaited) and time.monotonic() > awaited[1]:
+                awaited[0].process.kill()
 
     def _drop(self, worker: _Worker) -> None:
         self._workers.remove(worker)

@@ -1,7 +1,10 @@
 """The manual's examples."""
 
 import ast
+import os
 import re
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -53,3 +56,13 @@ def test_the_table_of_domains_names_every_installed_one():
 
 def test_every_public_name_exists():
     assert all(hasattr(ippc_ospi, name) for name in ippc_ospi.__all__)
+
+
+def test_the_readmes_own_problem_goes_from_solve_to_run_outside_the_checkout(tmp_path):
+    (script,) = (block for block in blocks("../README.md", "sh") if "solve" in block)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    shown = subprocess.check_output(
+        ["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}
+    )
+    assert re.search(r"value is (\d+)\..*optimum +\1\.", shown.decode(), re.DOTALL)
+    assert "stock=0,order=" in (tmp_path / "rule.csv").read_text()

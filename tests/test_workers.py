@@ -90,3 +90,14 @@ def test_an_interrupt_spares_a_worker_but_its_parent_then_ends_it():
     with pytest.raises(KeyboardInterrupt), started.running(os.getpid, [()]):
         raise KeyboardInterrupt
     assert not child.is_running()
+
+
+def test_a_worker_that_hangs_cannot_block_a_long_message_or_outlast_the_clocks_patience(
+    monkeypatch,
+):
+    monkeypatch.setattr(module, "_PATIENCE_SECONDS", 1e6)
+    with Workers(1) as started:
+        psutil.Process(started.map(os.getpid, [(), ()])[1]).suspend()
+        started.most_patience = lambda: 0.1
+        assert started.map(len, [("a",), (bytes(2**24),)]) == [1, 2**24]
+        assert started.cores == 1

@@ -125,6 +125,10 @@ class Clock:
         seconds = min(seconds, self.most_at_once)
         return NEVER.within(seconds, grace=min(_GRACE_SHARE * self.spare, self.safe - seconds))
 
+    def for_a_worker(self) -> float:
+        """The seconds to wait for one that may have hung."""
+        return self.safe / 3 + _MARGIN_SECONDS / 2
+
     def seconds_an_observation(self) -> float:
         return _BELIEF_SHARE * max(self.time_left, 0) / max(self.steps_left, 1)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pyRDDLGym.core.policy import BaseAgent
 
+from ippc_ospi.agent import runtime
 from ippc_ospi.agent.config import Config
 from ippc_ospi.agent.explanation import Explanation
 from ippc_ospi.agent.own import (
@@ -60,6 +61,7 @@ def obtain_policy(
     if found := find_policy(simulator, config.learning.allows, notify):
         return found[0]
     notify(f"there is no policy for {simulator.problem.name} yet; learning one for {seconds:g} s")
+    runtime.load_kernels()  # or compiling them would use up those seconds
     return learn(simulator, config.learning, seconds, seed)
 
 

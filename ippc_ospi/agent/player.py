@@ -13,7 +13,7 @@ from ippc_ospi.agent.own import own_policy, settings_for, with_own_leaf
 from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
 from ippc_ospi.agent.training import Training
 from ippc_ospi.belief import planning_simulator
-from ippc_ospi.belief.tracking import NO_SURE_ACTION, track
+from ippc_ospi.belief.tracking import NO_SURE_ACTION, BlindTracker, track
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
@@ -21,7 +21,9 @@ from ippc_ospi.problem import Problem
 from ippc_ospi.search.audit import Audit, Gains
 from ippc_ospi.search.decision import Decision
 from ippc_ospi.search.online import OnlineSearch
-from ippc_ospi.simulator import Referee
+from ippc_ospi.simulator import Referee, Simulator
+from ippc_ospi.simulator.compiler.graph import STATE
+from ippc_ospi.simulator.ground_model import NO_TIME
 from ippc_ospi.workers import ALONE, Workers
 
 _ROUNDS_TO_JUDGE = 3  # whether a search pays, in a random problem
@@ -46,10 +48,15 @@ class Player:
         if obstacle := simulator.ground.obstacle:
             listener.notice(f"planning with the referee's slow simulator, because {obstacle}")
         self._workers = workers
+        if workers.cores > 1:
+            workers.most_patience = clock.for_a_worker
         self.search_seconds = self.learning_seconds = 0.0
         self.departures = self.dead_ends = 0
         self._rng, self._told = np.random.default_rng(options.seed), set[str]()
-        self.tracker = track(simulator, self._rng, self._tell_once)
+        is_blind = _can_play_blind(simulator, options)
+        self.tracker = (
+            BlindTracker(simulator) if is_blind else track(simulator, self._rng, self._tell_once)
+        )
         self._noop, self._selection = NoopPolicy(simulator), Selection(simulator, options.seed)
         self.base = BasePolicy(self._noop, "noop")
         # NumPy's order of addition follows the layout of its arrays, which the compiler cannot see.
@@ -64,7 +71,7 @@ class Player:
             self.base = BasePolicy(RandomPolicy(simulator.legal_actions, self._rng), "random")
         elif options.own_policy is not None:
             self._adopt(own_policy(simulator, options.own_policy))
-        elif options.agent != "noop":
+        elif options.agent != "noop" and not is_blind:
             _ = simulator.useful_actions  # built now, while its deadline lasts
             if workers.cores > 1 and len(simulator.ground.graph.nodes) > _MOST_NODES_TO_SEND:
                 listener.notice("this problem is too large to send to workers, so it uses one core")
@@ -123,7 +130,9 @@ class Player:
         with contextlib.suppress(OutOfTime):
             for audit in self._audits:
                 audit.settle(deadline)
-            return self._gains.estimate()
+            policy = self.base.policy
+            is_repeated = self.simulator.is_deterministic and not policy.is_random
+            return self._gains.estimate(is_repeated or (policy.is_optimal and not self.departures))
         return None
 
     def _selected(self, training: Training) -> BasePolicy:
@@ -244,3 +253,16 @@ class Player:
         if text not in self._told and len(self._told) < 20:
             self._told.add(text)
             self.listener.notice(text)
+
+
+def _can_play_blind(simulator: Simulator, options: Options) -> bool:
+    """Whether a belief would run on the slow simulator, although neither the policy nor the
+    preconditions have any use for it."""
+    ground = simulator.world.ground
+    if ground.dynamics or not simulator.hidden_rows or ground.preconditions is None:
+        return False
+    is_given = options.policy is not None or options.own_policy is not None
+    has_no_policy = options.agent in ("noop", "random") or (
+        ground.obstacle == NO_TIME and not is_given
+    )
+    return has_no_policy and not any(ground.graph[n].depends & STATE for n in ground.preconditions)

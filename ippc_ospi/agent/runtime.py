@@ -21,6 +21,7 @@ from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.knapsack import best_within_budgets
 from ippc_ospi.policies.networks.features import TIME_FEATURES, Sources
 from ippc_ospi.policies.networks.native import NativePerceptron
+from ippc_ospi.policies.networks.torch_state import private_torch
 from ippc_ospi.problem import Source
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
@@ -71,6 +72,7 @@ def warm_up(say: Callable[[str], None] = lambda text: None) -> None:
 
 
 @functools.cache
+@private_torch()
 def load_kernels() -> None:
     """So that no clock pays for loading or compiling them."""
     for part in _PARTS:
@@ -80,7 +82,8 @@ def load_kernels() -> None:
 @contextlib.contextmanager
 def _helpers() -> Iterator[None]:
     """A process for each part but the first. Only a fork starts soon enough to be of use."""
-    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2 or threading.active_count() > 1:
+    has_cores = sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1
+    if not has_cores or not kernels.can_cache() or threading.active_count() > 1:
         yield
         return
     helpers = [get_context("fork").Process(target=_quietly, args=(part,)) for part in _PARTS[1:]]

@@ -56,6 +56,13 @@ class Tracker:
         return None
 
 
+class BlindTracker(Tracker):
+    """For a player whose actions do not depend on what it sees."""
+
+    def observe(self, percept: np.ndarray) -> None:
+        pass
+
+
 class BeliefTracker(Tracker):
     """A large particle filter gives the states that trees start from, with their correlations.
 

@@ -105,11 +105,14 @@ def summary_text(summary: dict[str, Any]) -> str:
             f"  search        left the policy on "
             f"{summary['departures']} of {summary['steps']} steps"
         )
-    if (gain := summary["gain"]) and gain["ci95"] is not None:
-        lines.append(
-            f"  its gain      {gain['mean']:+.4g} ± {gain['ci95']:.2g} a round "
-            "(95% interval, from rollouts of its departures)"
-        )
+    if (gain := summary["gain"]) and gain["mean"] is not None:
+        interval, note = "", "from rollouts of its departures, which are too few for an interval"
+        if gain["ci95"] is not None:
+            interval, note = (
+                f" ± {gain['ci95']:.2g}",
+                "95% interval, from rollouts of its departures",
+            )
+        lines.append(f"  its gain      {gain['mean']:+.4g}{interval} a round ({note})")
     lines.append(
         f"  time          {seconds['total']:.1f} s: compiling {seconds['compiling']:.1f}, learning "
         f"{seconds['learning']:.1f}, search {seconds['search']:.1f}, "

@@ -12,6 +12,7 @@ from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.agent.player import Player
 from ippc_ospi.competition.channel import Channel, ConnectionClosed, connect
+from ippc_ospi.competition.feasibility import check_feasible
 from ippc_ospi.competition.refereeing import without_at_signs
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.errors import InputError, OspiError
@@ -112,6 +113,7 @@ class _Session:
         if problem.differences:
             listener.notice(f"the referees differ here (see `check`); planning for {semantics}")
         time_allowed = venue.time_allowed or init.time_allowed / 1000
+        check_feasible(problem, init.num_rounds, time_allowed)
         listener.session_started(problem, init.num_rounds, time_allowed)
         self.clock = Clock(self.started, time_allowed, init.num_rounds, problem.horizon)
         self.player = Player(

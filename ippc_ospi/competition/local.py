@@ -6,6 +6,7 @@ import queue
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.competition.client import SessionResult, Venue, compete
+from ippc_ospi.competition.feasibility import check_feasible
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.competition.refereeing import SessionLog
 from ippc_ospi.competition.server import Server
@@ -19,6 +20,7 @@ def run_session(
     problem: Problem, terms: Terms, options: Options, listener: Listener | None = None
 ) -> SessionResult:
     problem, logs = with_semantics(problem, options.config.semantics), queue.Queue[SessionLog]()
+    check_feasible(problem, terms.rounds, terms.time_allowed)
     problems = {problem.name: lambda: problem}
     with Server(problems, terms, seed=options.seed, finished=logs.put).running() as server:
         venue = Venue(problem.name, "127.0.0.1", server.port, dialect=Dialect.RDDLSIM)

@@ -43,6 +43,15 @@ class ForwardModel:
         self.observation_names, self.action_names = self._observations.names, self._actions.names
         self.state_names = tuple(self.problem.states.keys)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy compiles the problem again."""
+        return {k: v for k, v in vars(self).items() if k not in ("_simulator", "_actions")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._simulator = build_simulator(self.problem)
+        self._actions = FlatActions.of(self._simulator)
+
     def initial_states(self, count: int = 1) -> np.ndarray:
         return np.tile(self.problem.initial_state.astype(float), (count, 1))
 

@@ -12,12 +12,11 @@ class Rounds:
     def __init__(self, model: ForwardModel, count: int, with_time: bool) -> None:
         self.model, self.problem, self.count = model, model.problem, count
         self.flat_observations = FlatObservations(self.problem, with_time)
-        self._simulator, self._actions = model._simulator, model._actions
-        self._states, self._steps_to_go = self._simulator.starts(count), np.zeros(count, np.int64)
+        self._states, self._steps_to_go = model._simulator.starts(count), np.zeros(count, np.int64)
         self._seen = np.zeros((self.problem.observations.size, count))
         # A mask that followed a hidden state would give it away.
         is_hidden = self.problem.is_partially_observed
-        self._fixed_masks = self._actions.masks(self._states) if is_hidden else None
+        self._fixed_masks = model._actions.masks(self._states) if is_hidden else None
 
     @property
     def states(self) -> np.ndarray:
@@ -25,7 +24,7 @@ class Rounds:
 
     def restart(self, which: np.ndarray) -> None:
         """Nothing has been observed yet, so a POMDP's first observation is as if all were 0."""
-        np.copyto(self._states, self._simulator.initial_state, where=which)
+        np.copyto(self._states, self.model._simulator.initial_state, where=which)
         np.copyto(self._seen, 0, where=which)
         self._steps_to_go[which] = self.problem.horizon
 
@@ -36,7 +35,7 @@ class Rounds:
     def masks(self) -> np.ndarray | None:
         if self._fixed_masks is not None:
             return np.ones_like(self._fixed_masks)
-        return self._actions.masks(self._states)
+        return self.model._actions.masks(self._states)
 
     def step(
         self, actions: Any, rng: np.random.Generator, ignored: np.ndarray | None = None

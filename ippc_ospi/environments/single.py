@@ -1,5 +1,6 @@
 """One Gymnasium environment on the compiled simulator."""
 
+from functools import partial
 from typing import Any
 
 import gymnasium
@@ -56,10 +57,9 @@ def make(
     """A Gymnasium environment. The arguments are those of `make_vec`."""
     model = ForwardModel(problem, *more, illegal=illegal)
     env = Environment(model, with_time)
-    words = (problem, *more)
     env.spec = EnvSpec(
         "ippc-ospi/RDDL",
-        lambda **options: make(*words, **options),
+        partial(make, problem, *more),
         kwargs={"illegal": illegal, "with_time": with_time},
         order_enforce=False,
         disable_env_checker=True,

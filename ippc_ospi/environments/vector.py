@@ -11,6 +11,7 @@ from ippc_ospi.environments.forward_model import ForwardModel, Illegal
 from ippc_ospi.environments.rounds import Rounds
 from ippc_ospi.errors import InputError
 from ippc_ospi.problem import Problem
+from ippc_ospi.simulator.masked_spaces import batch_of
 
 Info = dict[str, Any]
 
@@ -25,7 +26,7 @@ class VectorEnvironment(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self.single_observation_space = self._rounds.flat_observations.space
         self.single_action_space = model.action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
-        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.action_space = batch_of(self.single_action_space, num_envs)
         self.observation_names = self._rounds.flat_observations.names
         self.action_names = model.action_names
         self._has_ended: np.ndarray | None = None  # None until the first reset

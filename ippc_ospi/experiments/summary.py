@@ -10,7 +10,6 @@ from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
 from ippc_ospi.non_finite import for_json
 
 _POLICY_SEED = 3003
-_NORMAL_95 = 1.96  # a single round's error is that of its many rollouts
 
 
 def summarise(result: SessionResult) -> dict[str, Any]:
@@ -39,7 +38,7 @@ def summarise(result: SessionResult) -> dict[str, Any]:
         "gain": gain and {
             "mean": _or_none(gain.mean),
             "standard_error": _or_none(gain.error),
-            "ci95": _or_none(gain.ci95 if gain.count > 1 else _NORMAL_95 * gain.error),
+            "ci95": _or_none(gain.error and gain.ci95),
         },
         "policy": {
             "source": player.base.source,

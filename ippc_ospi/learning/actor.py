@@ -51,7 +51,7 @@ class Actor:
         self._set_units(np.fmax(self.units, np.abs(offsets)))
 
     def trusted(self, amounts: np.ndarray) -> np.ndarray:
-        """Far from those in use, an amount rests on the critic's guess, and its effect can run away."""
+        """Far from those in use, an amount rests on the critic's guess, and can run away."""
         reach, defaults = self.hyper.trust_region * self.units, self._decoder.defaults
         return amounts.clip(defaults - reach, defaults + reach)
 

@@ -25,6 +25,7 @@ from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
 from ippc_ospi.learning.trainers.priority_search import PrioritySearch
 from ippc_ospi.learning.trainers.relaxed_policy_gradient import RelaxedPolicyGradient
 from ippc_ospi.learning.trainers.trajectory_optimisation import TrajectoryOptimisation
+from ippc_ospi.policies.networks.torch_state import private_torch
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.search.calibration import measure_horizons
 from ippc_ospi.simulator import Simulator
@@ -118,6 +119,7 @@ class Learner:
             self._offer(self._table, _TABLE)
 
     @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
+    @private_torch()
     def run(self, budget: float, deadline: Deadline = NEVER) -> None:
         """Train until `budget` seconds have been used in all, pausing at `deadline`."""
         self.solve(_SOLVING_SHARE * budget, deadline)
@@ -154,6 +156,7 @@ class Learner:
         return self.best.estimate if self.best and self.best.estimate > -math.inf else None
 
     @np.errstate(over="ignore", invalid="ignore")
+    @private_torch()
     def result(self, calibrate: bool = True, deadline: Deadline = NEVER) -> TrainedPolicy | None:
         """The best policy so far, with the errors of its values measured for the search."""
         if (best := self.best) is None:

@@ -37,7 +37,8 @@ class _Caller:
         self._rows = slice(end - simulator.problem.percepts.size, end)
 
     def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
-        observations = self._observations(states[self._rows], steps_to_go)
+        # By row, as in training: a module may call `view`.
+        observations = np.ascontiguousarray(self._observations(states[self._rows], steps_to_go))
         try:
             return _as_array(self._function, observations)
         except Exception as error:
@@ -53,6 +54,8 @@ def _as_array(function: Callable[[Any], Any], observations: np.ndarray) -> np.nd
             result = function(torch.from_numpy(observations).to(like.device, like.dtype))
         else:
             result = function(observations)
+    if torch.is_tensor(result) and result.dtype in (torch.bfloat16, torch.float16):
+        result = result.float()
     array = result.detach().cpu().numpy() if torch.is_tensor(result) else np.asarray(result)
     return array if array.dtype.kind in "iuf" else array.astype(float)
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ippc_ospi.policies import Policy
+from ippc_ospi.policies.networks.torch_state import usual_torch
 from ippc_ospi.problem import Layout
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.gradients.lifted_relaxation import (
@@ -30,6 +31,7 @@ class FirstOrderGreedy(Policy):
                     return policy
         return None
 
+    @usual_torch()
     def __init__(self, simulator: Simulator, steps: int) -> None:
         self.simulator, self.steps = simulator, steps
         problem, coding = simulator.problem, simulator.coding
@@ -44,6 +46,7 @@ class FirstOrderGreedy(Policy):
             scores[: len(gains), column] = np.where(gains == 0, -1e-6, gains)
         return self.simulator.useful_actions.propose(states, scores, count)
 
+    @usual_torch()
     def gains(self, state: np.ndarray, steps: int) -> np.ndarray:
         """For each atom, to first order, over so many steps from one state."""
         problem = self.simulator.problem

@@ -15,6 +15,7 @@ from ippc_ospi.policies.networks.flat import NearestState, Perceptron
 from ippc_ospi.policies.networks.native import NativePerceptron
 from ippc_ospi.policies.networks.structure import Structure
 from ippc_ospi.policies.networks.structured import StructuredNetwork
+from ippc_ospi.policies.networks.torch_state import usual_torch
 from ippc_ospi.simulator import ActionSpace, Proposals
 
 _CHUNK = 256  # columns a call to Torch: the activations then stay in the cache
@@ -65,7 +66,7 @@ class Model:
     def _infer(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         if self._native:
             return self._native(self.encoder.sources(states, steps_to_go))
-        with torch.inference_mode():
+        with usual_torch(), torch.inference_mode():
             parts = torch.from_numpy(self.encoder(states, steps_to_go)).split(_CHUNK, dim=1)
             return np.hstack([self.network(part).numpy() for part in parts])
 

@@ -13,6 +13,7 @@ from ippc_ospi.policies.networks.blocks import Blocks
 from ippc_ospi.policies.networks.expressions import Expressions
 from ippc_ospi.policies.networks.features import Encoder, Features
 from ippc_ospi.policies.networks.structure import Structure
+from ippc_ospi.policies.networks.torch_state import private_torch
 from ippc_ospi.policies.neural import Architecture, Model, NeuralPolicy, NeuralValue
 from ippc_ospi.policies.tables import TablePolicy, TableValue
 from ippc_ospi.policies.trained import StoredPolicy, StoredValue, TrainedPolicy
@@ -91,6 +92,7 @@ def _stored_networks(policy: NeuralPolicy, value: NeuralValue | None) -> tuple[H
     return header, tensors
 
 
+@private_torch()
 def _restored_networks(
     header: Header, tensors: Tensors, simulator: Simulator
 ) -> tuple[NeuralPolicy, NeuralValue | None]:

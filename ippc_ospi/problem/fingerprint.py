@@ -6,39 +6,81 @@ count. Policy files store the hash, so its recipe is part of their format and ca
 
 import hashlib
 import json
+import math
+from bisect import bisect_left
 from typing import Any
 
 import numpy as np
 from pyRDDLGym.core.parser.expr import Expression
+from pyRDDLGym.core.parser.pvariable import PVariable
 
 from ippc_ospi.problem.expressions import bare, bound_variables
+from ippc_ospi.problem.rewriting.adjacency import AsWritten, Listed
+
+_MOST_DENSE = 8_000_000  # groundings of a relation that are hashed one by one
+_CHUNK = 2**16
 
 
-def fingerprint(model: Any, initial_values: dict[str, Any]) -> str:
+def fingerprint(model: Any, initial_values: dict[str, Any], written: AsWritten) -> str:
+    types = {kind: own for kind, own in model.type_to_objects.items() if kind not in written.added}
+
     def unordered(expressions: list[Expression]) -> list[str]:
         return sorted(json.dumps(_canonical(expression, [])) for expression in expressions)
 
+    def described(role: str, values: str, parameters: list[str], digest: str) -> list[Any]:
+        return [role, types.get(values, values), [types[kind] for kind in parameters], digest]
+
+    fluents = {
+        name: described(
+            role,
+            model.variable_ranges[name],
+            model.variable_params[name],
+            _digest(initial_values[name]),
+        )
+        for name, role in model.variable_types.items()
+        if name not in written.added
+    }
+    for name, (fluent, listed) in written.removed.items():
+        digest = _sparse_digest(model, fluent, listed)
+        fluents[name] = described("non-fluent", fluent.range, fluent.param_types, digest)
     meaning = {
-        "fluents": {
-            name: [
-                role,
-                model.type_to_objects.get(model.variable_ranges[name], model.variable_ranges[name]),
-                [model.type_to_objects[kind] for kind in model.variable_params[name]],
-                _digest(initial_values[name]),
-            ]
-            for name, role in model.variable_types.items()
-        },
-        "types": model.type_to_objects,
+        "fluents": fluents,
+        "types": types,
         "cpfs": {
-            name: _canonical(expression, [variable for variable, _ in head])
-            for name, (head, expression) in model.cpfs.items()
+            name: _canonical(written.cpfs[name], [variable for variable, _ in head])
+            for name, (head, _) in model.cpfs.items()
         },
-        "reward": _canonical(model.reward, []),
-        "preconditions": unordered(model.preconditions),
-        "terminations": unordered(model.terminations),
+        "reward": _canonical(written.reward, []),
+        "preconditions": unordered(written.preconditions),
+        "terminations": unordered(written.terminations),
         "limits": [model.horizon, model.discount, int(model.max_allowed_actions)],
     }
     return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()
+
+
+def _sparse_digest(model: Any, fluent: PVariable, listed: Listed) -> str:
+    """That of its tensor, unless that is larger than a tensor can be."""
+
+    def number(value: Any) -> float:
+        return model.object_to_index[bare(value)] if isinstance(value, str) else value or 0
+
+    shape, default = model.object_counts(fluent.param_types), number(fluent.default)
+    entries = sorted(
+        (int(np.ravel_multi_index([model.object_to_index[o] for o in key], shape)), number(value))
+        for key, value in listed.items()
+        if number(value) != default
+    )
+    if math.prod(shape) > _MOST_DENSE:
+        return _digest([(-1, default), *entries])
+    digest, places = hashlib.sha256(), [place for place, _ in entries]
+    for start in range(0, math.prod(shape), _CHUNK):
+        chunk = np.full(min(_CHUNK, math.prod(shape) - start), default, "<f8")
+        for place, value in entries[
+            bisect_left(places, start) : bisect_left(places, start + _CHUNK)
+        ]:
+            chunk[place - start] = value
+        digest.update((chunk + 0.0).tobytes())
+    return digest.hexdigest()
 
 
 def _digest(tensor: Any) -> str:

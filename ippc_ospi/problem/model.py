@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyRDDLGym.core.compiler.model import RDDLLiftedModel
 from pyRDDLGym.core.parser.rddl import RDDL
 from pyRDDLGym.core.simulator import RDDLSimulator
 
@@ -17,11 +16,13 @@ from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.problem.differences import Differences
 from ippc_ospi.problem.fingerprint import fingerprint
 from ippc_ospi.problem.layout import Fluent, Layout
+from ippc_ospi.problem.lifted import LiftedModel
 from ippc_ospi.problem.observability import (
     hides_state,
     observation_differences,
     rddlsim_dependencies,
 )
+from ippc_ospi.problem.rewriting.adjacency import use_adjacency_lists
 from ippc_ospi.problem.rewriting.next_state import resolve_early_reads
 from ippc_ospi.problem.rewriting.normalise import normalise_expressions
 from ippc_ospi.problem.rewriting.objects import flatten_types
@@ -31,8 +32,9 @@ from ippc_ospi.problem.rewriting.spelling import respell
 from ippc_ospi.problem.rewriting.values import normalise_values
 from ippc_ospi.problem.semantics import Difference, Semantics, SemanticsSetting
 from ippc_ospi.problem.source import Source
+from ippc_ospi.problem.syntax.parser import MAX_NESTING
 from ippc_ospi.problem.syntax.tokens import KEYWORDS
-from ippc_ospi.problem.validation import MAX_NESTING, NameCheck, check_shape
+from ippc_ospi.problem.validation import NameCheck, check_size
 
 _FRAMES_PER_NESTING_LEVEL = 20
 
@@ -48,7 +50,6 @@ class Problem:
         found: list[Difference],
     ) -> None:
         """`found` has the differences between the referees that reading the text has shown."""
-        check_shape(tree)
         # pyRDDLGym and the grounder both recurse over expressions.
         sys.setrecursionlimit(max(sys.getrecursionlimit(), _FRAMES_PER_NESTING_LEVEL * MAX_NESTING))
         respell(tree, found)
@@ -62,12 +63,14 @@ class Problem:
         # pyRDDLGym ignores `state-action-constraints`, but rddlsim enforces them.
         tree.domain.preconds = [*tree.domain.preconds, *tree.domain.constraints]
         tree.domain.constraints = []
+        self._as_written = use_adjacency_lists(tree)
+        check_size(tree)
 
         self.name = str(tree.instance.name)
         self.domain_name = str(tree.domain.name)
         self.sources = tuple(sources)
         with explained(self.name), rddlsim_dependencies():
-            self.model = RDDLLiftedModel(tree)
+            self.model = LiftedModel(tree)
             # Building a simulator type-checks the model and orders its CPFs.
             self.rddl_simulator = RDDLSimulator(
                 self.model, keep_tensors=True, objects_as_strings=False
@@ -96,6 +99,13 @@ class Problem:
         )
         self.percepts = self.observations if self.is_partially_observed else self.states  # a turn's
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy reads the text again: pyRDDLGym's model holds functions that cannot be pickled."""
+        from ippc_ospi.problem.loading import read_problem
+
+        terms = self.sources, self.name, self.semantics
+        return read_problem, terms, {"initial_state": self.initial_state}
+
     @property
     def initial_values(self) -> dict[str, Any]:
         """A tensor for each fluent and non-fluent."""
@@ -107,7 +117,7 @@ class Problem:
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self.model, self.initial_values)
+        return fingerprint(self.model, self.initial_values, self._as_written)
 
     def _own_semantics(self) -> Semantics:
         """pyRDDLGym's, unless it would refuse the text or make NaN of the first step."""

@@ -16,7 +16,6 @@ from ippc_ospi.errors import InputError, suggestion
 from ippc_ospi.problem.expressions import bare, bound_variables, children, formulas, names_in
 from ippc_ospi.problem.source import error_at
 
-MAX_NESTING = 500  # operators inside operators; `a + b + c` is two deep
 MAX_GROUND_FLUENTS = 8_000_000
 MAX_GROUND_TERMS = 200_000_000  # combinations of the variables in scope at one place
 MAX_HORIZON = 100_000
@@ -31,18 +30,30 @@ _FUNCTIONS = dict.fromkeys(
 Scope = dict[str, str]  # variable: type
 
 
-def check_shape(tree: RDDL) -> None:
-    """What must hold before any recursive walk of the tree."""
+def check_size(tree: RDDL) -> None:
+    """Of a tree whose names have been checked."""
     if tree.instance.horizon > MAX_HORIZON:
         raise error_at(tree.instance.name, f"the horizon is over the limit of {MAX_HORIZON:,}")
-    for expression, cpf in formulas(tree.domain):
-        level = [expression]
-        for _ in range(MAX_NESTING + 1):
-            if not (level := [child for parent in level for child in children(parent)]):
-                break
-        else:
-            place = cpf.pvar[1][0] if cpf else tree.domain.name
-            raise error_at(place, f"an expression's nesting is over the limit of {MAX_NESTING}")
+    sizes, ground_fluents = {kind: len(names) for kind, names in tree.domain.types}, 0
+    fluents = {fluent.name: fluent for fluent in tree.domain.pvariables}
+    for name, fluent in fluents.items():
+        ground_fluents += math.prod(sizes[kind] for kind in fluent.param_types or ())
+        if ground_fluents > MAX_GROUND_FLUENTS:
+            raise error_at(
+                name,
+                f"`{name}` brings the problem to {ground_fluents:,} ground fluents, "
+                f"over the limit of {MAX_GROUND_FLUENTS:,}",
+            )
+    for formula, cpf in formulas(tree.domain):
+        head = fluents[cpf.pvar[1][0].rstrip("'")].param_types if cpf else None
+        pending = [(formula, math.prod(sizes[kind] for kind in head or ()))]
+        while pending:
+            expression, terms = pending.pop()
+            for variable, kind in bound_variables(expression):
+                if (terms := terms * sizes[kind]) > MAX_GROUND_TERMS:
+                    limit = f"over the limit of {MAX_GROUND_TERMS:,}"
+                    raise error_at(variable, f"this has {terms:,} ground terms, {limit}")
+            pending += [(child, terms) for child in children(expression)]
 
 
 class NameCheck:
@@ -67,19 +78,12 @@ class NameCheck:
 
     def _declarations(self) -> None:
         defined = {cpf.pvar[1][0] for cpf in self.tree.domain.cpfs[1]}
-        ground_fluents = 0
         for fluent in self.tree.domain.pvariables:
             if fluent.range not in _PRIMITIVES:
-                self._size([fluent.range])
+                self._known_types([fluent.range])
             if fluent.default is not None:
                 self._value(fluent.name, fluent.default)
-            ground_fluents += self._size(fluent.param_types or [])
-            if ground_fluents > MAX_GROUND_FLUENTS:
-                raise error_at(
-                    fluent.name,
-                    f"`{fluent.name}` brings the problem to {ground_fluents:,} ground fluents, "
-                    f"over the limit of {MAX_GROUND_FLUENTS:,}",
-                )
+            self._known_types(fluent.param_types or [])
         for cpf in self.tree.domain.cpfs[1]:
             self._head(*cpf.pvar[1])
         for fluent in self.tree.domain.pvariables:
@@ -87,11 +91,10 @@ class NameCheck:
             if not (fluent.is_non_fluent() or fluent.is_action_fluent() or head in defined):
                 raise error_at(fluent.name, f"`{head}` is not defined in `cpfs`")
 
-    def _size(self, kinds: Sequence[str]) -> int:
+    def _known_types(self, kinds: Sequence[str]) -> None:
         for kind in kinds:
             if kind not in self.types:
                 raise error_at(kind, f"unknown type `{kind}`{suggestion(kind, self.types)}")
-        return math.prod(len(self.types[kind]) for kind in kinds)
 
     def _value(self, name: str, value: Any) -> None:
         kind = self.fluents[name].range
@@ -148,11 +151,7 @@ class NameCheck:
             raise error_at(name, f"unknown aggregation `{name}`{suggestion(name, _AGGREGATIONS)}")
         if variables := bound_variables(expression):
             scope = scope | dict(variables)
-            if (terms := self._size(list(scope.values()))) > MAX_GROUND_TERMS:
-                raise error_at(
-                    variables[0][0],
-                    f"this has {terms:,} ground terms, over the limit of {MAX_GROUND_TERMS:,}",
-                )
+            self._known_types([kind for _, kind in variables])
         for child in children(expression):
             self._expression(child, scope)
 

@@ -26,6 +26,7 @@ _BATCH_PAIRS = 2048  # departures wait until so many pairs can run side by side
 _BATCH_DEPARTURES = 16
 _MEMORY = 256  # departures
 _FEWEST_DEPARTURES = 10  # that say anything about the search as a whole
+_FEWEST_ROUNDS = 5  # with a gain or a loss, for an interval
 _NOTABLE_SHARE = 0.15  # of the gain
 
 
@@ -52,11 +53,17 @@ class Gains:
         self._sums[number] += weight * advantage.mean
         self._variance += (weight * advantage.error) ** 2 if advantage.count > 1 else 0.0
 
-    def estimate(self) -> Estimate:
-        """The gain a round. Its error is that between rounds, but at least the rollouts' own."""
-        found = Estimate.of([self._sums[number] for number in range(1, self.rounds + 1)])
-        least = math.sqrt(self._variance) / max(self.rounds, 1)
-        return Estimate(found.mean, float(np.fmax(found.error, least)), self.rounds)
+    def estimate(self, is_certain: bool = False) -> Estimate:
+        """The gain a round. Its error is that between rounds, but at least the rollouts' own.
+
+        Where the rounds meet different chances to gain, only several that differ say how much. So
+        the error is otherwise NaN, unless it `is_certain` that no round could have gone otherwise.
+        """
+        sums = [self._sums[number] for number in range(1, self.rounds + 1)]
+        found, least = Estimate.of(sums), math.sqrt(self._variance) / max(self.rounds, 1)
+        is_known = is_certain or (np.count_nonzero(sums) >= _FEWEST_ROUNDS and found.error > 1e-12)
+        error = float(np.fmax(found.error, least)) if is_known else math.nan
+        return Estimate(found.mean, error, self.rounds)
 
 
 class Audit:

@@ -6,8 +6,10 @@ import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.simulator.generative import Simulator, Transitions
-from ippc_ospi.simulator.ground_model import GroundModel
+from ippc_ospi.simulator.ground_model import NO_TIME, GroundModel
 from ippc_ospi.simulator.referees import Referee
+
+_UNAFFORDABLE = 1e6  # seconds
 
 
 class ReferenceSimulator(Simulator):
@@ -16,6 +18,10 @@ class ReferenceSimulator(Simulator):
         self.engine = f"pyRDDLGym's, because {ground.obstacle}"
         fluents = sum(map(np.size, self.problem.initial_values.values()))
         self.step_cost = self.step_cost + 2e-4 + 2e-7 * fluents
+        if (
+            ground.obstacle == NO_TIME
+        ):  # a clock too short to compile it has none for optional steps
+            self.step_cost = _UNAFFORDABLE
         self._referee, self._referee_lock = Referee(self.problem), threading.Lock()
 
     def step(self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray) -> Transitions:

@@ -14,6 +14,7 @@ from ippc_ospi.problem import Problem
 from ippc_ospi.simulator.actions.listed import ListedActions
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.generative import Simulator
+from ippc_ospi.simulator.masked_spaces import MaskedMultiBinary, MaskedMultiDiscrete
 
 TIME_COLUMN = "share_to_go"
 
@@ -142,7 +143,7 @@ class _Choices(_ByFluent):
         super().__init__(simulator)
         is_binary = (self._counts == 2).all()
         self.space = (
-            spaces.MultiBinary(len(self.names)) if is_binary else spaces.MultiDiscrete(self._counts)
+            MaskedMultiBinary(len(self.names)) if is_binary else MaskedMultiDiscrete(self._counts)
         )
 
     def encode(self, actions: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ from ippc_ospi import InputError, load_problem
 from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.player import Player
+from ippc_ospi.competition.local import run_session
+from ippc_ospi.competition.presets import Terms
 from ippc_ospi.deadline import Deadline, OutOfTime
 from ippc_ospi.exact.solving import find_solution
 from ippc_ospi.learning.context import CannotLearn
@@ -20,6 +22,7 @@ from ippc_ospi.search.calibration import measure_horizons
 from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Referee, build_simulator
+from ippc_ospi.simulator.reference import ReferenceSimulator
 from tests.helpers import CASES, LIFE, Notices, rng, simulator_for, trained_for
 
 OVER = Deadline(at=0, limit=0)
@@ -68,3 +71,22 @@ def test_a_round_is_played_in_time_however_slow_the_machine(monkeypatch, words, 
         assert referee.violation(state, action) is None
         state = referee.step(state, action)[0]
     assert clock.time_left > 0
+
+
+@pytest.mark.parametrize("agent", ["search", "noop"])
+def test_nothing_runs_on_the_slow_simulator_once_compiling_is_given_up(monkeypatch, agent):
+    monkeypatch.setattr(Clock, "for_compiling", lambda clock: OVER)
+    steps = []
+    monkeypatch.setattr(ReferenceSimulator, "step", lambda *terms: steps.append(terms))
+    for words in (("leaks",), (LIFE, 1)):
+        terms, notices = Terms(rounds=1, time_allowed=600), Notices()
+        result = run_session(
+            problem := load_problem(*words), terms, Options(agent, fresh=True), notices
+        )
+        assert (result.fault, result.steps, steps) == (None, problem.horizon, [])
+        assert "too short to compile" in notices
+
+
+def test_a_problem_too_large_for_its_clock_is_refused_with_the_cause():
+    with pytest.raises(InputError, match="has 60 ground fluents"):
+        run_session(load_problem(LIFE, 10), Terms(rounds=10**6, time_allowed=10), Options())

@@ -187,3 +187,18 @@ def test_the_root_widens_only_if_its_last_proposals_pay(paying, proposals):
     assert gain_of(online, rounds=4).mean == pytest.approx(5)
     online.begin_round()
     assert online.limits.proposals_at(0) == proposals
+
+
+@pytest.mark.parametrize("rounds", [1, 3, 10, 30])
+def test_the_gains_interval_holds_the_truth_as_often_as_it_says_or_is_withheld(rounds):
+    """Each of 10 steps offers a gain of 1 with a chance of 0.2, which an audit measures exactly."""
+    random, intervals = rng(), []
+    for _ in range(400):
+        gains = Gains(rounds)
+        for number, count in enumerate(random.binomial(10, 0.2, rounds), start=1):
+            gains.add(number, Estimate(count, 0, 32), 1)
+        intervals.append(gains.estimate())
+    assert sum(abs(found.mean - 2) > found.ci95 for found in intervals) <= 0.07 * 400
+    assert np.isfinite([found.ci95 for found in intervals]).mean() == pytest.approx(
+        rounds >= 10, abs=0.02
+    )

@@ -1,5 +1,6 @@
 """Gather results into one cell for each problem and planner, and score them as the IPPC does."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -124,9 +125,13 @@ def _cell(jobs: list[Record]) -> Cell:
 
 def _audited_gain(jobs: list[Record]) -> Estimate | None:
     gains = [
-        Estimate(gain["mean"], gain["standard_error"], len(job["rewards"]))
+        Estimate(
+            gain["mean"],
+            math.nan if gain["standard_error"] is None else gain["standard_error"],
+            len(job["rewards"]),
+        )
         for job in jobs
-        if (gain := job.get("gain")) and gain["standard_error"] is not None
+        if (gain := job.get("gain")) and gain["mean"] is not None
     ]
     return Estimate.over_sessions(gains) if gains else None
 

@@ -17,10 +17,14 @@ from pyRDDLGym.core.parser.parser import RDDLParser
 from pyRDDLGym.core.parser.pvariable import PVariable
 
 from ippc_ospi.errors import InputError
-from ippc_ospi.problem.expressions import first_word
+from ippc_ospi.problem.expressions import children, first_word
 from ippc_ospi.problem.source import Source, Word, error_at
 from ippc_ospi.problem.syntax.tokens import Token, tokenize
 
+MAX_NESTING = 500  # operators inside operators; `a + b + c` is two deep
+
+_MAX_OPEN = 20 * MAX_NESTING  # symbols on the parser's stack; no level of nesting needs 20
+_TOO_DEEP = f"an expression's nesting is over the limit of {MAX_NESTING}"
 _CONNECTIVES = {"^": "^", "&": "^", "|": "|", "=>": "=>", "<=>": "<=>"}
 
 
@@ -36,6 +40,10 @@ class Block:
 class _Unexpected(Exception):
     def __init__(self, token: Token | None) -> None:
         self.token = token
+
+
+class _TooDeep(Exception):
+    pass
 
 
 class _Grammar(RDDLParser):
@@ -72,6 +80,11 @@ class _Grammar(RDDLParser):
     def p_expr(self, p: Any) -> None:
         # Brackets leave no trace in the tree.
         p[0] = expression = p[1] if isinstance(p[1], Expression) else Expression(p[1])
+        expression.depth = max(
+            (getattr(c, "depth", 0) + 1 for c in children(expression)), default=0
+        )
+        if expression.depth > MAX_NESTING:
+            raise _TooDeep
         if expression[0] in _CONNECTIVES:
             for side in expression.args:
                 if _CONNECTIVES.get(side[0]) == _CONNECTIVES[expression[0]]:
@@ -169,11 +182,22 @@ _PARSER_LOCK = threading.Lock()  # PLY keeps its stacks on the parser
 
 
 def parse(source: Source) -> list[Block]:
-    lexer = SimpleNamespace(token=functools.partial(next, tokenize(source), None))
+    tokens, offset = tokenize(source), 0
+
+    def next_token() -> Token | None:
+        nonlocal offset
+        if len(parser.statestack) > _MAX_OPEN:
+            raise _TooDeep
+        if token := next(tokens, None):
+            offset = token.lexpos
+        return token
+
     with _PARSER_LOCK:
         parser = parse_tables()
         try:
-            return list(parser.parse(lexer=lexer))
+            return list(parser.parse(lexer=SimpleNamespace(token=next_token)))
+        except _TooDeep:
+            raise source.error(offset, _TOO_DEEP) from None
         except _Unexpected as error:
             raise _syntax_error(source, error.token, set(parser.action[parser.state])) from None
 

@@ -5,6 +5,7 @@ refuses them, keeps every position, and also reads `$object` and `1e-3`.
 """
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -62,25 +63,34 @@ class Token:
 
 def tokenize(source: Source) -> Iterator[Token]:
     """A word that only pyRDDLGym reserves is a name, unless it stands where its keyword would."""
-    tokens, fault = list[Token](), None
-    try:
-        tokens.extend(_tokens(source))
-    except InputError as error:
-        fault = error  # the parser may find an earlier one
-    types = ["", "", *(token.type for token in tokens), "", ""]
-    declared = set(_DECLARATION.findall(source.text))
-    for i, token in enumerate(tokens):
-        if token.type in _FOLLOWED_BY:
-            before, after = types[i + 1], types[i + 3]
-            is_keyword = after == _FOLLOWED_BY[token.type]
-            if token.type in ("ROW", "COLUMN"):
-                is_keyword &= types[i + 4] == "VAR"
-            elif token.type == "TERMINATION":
+    declared, before = set(_DECLARATION.findall(source.text)), ""
+    for token, after, next_after in _with_lookahead(_tokens(source)):
+        kind = token.type
+        if kind in _FOLLOWED_BY:
+            is_keyword = after == _FOLLOWED_BY[kind]
+            if kind in ("ROW", "COLUMN"):
+                is_keyword &= next_after == "VAR"
+            elif kind == "TERMINATION":
                 is_keyword &= before in ("SEMI", "LCURLY")
             elif after == "LPAREN":
                 is_keyword &= token.value not in declared and before not in ("SEMI", "LCURLY")
-            token.type = token.type if is_keyword else "IDENT"
+            token.type = kind if is_keyword else "IDENT"
+        before = kind
         yield token
+
+
+def _with_lookahead(tokens: Iterator[Token]) -> Iterator[tuple[Token, str, str]]:
+    """Each with the types of the next two. A fault waits, as the parser may find one sooner."""
+    waiting, fault = deque[Token](), None
+    try:
+        for token in tokens:
+            waiting.append(token)
+            if len(waiting) == 3:
+                yield waiting.popleft(), waiting[0].type, token.type
+    except InputError as error:
+        fault = error
+    while waiting:
+        yield waiting.popleft(), waiting[0].type if waiting else "", ""
     if fault:
         raise fault
 
