@@ -8,7 +8,6 @@ python benchmarks/coverage.py POMDP 4               the same on a clock of 4 s a
 if __name__ == "coverage":  # Numba looks for that package, and finds this beside another script
     raise ImportError("this is not the coverage package")
 
-# ruff: noqa: E402
 import resource
 import sys
 import time

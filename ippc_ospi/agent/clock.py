@@ -98,6 +98,10 @@ class Clock:
         seconds = min(_COMPILING_SHARE * self.spare, max(self.safe, _LEAST_COMPILING_SECONDS))
         return NEVER.within(seconds, grace=0)
 
+    def for_compiling_again(self) -> Deadline:
+        """Without a compiled simulator, there is little else to spend the time on."""
+        return NEVER.within(min(self.spare / 2, self.most_at_once), grace=0)
+
     def for_selection(self) -> Deadline:
         return self.allowing(_SELECTION_SHARE * self.spare)
 

@@ -27,6 +27,7 @@ from ippc_ospi.simulator.ground_model import NO_TIME
 from ippc_ospi.workers import ALONE, Workers
 
 _ROUNDS_TO_JUDGE = 3  # whether a search pays, in a random problem
+_STEPS_BEFORE_COMPILING = 2  # a second time
 _SUBSTITUTES = 16  # for a policy's action that the referee would refuse
 _MOST_NODES_TO_SEND = 200_000  # about a second
 _LAST_AUDIT_SECONDS = 5.0  # off the clock
@@ -43,30 +44,41 @@ class Player:
         workers: Workers = ALONE,
     ) -> None:
         self.problem, self.options, self.clock, self.listener = problem, options, clock, listener
-        prune = options.own_policy is options.own_leaf is None  # they may read any fluent
-        self.simulator = simulator = planning_simulator(problem, prune, clock.for_compiling())
-        if obstacle := simulator.ground.obstacle:
-            listener.notice(f"planning with the referee's slow simulator, because {obstacle}")
-        self._workers = workers
+        self._stop, self._workers = stop, workers
         if workers.cores > 1:
             workers.most_patience = clock.for_a_worker
-        self.search_seconds = self.learning_seconds = 0.0
+        self.compiling_seconds = self.search_seconds = self.learning_seconds = 0.0
         self.departures = self.dead_ends = 0
         self._rng, self._told = np.random.default_rng(options.seed), set[str]()
-        is_blind = _can_play_blind(simulator, options)
+        self._gains, self._audits = Gains(), list[Audit]()
+        self._is_mid_round = False
+        self._set_up(self._compiled(clock.for_compiling()))
+        if obstacle := self.simulator.ground.obstacle:
+            listener.notice(f"planning with the referee's slow simulator, because {obstacle}")
+        # If compiling is to be tried again: this round's percepts and actions until then.
+        is_pending = obstacle == NO_TIME and options.agent in ("search", "policy")
+        self._history: list[tuple[np.ndarray, np.ndarray]] | None = [] if is_pending else None
+
+    def _compiled(self, deadline: Deadline) -> Simulator:
+        prune = self.options.own_policy is self.options.own_leaf is None  # they may read any fluent
+        return planning_simulator(self.problem, prune, deadline)
+
+    def _set_up(self, simulator: Simulator) -> None:
+        """All that hangs on the simulator."""
+        options, clock, listener, workers = self.options, self.clock, self.listener, self._workers
+        self.simulator, is_blind = simulator, _can_play_blind(simulator, options)
         self.tracker = (
             BlindTracker(simulator) if is_blind else track(simulator, self._rng, self._tell_once)
         )
         self._noop, self._selection = NoopPolicy(simulator), Selection(simulator, options.seed)
         self.base = BasePolicy(self._noop, "noop")
         # NumPy's order of addition follows the layout of its arrays, which the compiler cannot see.
-        is_unsure = problem.semantics == "pyrddlgym" and simulator.ground.preconditions_round
-        self._referee = Referee(problem) if is_unsure else None
+        is_unsure = self.problem.semantics == "pyrddlgym" and simulator.ground.preconditions_round
+        self._referee = Referee(self.problem) if is_unsure else None
         self.training: Training | None = None
         self._selected_base: BasePolicy | None = None  # until it can take over
         self._online: OnlineSearch | None = None
-        self._gains, self._audits = Gains(), list[Audit]()
-        self._is_mid_round = self._has_selected = False
+        self._has_selected = False
         if options.agent == "random":
             self.base = BasePolicy(RandomPolicy(simulator.legal_actions, self._rng), "random")
         elif options.own_policy is not None:
@@ -77,7 +89,24 @@ class Player:
                 listener.notice("this problem is too large to send to workers, so it uses one core")
                 workers.close()
             workers.share(simulator)
-            self.training = Training(simulator, options, clock, listener, stop, workers)
+            self.training = Training(simulator, options, clock, listener, self._stop, workers)
+
+    def _compile_again(self) -> float:
+        """Once the referee has been timed, it may leave more than was kept for it. Returns the
+        time taken."""
+        if (history := self._history) is None or self.clock.steps_played < _STEPS_BEFORE_COMPILING:
+            return 0.0
+        self._history, start = None, time.monotonic()
+        if (simulator := self._compiled(self.clock.for_compiling_again())).ground.dynamics:
+            self.listener.notice(
+                "the referee leaves enough time, so it has been compiled after all"
+            )
+            self._set_up(simulator)
+            for percept, action in history:
+                self.tracker.observe(percept)
+                self.tracker.action = simulator.coding.from_vector(action)[:, None]
+        self.compiling_seconds += (seconds := time.monotonic() - start)
+        return seconds
 
     def prepare(self) -> float:
         """Do any learning that is due, and then choose the base policy. Returns the time taken."""
@@ -95,6 +124,7 @@ class Player:
     def begin_round(self, rounds_left: int) -> None:
         self.clock.begin_round(rounds_left)
         self.tracker.reset()
+        self._history = self._history and []
         self._is_mid_round = False
         self._gains.rounds += 1
         if self._online:
@@ -102,7 +132,7 @@ class Player:
 
     def act(self, percept: np.ndarray, steps_to_go: int) -> np.ndarray:
         """The state or observation, and the action, are vectors in the problem's own layouts."""
-        learning = self.prepare()
+        learning = self._compile_again() + self.prepare()
         offered = self.clock.seconds_a_step()
         self.tracker.limit(self.clock.seconds_an_observation())
         self.tracker.observe(percept)
@@ -118,7 +148,10 @@ class Player:
         action = next(filter(self._is_legal, candidates), None)
         self.tracker.action = action = self._last_resort() if action is None else action
         self.clock.end_step(offered, searching, learning)
-        return self.simulator.coding.to_vector(action[:, 0])
+        vector = self.simulator.coding.to_vector(action[:, 0])
+        if self._history is not None:
+            self._history.append((percept, vector))
+        return vector
 
     def close(self) -> None:
         if self.training:

@@ -16,8 +16,8 @@ def summarise(result: SessionResult) -> dict[str, Any]:
     """The object that `--json` prints."""
     player, estimate = result.player, Estimate.of(result.rewards)
     assert player is not None
-    learning = player.learning_seconds
-    thinking = result.compile_seconds + learning + player.search_seconds
+    compiling, learning = result.compile_seconds + player.compiling_seconds, player.learning_seconds
+    thinking = compiling + learning + player.search_seconds
     # The base policy alone, off the clock. After a fault the user should not be kept waiting.
     has_policy = player.options.agent in ("search", "policy")
     is_wanted, act = has_policy and not result.fault, policy_actor(player.base.policy)
@@ -48,7 +48,7 @@ def summarise(result: SessionResult) -> dict[str, Any]:
         } if has_policy else None,
         "seconds": {
             "total": result.seconds,
-            "compiling": result.compile_seconds,
+            "compiling": compiling,
             "learning": learning,
             "search": player.search_seconds,
             "other": result.seconds - thinking,

@@ -23,7 +23,7 @@ from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Referee, build_simulator
 from ippc_ospi.simulator.reference import ReferenceSimulator
-from tests.helpers import CASES, LIFE, Notices, rng, simulator_for, trained_for
+from tests.helpers import CASES, LIFE, Notices, fixed_work, hidden, rng, simulator_for, trained_for
 
 OVER = Deadline(at=0, limit=0)
 
@@ -76,6 +76,7 @@ def test_a_round_is_played_in_time_however_slow_the_machine(monkeypatch, words, 
 @pytest.mark.parametrize("agent", ["search", "noop"])
 def test_nothing_runs_on_the_slow_simulator_once_compiling_is_given_up(monkeypatch, agent):
     monkeypatch.setattr(Clock, "for_compiling", lambda clock: OVER)
+    monkeypatch.setattr(Clock, "for_compiling_again", lambda clock: OVER)
     steps = []
     monkeypatch.setattr(ReferenceSimulator, "step", lambda *terms: steps.append(terms))
     for words in (("leaks",), (LIFE, 1)):
@@ -85,6 +86,19 @@ def test_nothing_runs_on_the_slow_simulator_once_compiling_is_given_up(monkeypat
         )
         assert (result.fault, result.steps, steps) == (None, problem.horizon, [])
         assert "too short to compile" in notices
+
+
+def test_compiling_is_tried_again_once_the_referee_is_timed_and_the_belief_catches_up(monkeypatch):
+    monkeypatch.setattr(Clock, "for_compiling", lambda clock: OVER)
+    problem = hidden(
+        """n : { state-fluent, int, default = 0 }; on : { state-fluent, bool, default = false };
+        seen : { observ-fluent, bool }; say : { action-fluent, bool, default = false };""",
+        "n' = n + 1; on' = if (n == 0) then Bernoulli(0.5) else on; seen = on' ^ n == 0;",
+        "(n >= 2) * (say <=> on)",  # it shows only after the first step
+    )
+    for seed in range(4):
+        options = Options(config=fixed_work(), seed=seed, fresh=True)
+        assert run_session(problem, Terms(rounds=1, time_allowed=600), options).rewards == [3]
 
 
 def test_a_problem_too_large_for_its_clock_is_refused_with_the_cause():
