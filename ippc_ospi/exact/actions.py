@@ -1,7 +1,7 @@
 """Every legal action of a component, in a batch of its states."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -24,7 +24,7 @@ Grids = Mapping[int, np.ndarray]  # the values to try for each real action fluen
 
 class ActionEnumerator:
     def __init__(
-        self, model: GroundModel, component: Component, budgets: int, grids: Grids
+        self, model: GroundModel, component: Component, budgets: Sequence[Budget], grids: Grids
     ) -> None:
         g, layout, rows = model.graph, model.problem.actions, component.action_rows
         self._joints = _discrete_actions(model, rows)
@@ -34,9 +34,11 @@ class ActionEnumerator:
         if reals := [r for r in numeric if layout.fluent_at(r).kind == "real" and r not in grids]:
             raise Unsolvable(f"its action `{layout.label(reals[0])}` is real-valued")
         states = input_nodes(model, "state", component.state_rows)
-        bounds = [bound for row in numeric for bound in _bounds(model, component, row)]
+        limits = [budgets[number] for number in component.usage]
+        limits += [b for part in conjuncts(g, component.preconditions) for b in as_budgets(g, part)]
+        bounds = [bound for row in numeric for bound in _bounds(model, component, limits, row)]
         self._bounds = program_of(g, states, bounds)
-        usage = [weighted_sum(g, component.usage.get(budget, {})) for budget in range(budgets)]
+        usage = [weighted_sum(g, component.usage.get(budget, {})) for budget in range(len(budgets))]
         inputs = states + input_nodes(model, "action", rows)
         self._tests = program_of(g, inputs, [g.and_(*component.preconditions), *usage])
 
@@ -90,7 +92,9 @@ def _discrete_actions(model: GroundModel, rows: list[int]) -> np.ndarray:
     return actions
 
 
-def _bounds(model: GroundModel, component: Component, row: int) -> tuple[int, int]:
+def _bounds(
+    model: GroundModel, component: Component, limits: Sequence[Budget], row: int
+) -> tuple[int, int]:
     """Those that the preconditions state, tightened by any limit on a sum of actions."""
     g, constraints = model.graph, model.constraints
     (action,), own = input_nodes(model, "action", [row]), set(component.state_rows)
@@ -115,12 +119,11 @@ def _bounds(model: GroundModel, component: Component, row: int) -> tuple[int, in
         node if is_known(node) else g.constant(sign * math.inf)
         for sign, node in ((-1, constraints.lower[row]), (1, constraints.upper[row]))
     )
-    for condition in conjuncts(model):
-        for budget in as_budgets(g, condition):
-            weight = budget.terms.get(action) if len(budget.terms) > 1 else None
-            if weight and (others := least_of_others(budget)) is not None:
-                room = g.apply("sub", g.constant(budget.limit + 1e-9), others)
-                bound = g.apply("div", room, g.constant(weight))
-                upper = g.apply("min", upper, bound) if weight > 0 else upper
-                lower = g.apply("max", lower, bound) if weight < 0 else lower
+    for budget in limits:
+        weight = budget.terms.get(action) if len(budget.terms) > 1 else None
+        if weight and (others := least_of_others(budget)) is not None:
+            room = g.apply("sub", g.constant(budget.limit + 1e-9), others)
+            bound = g.apply("div", room, g.constant(weight))
+            upper = g.apply("min", upper, bound) if weight > 0 else upper
+            lower = g.apply("max", lower, bound) if weight < 0 else lower
     return lower, upper

@@ -72,7 +72,7 @@ def _solution(model: GroundModel, grids: Grids, allowance: Allowance) -> Solutio
     if model.problem.is_partially_observed:
         return _over_beliefs(model, grids, allowance)
     parts = decompose(model)
-    tables = [tabulate(model, c, len(parts.budgets), grids, allowance) for c in parts.components]
+    tables = [tabulate(model, c, parts.budgets, grids, allowance) for c in parts.components]
     # A round ends for all components at once.
     may_end = any(t.has_dead_end or (parts.has_invariants and t.can_end) for t in tables)
     must_join = may_end and len(tables) > 1
@@ -82,7 +82,7 @@ def _solution(model: GroundModel, grids: Grids, allowance: Allowance) -> Solutio
             # The relaxation keeps its share of the time, in case this fails.
             own = allowance.renewed(share=1 if must_join else 0.5)
             tables, parts = (
-                [tabulate(model, one := whole(model), 0, grids, own)],
+                [tabulate(model, one := whole(model), (), grids, own)],
                 Decomposition([one]),
             )
     if parts.budgets:
@@ -95,7 +95,7 @@ def _solution(model: GroundModel, grids: Grids, allowance: Allowance) -> Solutio
 
 def _over_beliefs(model: GroundModel, grids: Grids, allowance: Allowance) -> Solution:
     problem, component, summary = model.problem, whole(model), Summary(model.problem)
-    hidden = tabulate(model, component, 0, grids, allowance)
+    hidden = tabulate(model, component, (), grids, allowance)
     table, are_distinct = belief_table(
         hidden, component.state_rows, summary, problem.horizon, allowance
     )

@@ -1,6 +1,6 @@
 """List the reachable states of a component breadth first, with all their actions and outcomes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from ippc_ospi.exact.actions import ActionEnumerator, Grids
 from ippc_ospi.exact.draws import spread
 from ippc_ospi.exact.enumeration import Stage, stages_of
 from ippc_ospi.exact.table import Table
-from ippc_ospi.simulator.analysis.components import Component
+from ippc_ospi.simulator.analysis.components import Budget, Component
 from ippc_ospi.simulator.batches import Numbering, columns, hashes
 from ippc_ospi.simulator.ground_model import GroundModel
 
@@ -25,6 +25,7 @@ _BATCH = 500_000  # numbers: such a batch stays in the cache
 
 # Time is worked out from sizes, not measured, so that the same problems are always solved.
 _SECONDS_A_NUMBER, _SECONDS_AN_OUTCOME, _SECONDS_A_BATCH = 7e-9, 3e-8, 2e-4
+_SECONDS_A_TABLE = 5e-3  # to compile its stages
 _SECONDS_A_BACKUP = 1e-9  # of one transition, for one step
 
 _PROBING_SHARE = 0.05  # of the time, after which it goes on only if it is on course to finish
@@ -66,10 +67,15 @@ class Allowance:
 
 
 def tabulate(
-    model: GroundModel, component: Component, budgets: int, grids: Grids, allowance: Allowance
+    model: GroundModel,
+    component: Component,
+    budgets: Sequence[Budget],
+    grids: Grids,
+    allowance: Allowance,
 ) -> Table:
     """In a POMDP, each state is followed by the observation that came with it."""
     horizon, size = model.problem.horizon, len(component.state_rows)
+    allowance.spend(_SECONDS_A_TABLE)
     legal = ActionEnumerator(model, component, budgets, grids)
     chain = [_Transitions(stage, horizon, allowance) for stage in stages_of(model, component)]
     start = model.problem.initial_state[component.state_rows]
@@ -127,7 +133,7 @@ class _Progress:
             fitting = np.searchsorted(numbers, numbers[start] + _BATCH) - start
             size = min(max(min(fitting, self._done), 1), len(actions) - start)
             self._done += size
-            yield states[:, start : start + size]
+            yield np.ascontiguousarray(states[:, start : start + size])
             start += size
 
     def project(self, known: int, depths_left: int) -> None:

@@ -37,7 +37,7 @@ def descendants(expression: Expression) -> Iterator[Expression]:
 
 def bound_variables(expression: Expression) -> list[tuple[str, str]]:
     """The (variable, type) pairs that an aggregation or a `Discrete_{...}` introduces."""
-    parts = expression[1] if isinstance(expression[1], _SEQUENCES) else ()
+    parts = expression.args if isinstance(expression.args, _SEQUENCES) else ()
     return [part[1] for part in parts if isinstance(part, tuple) and part[0] == "typed_var"]
 
 

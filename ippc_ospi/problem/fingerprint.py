@@ -8,6 +8,7 @@ import hashlib
 import json
 import math
 from bisect import bisect_left
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,29 @@ from pyRDDLGym.core.parser.expr import Expression
 from pyRDDLGym.core.parser.pvariable import PVariable
 
 from ippc_ospi.problem.expressions import bare, bound_variables
-from ippc_ospi.problem.rewriting.adjacency import AsWritten, Listed
 
 _MOST_DENSE = 8_000_000  # groundings of a relation that are hashed one by one
 _CHUNK = 2**16
+
+
+Listed = dict[tuple[str, ...], Any]  # a relation's values, by its objects
+
+
+@dataclass
+class AsWritten:
+    """A domain before the rewritings that only make it quicker, which must not change its hash."""
+
+    cpfs: dict[str, Expression]
+    reward: Expression
+    preconditions: list[Expression]
+    terminations: list[Expression]
+    removed: dict[str, tuple[PVariable, Listed]] = field(default_factory=dict)
+    added: set[str] = field(default_factory=set)  # non-fluents and types
+
+    @classmethod
+    def of(cls, domain: Any) -> "AsWritten":
+        cpfs = {cpf.pvar[1][0]: cpf.expr for cpf in domain.cpfs[1]}
+        return cls(cpfs, domain.reward, list(domain.preconds), list(domain.terminals))
 
 
 def fingerprint(model: Any, initial_values: dict[str, Any], written: AsWritten) -> str:

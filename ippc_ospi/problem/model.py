@@ -14,7 +14,7 @@ from pyRDDLGym.core.simulator import RDDLSimulator
 
 from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.problem.differences import Differences
-from ippc_ospi.problem.fingerprint import fingerprint
+from ippc_ospi.problem.fingerprint import AsWritten, fingerprint
 from ippc_ospi.problem.layout import Fluent, Layout
 from ippc_ospi.problem.lifted import LiftedModel
 from ippc_ospi.problem.observability import (
@@ -29,6 +29,7 @@ from ippc_ospi.problem.rewriting.objects import flatten_types
 from ippc_ospi.problem.rewriting.repeats import remove_repeats
 from ippc_ospi.problem.rewriting.retyping import retype
 from ippc_ospi.problem.rewriting.spelling import respell
+from ippc_ospi.problem.rewriting.truth_tables import factor_truth_tables
 from ippc_ospi.problem.rewriting.values import normalise_values
 from ippc_ospi.problem.semantics import Difference, Semantics, SemanticsSetting
 from ippc_ospi.problem.source import Source
@@ -63,7 +64,9 @@ class Problem:
         # pyRDDLGym ignores `state-action-constraints`, but rddlsim enforces them.
         tree.domain.preconds = [*tree.domain.preconds, *tree.domain.constraints]
         tree.domain.constraints = []
-        self._as_written = use_adjacency_lists(tree)
+        self._as_written = AsWritten.of(tree.domain)
+        factor_truth_tables(tree.domain)
+        use_adjacency_lists(tree, self._as_written)
         check_size(tree)
 
         self.name = str(tree.instance.name)

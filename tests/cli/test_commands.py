@@ -147,7 +147,7 @@ def test_solve_writes_a_policy_and_a_table_that_shows_the_rule(cli, tmp_path):
     rows = [*csv.DictReader((tmp_path / "rule.csv").read_text().splitlines())]
     assert [row["state"] for row in rows] == [f"stock(p1)={stock}" for stock in range(61)]
     assert float(rows[0]["value"]) == pytest.approx(-704.3343)
-    assert (rows[0]["action"][:10], rows[30]["action"]) == ("order(p1)=", "no-op")
+    assert (rows[0]["action"][:10], rows[30]["action"]) == ("order(p1)=", "order(p1)=0")
     assert "optimum       -704.3343; the mean is" in cli(
         "run", case, "--policy", "best", "--rounds", 2
     )

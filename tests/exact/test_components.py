@@ -56,7 +56,7 @@ def generated(seed, shared, sections=""):
 
 def optimum_of_one_table(problem):
     model = GroundModel(problem, EnumerableDraws)
-    table = tabulate(model, whole(model), 0, {}, Allowance(100))
+    table = tabulate(model, whole(model), (), {}, Allowance(100))
     *_, (_, values, _) = table.backward_induction(1.0, np.empty((problem.horizon, 0)), NEVER)
     return values[0]
 

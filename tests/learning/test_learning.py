@@ -29,7 +29,7 @@ def reward_of(simulator, trained, rounds=16):
 @pytest.mark.parametrize(("hidden", "batch"), [((), 1), ((5,), 63), ((128, 30, 64), 300)])
 def test_native_inference_matches_torch(words, hidden, batch):
     torch.manual_seed(0)
-    policy = trained_for(*words).policy
+    policy = trained_for(*words, network="deep", exact=False).policy
     network = Perceptron(policy.encoder.size, hidden, 7)
     for weights in network.parameters():
         torch.nn.init.normal_(weights, std=0.2)

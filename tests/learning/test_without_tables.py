@@ -42,7 +42,7 @@ def test_a_large_order_is_found_beyond_a_fixed_cost_and_within_bounds_that_are_f
     text = simulator_for(TEXTBOOK / "inventory1").problem.text.replace("SHELF = 60", "SHELF = 9000")
     simulator = build_simulator(parse(text))
     learned = trained(FactoredActorCritic, simulator, 250)
-    assert reward_after_saving(simulator, learned, tmp_path / "policy") > 1.03 * -704.3
+    assert reward_after_saving(simulator, learned, tmp_path / "policy") > 1.05 * -704.3
 
 
 def test_a_season_is_read_from_a_counter_with_no_bound_on_the_action(tmp_path):

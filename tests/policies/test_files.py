@@ -15,7 +15,7 @@ from ippc_ospi.policies.neural import NeuralPolicy
 from ippc_ospi.policies.rollouts import round_returns, visited_states
 from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.noise import random_keys
-from tests.helpers import DATA, LIFE, parse, rng, simulator_for, trained_for
+from tests.helpers import DATA, LIFE, TEXTBOOK, parse, rng, simulator_for, trained_for
 
 
 @pytest.fixture
@@ -67,6 +67,21 @@ def test_a_stored_policy_for_a_real_action_still_plays_as_it_did(tmp_path, file,
             simulator, load_policy(path, simulator).policy, random_keys(rng(), 1)
         )
         assert totals[0] == pytest.approx(reward, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "case", "reward"),
+    [
+        ("table", "inventory1", -703.75),
+        ("factored", "inventory1", -708.05),
+        ("feedback", "lqr10", -56.68),
+    ],
+)
+def test_a_version_3_file_still_plays_as_it_did(kind, case, reward):
+    simulator = simulator_for(TEXTBOOK / case)
+    policy = load_policy(DATA / "version3" / f"{kind}.safetensors", simulator).policy
+    totals = round_returns(simulator, policy, random_keys(rng(), 2000))
+    assert (policy.kind, totals.mean()) == (kind, pytest.approx(reward, rel=1e-3))
 
 
 def test_scores_are_matched_by_name():

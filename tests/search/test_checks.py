@@ -92,8 +92,9 @@ def test_the_reported_gain_is_the_one_worked_out_by_hand(noise):
         gains.rounds += 1
         refereed_rewards(online.simulator, online.decide_all, 1, seed)
     online.audit.settle(NEVER)
-    assert gains.estimate().mean == pytest.approx(sum(range(12)), abs=3 * gains.estimate().error)
-    assert gains.estimate().error < 1
+    found = gains.estimate(is_certain=True)  # every round offers the same loans
+    assert found.mean == pytest.approx(sum(range(12)), abs=3 * found.error)
+    assert found.error < 1
 
 
 def test_a_plan_of_two_departures_is_kept_when_no_time_is_left_for_the_second():
@@ -199,6 +200,5 @@ def test_the_gains_interval_holds_the_truth_as_often_as_it_says_or_is_withheld(r
             gains.add(number, Estimate(count, 0, 32), 1)
         intervals.append(gains.estimate())
     assert sum(abs(found.mean - 2) > found.ci95 for found in intervals) <= 0.07 * 400
-    assert np.isfinite([found.ci95 for found in intervals]).mean() == pytest.approx(
-        rounds >= 10, abs=0.02
-    )
+    given = np.isfinite([found.ci95 for found in intervals]).mean()
+    assert given == pytest.approx(float(rounds >= 10), abs=0.02)

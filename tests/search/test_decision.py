@@ -80,7 +80,8 @@ def test_calibration_asks_for_a_tree_that_reaches_a_delayed_reward():
 
 
 def test_search_does_not_trust_leaf_values_that_would_mislead_it():
-    simulator, policy = simulator_for("greenhouse"), trained_for("greenhouse", iterations=30).policy
+    simulator = simulator_for("greenhouse")
+    policy = trained_for("greenhouse", iterations=30, network="deep").policy
     errors = measure_horizons(simulator, policy, ZeroLeaf(), 200_000, rng())
     rewards = [
         refereed_rewards(

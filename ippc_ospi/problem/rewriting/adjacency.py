@@ -10,7 +10,7 @@ take time and memory for what the instance lists, and not for every pair of obje
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from pyRDDLGym.core.parser.expr import Expression
@@ -27,11 +27,10 @@ from ippc_ospi.problem.expressions import (
     rewrite,
     rewrite_domain,
 )
+from ippc_ospi.problem.fingerprint import AsWritten, Listed
 
 _LARGE = 100_000  # groundings of a relation
 _SPARSE = 0.1  # the share of them, at most, that the lists may take
-
-Listed = dict[tuple[str, ...], Any]  # a relation's values, by its objects
 
 
 @dataclass(frozen=True)
@@ -42,23 +41,9 @@ class _Support:
     objects: set[tuple[str, ...]]
 
 
-@dataclass
-class AsWritten:
-    """What the rewriting took away and added, since a problem's fingerprint must not see it."""
-
-    cpfs: dict[str, Expression]
-    reward: Expression
-    preconditions: list[Expression]
-    terminations: list[Expression]
-    removed: dict[str, tuple[PVariable, Listed]] = field(default_factory=dict)
-    added: set[str] = field(default_factory=set)  # non-fluents and types
-
-
-def use_adjacency_lists(tree: RDDL) -> AsWritten:
+def use_adjacency_lists(tree: RDDL, written: AsWritten) -> None:
     """Rewrite in place a tree whose types are flat, and whose variables hide no others."""
     domain = tree.domain
-    cpfs = {cpf.pvar[1][0]: cpf.expr for cpf in domain.cpfs[1]}
-    written = AsWritten(cpfs, domain.reward, list(domain.preconds), list(domain.terminals))
     lists = _Lists(tree, written.added)
     if lists.relations:
         rewrite_domain(domain, lists.rewritten)
@@ -68,7 +53,6 @@ def use_adjacency_lists(tree: RDDL) -> AsWritten:
         domain.pvariables = [f for f in domain.pvariables if f.name not in written.removed]
         values = tree.non_fluents.init_non_fluent
         values[:] = [value for value in values if value[0][0] not in written.removed]
-    return written
 
 
 class _Lists:

@@ -22,7 +22,7 @@ class SumLimits:
     def __init__(self, model: GroundModel, with_guards: bool) -> None:
         g, coding, dynamics = model.graph, model.coding, model.dynamics
         assert dynamics is not None
-        limits = list(_limits(model, conjuncts(model), fewest=2))
+        limits = list(_limits(model, conjuncts(g, model.preconditions or ()), fewest=2))
         nodes = [n for n in g.cone(dynamics.nodes, ACTION) if g[n].operation in ("le", "lt")]
         # Of a test's two sides, the one that has room for more is taken.
         tests = [side for node in nodes for side in (node, g.not_(node))]

@@ -67,7 +67,7 @@ def decompose(model: GroundModel) -> Decomposition:
     reward = weighted_terms(g, dynamics.reward, lambda node: not is_controlled(node))
     invariants = set(_parts(g, [dynamics.terminal], "or"))
     invariants -= {FALSE, *_parts(g, [dynamics.termination], "or")}
-    conditions = {node: as_budgets(g, node) for node in conjuncts(model)}
+    conditions = {node: as_budgets(g, node) for node in conjuncts(g, model.preconditions or ())}
     limit = _action_limit(model)
 
     roots = [*reward, *invariants, *(limit.terms if limit else ())]
@@ -145,9 +145,8 @@ def _parts(g: Graph, roots: Iterable[int], connective: str) -> list[int]:
     ]
 
 
-def conjuncts(model: GroundModel) -> list[int]:
-    """The preconditions, taken apart."""
-    return [part for part in _parts(model.graph, model.preconditions or (), "and") if part != TRUE]
+def conjuncts(g: Graph, conditions: Iterable[int]) -> list[int]:
+    return [part for part in _parts(g, conditions, "and") if part != TRUE]
 
 
 def as_budgets(g: Graph, condition: int) -> list[Budget]:
