@@ -21,7 +21,7 @@ from ippc_ospi.experiments.report.tables import Table
 from ippc_ospi.files import shipped
 from ippc_ospi.policies.cache import cache_path
 from ippc_ospi.policies.files import load_policy
-from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import build_simulator
 
@@ -33,7 +33,7 @@ def plain_search_reward(problem: ProblemKey) -> Estimate:
     simulator = build_simulator(load_problem(*problem))
     trained = load_policy(cache_path(simulator), simulator)
     settings, rng = SearchSettings(preset="paper"), np.random.default_rng(1)
-    online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
+    online = assemble(simulator, trained.policy, trained.value, settings, rng)
     return Estimate.of(refereed_rewards(simulator, online.decide_all, ROUNDS, SEED))
 
 

@@ -18,7 +18,8 @@ from ippc_ospi.deadline import NEVER
 from ippc_ospi.learning.portfolio import Learner
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.rollouts import visited_states
-from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search import Search
+from ippc_ospi.search.assembly import Session, assemble
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.workers import ALONE, Workers
 
@@ -57,7 +58,7 @@ def main(domain: str = LIFE, instance: str = "10") -> None:
         assert trained
         states, times = visited_states(simulator, trained.policy, DECISIONS, rng)
 
-        def steps(online: OnlineSearch) -> float:
+        def steps(online: Search) -> float:
             start, done = time.monotonic(), 0
             for state, steps_to_go in zip(states.T, times.tolist(), strict=True):
                 decision = online.decide(
@@ -68,7 +69,7 @@ def main(domain: str = LIFE, instance: str = "10") -> None:
 
         settings = SearchSettings(horizon=4)
         searches = [
-            OnlineSearch(simulator, trained.policy, trained.value, settings, rng, workers=w)
+            assemble(simulator, trained.policy, trained.value, settings, rng, session=Session(w))
             for w in (ALONE, workers)
         ]
         report("Steps of search", [[steps(online) for online in searches] for _ in range(TRIALS)])

@@ -16,10 +16,10 @@ from ippc_ospi import Config, load_problem
 from ippc_ospi.agent import runtime
 from ippc_ospi.agent.config import Options
 from ippc_ospi.belief import planning_simulator
+from ippc_ospi.checks.description import describe
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.problem.catalog import catalog
-from ippc_ospi.simulator.checks.description import describe
 
 LITTLE_WORK = {"learning": {"iterations": 3}, "search": {"samples": 32, "horizon": 1}}
 

@@ -97,7 +97,7 @@ def play(seed: int, words: tuple[str, int], agent: str, delay: str) -> bool:
         venue = Venue(problem.name, "127.0.0.1", front.getsockname()[1], dialect=Dialect.RDDLSIM)
         result = compete(venue, Options(agent, threads=threads, seed=seed, fresh=True))
         stopping.join()
-    thinking = result.player.learning_seconds + result.player.search_seconds
+    thinking = result.player.strategy.learning_seconds + result.player.strategy.search_seconds
     print(
         f"{words[0]:<26}{agent:<7}{delay:<15}{threads} core(s) "
         f"{len(result.rewards)}/{rounds} rounds in {result.seconds:.2f} s, "

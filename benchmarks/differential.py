@@ -20,10 +20,10 @@ from ippc_ospi.competition.rddlsim import running_rddlsim
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.protocol import Dialect, Wire
 from ippc_ospi.protocol import messages as m
+from ippc_ospi.referee.interpreter import Interpreter
+from ippc_ospi.referee.pyrddlgym import PyRDDLGym
 from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.noise import random_keys
-from ippc_ospi.simulator.referees.interpreter import Interpreter
-from ippc_ospi.simulator.referees.pyrddlgym import PyRDDLGym
 
 EXPRESSIONS_A_DOMAIN = 100
 _STEPS = {False: 12, True: 250}  # by whether the expressions draw

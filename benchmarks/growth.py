@@ -66,7 +66,7 @@ def measure(task: str, path: str) -> dict[str, object]:
         return {"seconds": round(time.monotonic() - start, 2), "MB": round(megabytes() - before)}
     terms = Terms(rounds=2, time_allowed=30)
     result, noop = (run_session(problem, terms, Options(a, seed=SEED)) for a in ("search", "noop"))
-    peak, simulator, base = megabytes(), result.player.simulator, result.player.base
+    peak, simulator, base = megabytes(), result.player.simulator, result.player.strategy.base
     keys = random_keys(np.random.default_rng(SEED), 8)
     own, idle = (round_returns(simulator, p, keys) for p in (base.policy, NoopPolicy(simulator)))
     return {

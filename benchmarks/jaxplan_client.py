@@ -22,7 +22,8 @@ from ippc_ospi.competition.channel import Channel, connect
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.protocol import Dialect, Wire
 from ippc_ospi.protocol import messages as m
-from ippc_ospi.simulator import Referee, build_simulator
+from ippc_ospi.referee import Referee
+from ippc_ospi.simulator import build_simulator
 
 SERVER_SECONDS = 4e-3  # the least that is allowed for a step
 FLUENT_SECONDS = 3.5e-5  # and what is allowed for each fluent of a large state

@@ -16,7 +16,7 @@ from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
 from ippc_ospi.policies.cache import cache_path
 from ippc_ospi.policies.files import load_policy
-from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import build_simulator
 
@@ -27,12 +27,12 @@ SAMPLES, ROUNDS, SEED = 600, 300, 2002
 
 def main() -> None:
     runtime.configure()
-    print("| Domain, instance 5 | H | Policy alone | With search | Gain | Verdict |")
-    print("| --- | ---: | ---: | ---: | ---: | --- |")
+    print("| Domain, instance 5 | Policy alone | With search | Gain | Verdict |")
+    print("| --- | ---: | ---: | ---: | --- |")
     for domain in sys.argv[1:] or [name for name in CLASSIC if name != LIFE]:
         simulator = build_simulator(load_problem(domain, 5))
         trained = load_policy(cache_path(simulator), simulator)
-        online = OnlineSearch(
+        online = assemble(
             simulator,
             trained.policy,
             trained.value,
@@ -45,7 +45,6 @@ def main() -> None:
         gain = Estimate.of(searched - alone)
         cells = (
             domain.partition("_")[0],
-            online.limits.horizon,
             Estimate.of(alone),
             Estimate.of(searched),
             gain,

@@ -6,7 +6,6 @@ Everything runs on one core. With pyRDDLGym-jax installed, its
 batched simulator is timed too.
 """
 
-import dataclasses
 import importlib.util
 import os
 import resource
@@ -25,7 +24,7 @@ from ippc_ospi.policies.baselines import RandomPolicy
 from ippc_ospi.policies.cache import find_policy
 from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.problem.catalog import catalog_entry
-from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Simulator, build_simulator
 from ippc_ospi.simulator.batches import columns
@@ -105,10 +104,8 @@ def search_figures() -> None:
     states, _ = visited_states(simulator, trained.policy, 8, rng)
 
     def work_of(settings: SearchSettings, is_slow: bool = False) -> Work:
-        online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
-        if is_slow:
-            slow = ReferenceSimulator(simulator.ground)
-            online.search = dataclasses.replace(online.search, simulator=slow)
+        model = ReferenceSimulator(simulator.ground) if is_slow else simulator
+        online = assemble(model, trained.policy, trained.value, settings, rng)
 
         def decide_in_every_state() -> float:
             return len([online.decide(state[:, None], 20) for state in states.T])
@@ -128,7 +125,7 @@ def main() -> None:
     simulators = {domain: build_simulator(load_problem(domain, 10)) for domain in CLASSIC}
     for simulator in simulators.values():
         trained = learn(simulator, LearningSettings(iterations=5), 1)
-        online = OnlineSearch(
+        online = assemble(
             simulator, trained.policy, trained.value, SearchSettings(), np.random.default_rng(0)
         )
         online.decide(simulator.initial_state, simulator.problem.horizon)

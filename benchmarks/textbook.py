@@ -51,14 +51,14 @@ def session(case: str, seed: int, exact: bool) -> dict[str, Any]:
     end, wanted = time.monotonic() + MEASURING_SECONDS, PRECISION * abs(float(CASES[case]["mark"]))
     while not totals or (Estimate.of(totals).error > wanted and time.monotonic() < end):
         totals += round_returns(
-            player.simulator, player.base.policy, random_keys(rng, 4096)
+            player.simulator, player.strategy.base.policy, random_keys(rng, 4096)
         ).tolist()
     alone, log = Estimate.of(totals), result.learning_log
     return {
         "rewards": result.rewards,
         "failure": result.fault and str(result.fault),
         "policy": [alone.mean, alone.error, alone.count],
-        "trainer": log[-1].chosen_trainer if log else player.base.source,
+        "trainer": log[-1].chosen_trainer if log else player.strategy.base.source,
         "seconds": result.seconds,
     }
 

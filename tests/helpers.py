@@ -92,3 +92,8 @@ class Notices(Listener):
 
     def __contains__(self, part):
         return any(part in text for text in self.texts)
+
+
+def tree_of(search):
+    """The tree inside a search's checks."""
+    return search.tree if hasattr(search, "tree") else tree_of(search.inner)

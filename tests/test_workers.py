@@ -12,7 +12,7 @@ from ippc_ospi.agent import runtime
 from ippc_ospi.learning.portfolio import Learner
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.rollouts import visited_states
-from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search.assembly import Session, assemble
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.workers import ALONE, Workers
 from tests.helpers import LIFE, rng, simulator_for, trained_for
@@ -30,7 +30,9 @@ def test_a_fixed_amount_of_search_is_the_same_on_two_cores(workers):
 
     def play(helpers):
         settings = SearchSettings(horizon=2, samples=900, confidence=0)
-        online = OnlineSearch(simulator, trained.policy, None, settings, rng(), workers=helpers)
+        online = assemble(
+            simulator, trained.policy, None, settings, rng(), session=Session(helpers)
+        )
         decisions = [online.decide(state[:, None], 5) for state in states.T]
         return [(d.chosen, d.reason, d.lower.tolist()) for d in decisions]
 

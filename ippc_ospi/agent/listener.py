@@ -1,8 +1,12 @@
 """What a player tells whoever is watching. This one is deaf; a display overrides what it shows."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ippc_ospi.problem import Problem
+
+_MOST_NOTICES = 20
 
 
 class Listener:
@@ -20,3 +24,15 @@ class Listener:
 
     def round_finished(self, rewards: list[float]) -> None:
         pass
+
+
+def once(notice: Callable[[str], None]) -> Callable[[str], None]:
+    """For what may happen at every step."""
+    told = set[str]()
+
+    def tell(text: str) -> None:
+        if text not in told and len(told) < _MOST_NOTICES:
+            told.add(text)
+            notice(text)
+
+    return tell

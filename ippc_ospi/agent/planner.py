@@ -35,9 +35,9 @@ from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.layout import Value
 from ippc_ospi.problem.loading import with_semantics
+from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.decision import Decision
 from ippc_ospi.search.hand_coded import find_unsafe_path
-from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.simulator import Simulator
 
 PolicyFile = str | os.PathLike[str]
@@ -116,14 +116,14 @@ class Planner(BaseAgent):
             raise InputError(f"the choice function is {fault}; set `allow_unsafe` to use it anyway")
         rng = np.random.default_rng(seed)
         self._tracker = track(simulator, rng, _LOG.warning)
-        self._online = OnlineSearch(
+        self._search = assemble(
             simulator, base.policy, base.value, settings, rng, base.horizon_errors, choice=sequence
         )
 
     def act(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> dict[str, Value]:
         """The action fluents to set. A fluent that `state` leaves out takes its default."""
         tracker = self._having_seen(state)
-        action = self._decide(tracker, steps_to_go, self._online.decide).action
+        action = self._decide(tracker, steps_to_go, self._search.decide).action
         if self.problem.is_partially_observed:
             self._tracker, tracker.action = tracker, action[:, None]
             self._steps_to_go -= 1
@@ -132,7 +132,7 @@ class Planner(BaseAgent):
     def explain(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> Explanation:
         """Search from a state, and say what was considered and why one action won."""
         tracker = self._having_seen(state)
-        decision = self._decide(tracker, steps_to_go, self._online.explain)
+        decision = self._decide(tracker, steps_to_go, self._search.explain)
         return Explanation.of(decision, self._simulator.coding, tracker.describe())
 
     def reset(self) -> None:

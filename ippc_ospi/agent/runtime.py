@@ -23,7 +23,7 @@ from ippc_ospi.policies.networks.features import TIME_FEATURES, Sources
 from ippc_ospi.policies.networks.native import NativePerceptron
 from ippc_ospi.policies.networks.torch_state import private_torch
 from ippc_ospi.problem import Source
-from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator.actions.greedy import Sparse, choose_atoms
 from ippc_ospi.simulator.batches import Numbering
@@ -125,7 +125,7 @@ def _play_sample(kind: str, filling: str = "Bernoulli(0.3 + 0.5 * pour)") -> Non
     )
     learn(simulator, LearningSettings(iterations=1), seconds=1, seed=0)
     settings, rng = SearchSettings(samples=64), np.random.default_rng(0)
-    online = OnlineSearch(simulator, trained.policy, trained.value, settings, rng)
+    online = assemble(simulator, trained.policy, trained.value, settings, rng)
     online.decide(simulator.initial_state, 2)
 
 

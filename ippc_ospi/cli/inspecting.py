@@ -28,16 +28,17 @@ def check(
 
     problem = load_problem(*words, semantics=semantics.value)
     from ippc_ospi.belief import BeliefSimulator
-    from ippc_ospi.simulator import Referee, build_simulator
-    from ippc_ospi.simulator.checks.description import describe
-    from ippc_ospi.simulator.checks.games import differences
+    from ippc_ospi.checks.description import describe
+    from ippc_ospi.checks.games import differences
+    from ippc_ospi.referee import Referee
+    from ippc_ospi.simulator import build_simulator
 
     simulator, faults = build_simulator(problem), []
     facts = describe(simulator)
     if problem.is_partially_observed:
         facts["belief"] = BeliefSimulator(simulator).filter.name
     if cross_check:
-        from ippc_ospi.simulator.checks import agreement
+        from ippc_ospi.checks import agreement
 
         found = agreement.cross_check(simulator, referee := Referee(problem))
         faults = found.faults

@@ -59,12 +59,13 @@ class SessionResult:
 
     @property
     def bound(self) -> Bound | None:
-        training = self.player.training if self.player and self.is_planned_game else None
+        training = self.player.strategy.training if self.player and self.is_planned_game else None
         return training.bound if training else None
 
     @property
     def learning_log(self) -> list[LogEntry]:
-        return self.player.training.log if self.player and self.player.training else []
+        training = self.player.strategy.training if self.player else None
+        return training.log if training else []
 
 
 def compete(venue: Venue, options: Options, listener: Listener | None = None) -> SessionResult:
@@ -129,7 +130,7 @@ class _Session:
 
     def play(self) -> None:
         result = self.result
-        self.player.prepare()
+        self.player.strategy.learn()
         while len(result.rewards) < result.rounds:
             self.channel.send(m.RoundRequest())
             try:
@@ -153,9 +154,9 @@ class _Session:
         self.channel.receive(self._patience(), m.SessionEnd)
         if was_cut_short:
             raise ProtocolError("the clock ran out in the last round")
-        if self.player.dead_ends:
+        if self.player.legality.dead_ends:
             raise ProtocolError(
-                f"{self.player.dead_ends} round(s) ended in a state with no legal action"
+                f"{self.player.legality.dead_ends} round(s) ended in a state with no legal action"
             )
         if result.refusals:
             raise ProtocolError(f"the server refused an action in {result.refusals} round(s)")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ippc_ospi.errors import InputError
 from ippc_ospi.problem import Problem
-from ippc_ospi.simulator import Referee
+from ippc_ospi.referee import Referee
 
 # For each ground fluent: to name it once, to check it in each step, and to send it in one.
 _NAMING_SECONDS, _CHECKING_SECONDS, _SENDING_SECONDS = 5e-6, 3e-8, 5e-6

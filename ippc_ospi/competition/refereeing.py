@@ -12,7 +12,7 @@ from ippc_ospi.errors import InputError
 from ippc_ospi.problem import Problem
 from ippc_ospi.protocol import Dialect
 from ippc_ospi.protocol import messages as m
-from ippc_ospi.simulator import Referee
+from ippc_ospi.referee import Referee
 
 GRACE_SECONDS = 10.0  # how long past the end of its clock a client may stay silent
 _MAX_LISTED_FLUENTS = 20_000  # in a larger state, those at their default are left out of a turn

@@ -17,7 +17,7 @@ from ippc_ospi.errors import InputError, OspiError, suggestion
 from ippc_ospi.problem import Problem
 from ippc_ospi.protocol import Dialect, ProtocolError, Wire
 from ippc_ospi.protocol.messages import SessionRequest
-from ippc_ospi.simulator import Referee
+from ippc_ospi.referee import Referee
 
 MAX_CONNECTIONS = 64
 MAX_REQUEST_BYTES = 16 * 2**20

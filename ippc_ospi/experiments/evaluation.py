@@ -9,13 +9,15 @@ from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.errors import OspiError
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.rollouts import visited_states
-from ippc_ospi.search.online import OnlineSearch
-from ippc_ospi.simulator import Referee, Simulator
+from ippc_ospi.referee import Referee
+from ippc_ospi.search import Search
+from ippc_ospi.simulator import Simulator
 
 # From a batch of states and the steps to go, an action for each; None where none is legal.
 Actor = Callable[[np.ndarray, int], Sequence[np.ndarray | None]]
 
 _ROUNDS_AT_ONCE = 16
+_TIMED_STATES = 20
 _QUICK_ROUNDS, _QUICK_SECONDS = 100, 1.5
 
 
@@ -75,12 +77,14 @@ def quick_rewards(simulator: Simulator, act: Actor, seed: int) -> list[float]:
     return rewards
 
 
-def seconds_a_decision(online: OnlineSearch, count: int = 20, give_up: float = np.inf) -> float:
+def seconds_a_decision(
+    search: Search, simulator: Simulator, policy: Policy, give_up: float = np.inf
+) -> float:
     """The mean processor time over states that the policy visits, taken one at a time."""
-    states, times = visited_states(online.simulator, online.policy, count, online.rng)
+    states, times = visited_states(simulator, policy, _TIMED_STATES, np.random.default_rng(0))
     start = time.process_time()
     for done, steps_to_go in enumerate(times.tolist(), start=1):
-        online.decide(states[:, [done - 1]], steps_to_go)
+        search.decide(states[:, [done - 1]], steps_to_go)
         if time.process_time() - start > give_up * len(times):
             break
     return (time.process_time() - start) / done

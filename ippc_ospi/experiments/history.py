@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ippc_ospi.agent.planner import Planner
 from ippc_ospi.errors import OspiError
 from ippc_ospi.problem.layout import Value
-from ippc_ospi.simulator import Referee
+from ippc_ospi.referee import Referee
 
 
 def play_until(

@@ -21,7 +21,8 @@ from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.files import load_policy, save_policy
 from ippc_ospi.policies.neural import NeuralPolicy
 from ippc_ospi.problem import load_problem
-from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search import Search
+from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.settings import Settings
 from ippc_ospi.simulator import build_simulator
@@ -95,16 +96,17 @@ def run_pair(argument: list[Any]) -> dict[str, Any]:
     if not isinstance(trained.policy, NeuralPolicy):
         raise InputError(f"{path} holds a table, and the paper's experiment needs a network")
 
-    def trial(name: str, leaf: str, online: OnlineSearch, rounds: int, seed: int) -> Trial:
-        rewards = refereed_rewards(simulator, online.decide_all, rounds, seed)
-        return Trial(name, leaf, seconds_a_decision(online), rewards.tolist())
+    def trial(name: str, leaf: str, search: Search, rounds: int, seed: int) -> Trial:
+        rewards = refereed_rewards(simulator, search.decide_all, rounds, seed)
+        seconds = seconds_a_decision(search, simulator, trained.policy)
+        return Trial(name, leaf, seconds, rewards.tolist())
 
     networks = fit_leaf_values(
         simulator, trained.policy, recipe.leaf_networks, recipe.leaf_states, rng
     )
     leaves = {"zero": None} | {"x".join(map(str, n.architecture.hidden)): n for n in networks}
     grid = {
-        (label(settings), leaf): OnlineSearch(simulator, trained.policy, value, settings, rng)
+        (label(settings), leaf): assemble(simulator, trained.policy, value, settings, rng)
         for leaf, value in leaves.items()
         for settings in paper_grid("value" if value else "zero")
     }
@@ -112,10 +114,9 @@ def run_pair(argument: list[Any]) -> dict[str, Any]:
     # The best of 44 noisy means is inflated, so it is scored again on other rounds.
     best = max(trials, key=lambda candidate: candidate.reward.mean)
     best = trial(best.label, best.leaf, grid[best.label, best.leaf], recipe.rounds, _REPORTING_SEED)
-    search = OnlineSearch(
-        simulator, trained.policy, trained.value, recipe.default_search, rng, trained.horizon_errors
-    )
-    default = trial(f"H={search.limits.horizon}", "value", search, recipe.rounds, _REPORTING_SEED)
+    settings, errors = recipe.default_search, trained.horizon_errors
+    search = assemble(simulator, trained.policy, trained.value, settings, rng, errors)
+    default = trial("default", "value", search, recipe.rounds, _REPORTING_SEED)
     alone = refereed_rewards(
         simulator, policy_actor(trained.policy), recipe.rounds, _REPORTING_SEED
     )

@@ -16,13 +16,14 @@ def summarise(result: SessionResult) -> dict[str, Any]:
     """The object that `--json` prints."""
     player, estimate = result.player, Estimate.of(result.rewards)
     assert player is not None
-    compiling, learning = result.compile_seconds + player.compiling_seconds, player.learning_seconds
-    thinking = compiling + learning + player.search_seconds
+    strategy, compiling = player.strategy, result.compile_seconds + player.compiling_seconds
+    learning = strategy.learning_seconds
+    thinking = compiling + learning + strategy.search_seconds
     # The base policy alone, off the clock. After a fault the user should not be kept waiting.
     has_policy = player.options.agent in ("search", "policy")
-    is_wanted, act = has_policy and not result.fault, policy_actor(player.base.policy)
+    is_wanted, act = has_policy and not result.fault, policy_actor(strategy.base.policy)
     alone = Estimate.of(quick_rewards(player.simulator, act, _POLICY_SEED) if is_wanted else [])
-    gain = player.gain() if is_wanted and player.options.agent == "search" else None
+    gain = strategy.gain() if is_wanted and player.options.agent == "search" else None
     return {
         "instance": result.instance,
         "agent": player.options.agent,
@@ -34,14 +35,14 @@ def summarise(result: SessionResult) -> dict[str, Any]:
         **bound_keys(result.bound),
         "error": result.fault and str(result.fault),
         "steps": result.steps,
-        "departures": player.departures,
+        "departures": strategy.departures,
         "gain": gain and {
             "mean": _or_none(gain.mean),
             "standard_error": _or_none(gain.error),
             "ci95": _or_none(gain.error and gain.ci95),
         },
         "policy": {
-            "source": player.base.source,
+            "source": strategy.base.source,
             "mean": _or_none(alone.mean),
             "standard_error": _or_none(alone.error),
             "rounds": alone.count,
@@ -50,7 +51,7 @@ def summarise(result: SessionResult) -> dict[str, Any]:
             "total": result.seconds,
             "compiling": compiling,
             "learning": learning,
-            "search": player.search_seconds,
+            "search": strategy.search_seconds,
             "other": result.seconds - thinking,
         },
     }  # fmt: skip

@@ -11,7 +11,8 @@ from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards, seconds_a_decision
 from ippc_ospi.experiments.trials import Trial, label, paper_grid
 from ippc_ospi.policies.trained import TrainedPolicy
-from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search import Search
+from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Simulator
 
@@ -98,7 +99,9 @@ class Tuner:
     def _try(self, settings: SearchSettings) -> Trial:
         if settings not in self.trials:
             online, rewards = self._online(settings), []
-            seconds = seconds_a_decision(online, give_up=self.step_seconds)
+            seconds = seconds_a_decision(
+                online, self.simulator, self.trained.policy, self.step_seconds
+            )
             if seconds <= self.step_seconds:
                 rewards = refereed_rewards(
                     self.simulator, online.decide_all, self.rounds, self.seed
@@ -107,8 +110,8 @@ class Tuner:
             self.report(self.trials[settings])
         return self.trials[settings]
 
-    def _online(self, settings: SearchSettings) -> OnlineSearch:
+    def _online(self, settings: SearchSettings) -> Search:
         trained, rng = self.trained, np.random.default_rng(self.seed)
-        return OnlineSearch(
+        return assemble(
             self.simulator, trained.policy, trained.value, settings, rng, trained.horizon_errors
         )

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ippc_ospi.checks.games import differences
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.errors import InputError
 from ippc_ospi.files import cache_folder, shipped
@@ -15,7 +16,6 @@ from ippc_ospi.policies.files import is_for_game, load_policy, read_header, save
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem.catalog import earlier_hashes
 from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.checks.games import differences
 
 
 def cache_path(simulator: Simulator) -> Path:

@@ -10,6 +10,7 @@ import numpy as np
 import safetensors.numpy
 from safetensors import SafetensorError
 
+from ippc_ospi.checks.games import differences
 from ippc_ospi.errors import InputError
 from ippc_ospi.exact.solution import Bound
 from ippc_ospi.files import write_atomically
@@ -17,7 +18,6 @@ from ippc_ospi.policies.storage import restored, stored
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem.catalog import current_hash
 from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.checks.games import differences
 
 FORMAT, VERSION = "ippc-ospi-policy", 3
 

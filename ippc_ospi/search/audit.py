@@ -15,6 +15,7 @@ from ippc_ospi.deadline import Deadline
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.rollouts import returns, scripted
+from ippc_ospi.search.decision import Decision
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
@@ -34,11 +35,8 @@ _NOTABLE_SHARE = 0.15  # of the gain
 class Departure:
     states: np.ndarray  # (state rows, particles)
     steps_to_go: int
-    actions: np.ndarray  # (action rows, 2) the policy's, and the search's
-    transitions: int  # that the search took to propose it
+    decision: Decision
     round: int
-    was_confirmed: bool = False
-    rank: int = 1  # of the search's action among the proposals
 
 
 @dataclass
@@ -107,14 +105,17 @@ class Audit:
         total = sum(sum(gains) for _, gains in by_rank)
         return _exceeds(found, errors=1, fewest=4) and sum(found) > _NOTABLE_SHARE * total
 
-    def confirm(self, departure: Departure, deadline: Deadline) -> Estimate:
+    def confirm(
+        self, proposal: Decision, states: np.ndarray, steps_to_go: int, deadline: Deadline
+    ) -> Estimate:
         """Its advantage. Being used to decide, this one cannot count towards the gain."""
+        departure = Departure(states, steps_to_go, proposal, self.gains.rounds)
         (advantage,) = self._advantages([departure], 1.0, deadline)
         self._proposed.append(advantage.mean)
         return advantage
 
-    def record(self, departure: Departure) -> None:
-        self._waiting.append(departure)
+    def record(self, decision: Decision, states: np.ndarray, steps_to_go: int) -> None:
+        self._waiting.append(Departure(states, steps_to_go, decision, self.gains.rounds))
 
     @property
     def is_due(self) -> bool:
@@ -132,8 +133,8 @@ class Audit:
             weight = problem.discount ** (problem.horizon - departure.steps_to_go)
             self.gains.add(departure.round, advantage, weight)
             self._played.append(advantage.mean)
-            self.gains_by_rank[departure.rank].append(advantage.mean)
-            if not departure.was_confirmed:
+            self.gains_by_rank[departure.decision.chosen].append(advantage.mean)
+            if not departure.decision.was_confirmed:
                 self._proposed.append(advantage.mean)
 
     @property
@@ -141,7 +142,7 @@ class Audit:
         return self.simulator.is_deterministic and not self.policy.is_random
 
     def _pairs(self, departure: Departure, share: float) -> int:
-        affordable = share * departure.transitions / (2 * departure.steps_to_go)
+        affordable = share * departure.decision.transitions / (2 * departure.steps_to_go)
         return 1 if self._is_exact else int(min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS))
 
     def _advantages(
@@ -153,7 +154,8 @@ class Audit:
         parts = zip(departures, np.split(keys, np.cumsum(counts)[:-1]), strict=True)
         states = np.hstack([columns(d.states, k % d.states.shape[1]) for d, k in parts])
         steps_to_go = np.array([departure.steps_to_go for departure in departures])[owners]
-        actions = np.array([departure.actions for departure in departures])[owners]
+        decisions = [departure.decision for departure in departures]
+        actions = np.array([d.actions[:, [0, d.chosen]] for d in decisions])[owners]
         cores = min(self._workers.cores, len(keys))
         shares = [np.arange(first, len(keys), cores) for first in range(cores)]
         model = self.simulator, self.policy, deadline

@@ -35,6 +35,7 @@ class Decision:
     errors: np.ndarray  # standard error of the gain over the policy's action; not finite if unknown
     trees: np.ndarray  # how many each was searched in
     transitions: int
+    was_confirmed: bool = False  # by rollouts of its own
 
     @property
     def action(self) -> np.ndarray:

@@ -26,6 +26,8 @@ class Hyperparameters:
     most_steps: int = 30
     momentum: float = 0.5
     memory: float = 0.9
+    share: float = 0.45  # of a decision's time
+    samples_a_step: int = 100  # where a decision has a number of samples instead
 
 
 class GradientRefinement:
@@ -39,10 +41,13 @@ class GradientRefinement:
         self._last: dict[int, np.ndarray] = {}  # the plans, by the steps to go that they had
 
     def __call__(
-        self, state: np.ndarray, steps_to_go: int, deadline: Deadline, most_steps: int
+        self, state: np.ndarray, steps_to_go: int, deadline: Deadline, samples: int | None
     ) -> np.ndarray:
         """(action rows, n) the first action of the best plan for each horizon."""
         simulator, hyper, numeric = self.simulator, self.hyper, len(self.simulator.coding.atoms)
+        most_steps = samples // hyper.samples_a_step + 1 if samples else hyper.most_steps
+        if not samples:
+            deadline = deadline.within(hyper.share * deadline.seconds_left)
         plans = self._starts(state, steps_to_go, deadline)  # (plans, steps, scores)
         count, steps, _ = plans.shape
         starts, keys = (

@@ -8,6 +8,8 @@ from ippc_ospi.choice import LimitedDiscrepancy
 from ippc_ospi.search.fsss import Sampling
 from ippc_ospi.settings import Settings
 
+DEFAULT_SAMPLES = 2000  # for a decision that has neither a clock nor a configured amount
+BRANCHING_HORIZON = 3  # a tree that branches below its root grows too fast for more
 _SELECTION_WIDTH = 8
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -57,6 +59,15 @@ class SearchSettings(Settings):
                 "set `allow_unsafe = true` to use it anyway"
             )
         return self
+
+    @property
+    def branches(self) -> bool:
+        """Whether a tree does, below its root."""
+        return self.limits(BRANCHING_HORIZON).max_discrepancy_depth > 0
+
+    @property
+    def is_checked(self) -> bool:
+        return self.check and self.rule == "paired"
 
     def sampling(self, is_deterministic: bool) -> Sampling:
         """The paper's own rule keeps its plain maximum, given several samples an action."""

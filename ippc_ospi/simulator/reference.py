@@ -5,9 +5,9 @@ import threading
 import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.referee import Referee
 from ippc_ospi.simulator.generative import Simulator, Transitions
 from ippc_ospi.simulator.ground_model import NO_TIME, GroundModel
-from ippc_ospi.simulator.referees import Referee
 
 _UNAFFORDABLE = 1e6  # seconds
 

@@ -18,10 +18,11 @@ from ippc_ospi.learning.context import CannotLearn
 from ippc_ospi.learning.portfolio import Learner
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.baselines import NoopPolicy
+from ippc_ospi.referee import Referee
+from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.calibration import measure_horizons
-from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
-from ippc_ospi.simulator import Referee, build_simulator
+from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.reference import ReferenceSimulator
 from tests.helpers import CASES, LIFE, Notices, fixed_work, hidden, rng, simulator_for, trained_for
 
@@ -49,7 +50,7 @@ def test_tabulation_calibration_and_learning_stop():
 @pytest.mark.parametrize("words", [(LIFE, 1), ("Acrobot_gym", 0)])
 def test_a_search_that_is_cut_off_leaves_the_step_to_the_policy(words):
     simulator = simulator_for(*words)
-    online = OnlineSearch(simulator, NoopPolicy(simulator), None, SearchSettings(), rng())
+    online = assemble(simulator, NoopPolicy(simulator), None, SearchSettings(), rng())
     assert online.decide(simulator.initial_state, 9, Deadline(limit=0)) is None
 
 
@@ -64,7 +65,7 @@ def test_a_round_is_played_in_time_however_slow_the_machine(monkeypatch, words, 
     monkeypatch.setattr(time, "monotonic", lambda: tick * next(ticks))
     clock, referee = Clock(0, allowed, 1, problem.horizon), Referee(problem, 0)
     player, state = Player(problem, Options(seed=0), clock, Notices()), problem.initial_state
-    player.prepare()
+    player.strategy.learn()
     player.begin_round(1)
     for steps_to_go in range(problem.horizon, 0, -1):
         action = player.act(state, steps_to_go)

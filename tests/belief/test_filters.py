@@ -11,7 +11,7 @@ from ippc_ospi.belief import planning_simulator
 from ippc_ospi.belief.expectation import Expectation
 from ippc_ospi.belief.tracking import track
 from ippc_ospi.deadline import NEVER
-from ippc_ospi.simulator import Referee
+from ippc_ospi.referee import Referee
 from ippc_ospi.simulator.compiler.graph import FALSE, TRUE, Graph
 from ippc_ospi.simulator.compiler.operations import BOOLEAN
 from ippc_ospi.simulator.noise import random_keys

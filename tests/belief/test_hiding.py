@@ -11,7 +11,7 @@ from ippc_ospi.competition.presets import Terms
 from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.rollouts import visited_states
-from ippc_ospi.simulator import Referee
+from ippc_ospi.referee import Referee
 from tests.helpers import CASES, Notices, fixed_work, hidden, rng, simulator_for
 
 SIGNPOST = CASES / "partial" / "signpost"

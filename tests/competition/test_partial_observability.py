@@ -144,7 +144,7 @@ def test_explaining_shows_the_belief_and_does_not_move_it():
 def test_a_policy_is_cached_and_used_again():
     problem, options = load_problem("leaks"), Options("policy", config=fixed_work(25), seed=0)
     results = [run_session(problem, Terms(rounds=1, time_allowed=600), options) for _ in range(2)]
-    assert [result.player.base.source for result in results] == ["learned", "cached"]
+    assert [result.player.strategy.base.source for result in results] == ["learned", "cached"]
 
 
 def test_a_stored_policy_over_beliefs_still_plays():

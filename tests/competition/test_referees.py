@@ -10,6 +10,7 @@ import pytest
 
 from ippc_ospi import load_problem
 from ippc_ospi.agent.config import Options
+from ippc_ospi.checks.games import differences
 from ippc_ospi.competition.client import Venue, compete
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
@@ -21,7 +22,6 @@ from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.policies.cache import cache_path
 from ippc_ospi.policies.rollouts import round_returns
 from ippc_ospi.simulator import build_simulator
-from ippc_ospi.simulator.checks.games import differences
 from ippc_ospi.simulator.noise import random_keys
 from tests.helpers import CASES, LIFE, Notices, fixed_work, made_up, needs_rddlsim, rng
 

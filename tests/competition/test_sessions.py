@@ -10,7 +10,7 @@ from ippc_ospi.learning.portfolio import Learner
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.policies.cache import cache_path
 from ippc_ospi.policies.neural import NeuralPolicy
-from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search.checks import UnlessOptimal
 from ippc_ospi.simulator import build_simulator
 from tests.helpers import CASES, CLASSIC_DOMAINS, Notices, fixed_work, made_up
 
@@ -79,7 +79,9 @@ def test_the_baselines_stay_legal_where_the_noop_is_not(agent):
 
 
 def test_a_learned_policy_is_cached_unless_fresh_is_asked_for():
-    sources = [play(GEARS, fresh=fresh).player.base.source for fresh in (False, False, True)]
+    sources = [
+        play(GEARS, fresh=fresh).player.strategy.base.source for fresh in (False, False, True)
+    ]
     assert sources == ["learned", "cached", "learned"]
 
 
@@ -108,7 +110,7 @@ def test_learning_on_the_clock_comes_in_two_phases():
     [
         (ExpertIteration, "update", "learning failed"),
         (Learner, "solve", "solving failed"),
-        (OnlineSearch, "decide", "the search failed"),
+        (UnlessOptimal, "decide", "the search failed"),
         (NeuralPolicy, "propose", "learning failed"),
     ],
 )

@@ -19,7 +19,7 @@ from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
 from ippc_ospi.learning.trainers.relaxed_policy_gradient import RelaxedPolicyGradient
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.policies.files import save_policy
-from ippc_ospi.search.online import OnlineSearch
+from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import build_simulator
 from tests.helpers import fixed_work, made_up, rng, simulator_for, trained_for
@@ -167,7 +167,7 @@ def test_a_perturbation_must_gain_more_than_the_leaf_values_bias(bias, departs):
         return 10 * states[0]
 
     leaf.bounds, policy = (-np.inf, np.inf), NoopPolicy(CARTS)
-    online = OnlineSearch(CARTS, policy, leaf, SearchSettings(check=False), rng(), {1: (bias, 0.0)})
+    online = assemble(CARTS, policy, leaf, SearchSettings(check=False), rng(), {1: (bias, 0.0)})
     assert bool(online.decide(CARTS.initial_state, 10).chosen) == departs
 
 

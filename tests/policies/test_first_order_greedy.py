@@ -8,7 +8,8 @@ from ippc_ospi.agent.config import Options
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.policies.first_order_greedy import FirstOrderGreedy
-from ippc_ospi.simulator import Referee, build_simulator
+from ippc_ospi.referee import Referee
+from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.compiler import graph
 from tests.helpers import fixed_work, made_up, parse, simulator_for
 
@@ -84,7 +85,7 @@ def test_it_takes_over_from_a_worse_network():
         load_problem("RecSim_ippc2023", 1).text.replace("horizon = 100", "horizon = 20")
     )
     ours, random = session(problem), session(problem, agent="random")
-    assert (ours.player.base.source, ours.fault) == ("marginal", None)
+    assert (ours.player.strategy.base.source, ours.fault) == ("marginal", None)
     assert ours.rewards[0] > random.rewards[0]
 
 
@@ -94,5 +95,5 @@ def test_it_stands_in_where_nothing_can_be_compiled_or_learned(monkeypatch):
     problem = parse(load_problem("RecSim_ippc2023", 1).text.replace("horizon = 100", "horizon = 5"))
     result = run_session(problem, Terms(rounds=1, time_allowed=600), Options(seed=1, fresh=True))
     assert result.player.simulator.engine.startswith("pyRDDLGym")
-    assert (result.player.base.source, result.fault) == ("marginal", None)
+    assert (result.player.strategy.base.source, result.fault) == ("marginal", None)
     assert result.rewards[0] > 0

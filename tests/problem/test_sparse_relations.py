@@ -5,7 +5,8 @@ import pytest
 
 from ippc_ospi import InputError
 from ippc_ospi.problem.rewriting import adjacency
-from ippc_ospi.simulator import Referee, build_simulator
+from ippc_ospi.referee import Referee
+from ippc_ospi.simulator import build_simulator
 from tests.helpers import made_up, parse, rng
 
 NODES = 60

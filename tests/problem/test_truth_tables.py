@@ -7,7 +7,7 @@ import pytest
 
 from ippc_ospi.problem.expressions import descendants
 from ippc_ospi.problem.rewriting import truth_tables
-from ippc_ospi.simulator import Referee
+from ippc_ospi.referee import Referee
 from tests.helpers import made_up, rng
 
 TESTS = ("on(@a)", "on(@b)", "on(@c)", "(n > 0)", "(hue == @red)", "go")

@@ -9,12 +9,12 @@ from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.policies.batched import Batched, BatchedPolicy
 from ippc_ospi.policies.files import load_policy
+from ippc_ospi.search.assembly import Session, assemble
 from ippc_ospi.search.audit import Gains
 from ippc_ospi.search.leaves import ZeroLeaf
-from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import build_simulator
-from tests.helpers import CASES, made_up, rng, simulator_for
+from tests.helpers import CASES, made_up, rng, simulator_for, tree_of
 
 DEBTS = """debt : { state-fluent, int, default = 0 };
     loan : { action-fluent, bool, default = false };"""
@@ -34,17 +34,17 @@ def loves_debt(states, *_):
 loves_debt.bounds = (-np.inf, np.inf)
 
 
-def search_on(simulator, leaf=loves_debt, gains=None, **settings):
+def search_on(simulator, leaf=loves_debt, session=None, **settings):
     settings = SearchSettings(samples=100, **settings)
-    return OnlineSearch(
-        simulator, NoopPolicy(simulator), leaf, settings, rng(), TRUSTED, gains=gains
+    return assemble(
+        simulator, NoopPolicy(simulator), leaf, settings, rng(), TRUSTED, session=session
     )
 
 
 def gain_of(online, rounds=12):
     searched, alone = (
-        refereed_rewards(online.simulator, act, rounds, 0)
-        for act in (online.decide_all, policy_actor(online.policy))
+        refereed_rewards(tree_of(online).simulator, act, rounds, 0)
+        for act in (online.decide_all, policy_actor(tree_of(online).policy))
     )
     return Estimate.of(searched - alone)
 
@@ -64,34 +64,36 @@ def test_the_check_lets_real_gains_through(noise):
 
 def test_a_search_that_is_misled_looks_further_ahead():
     online = search_on(debts("Normal(0, 1)"))
-    assert online.limits.horizon == 1
+    assert tree_of(online).limits.horizon == 1
     gain_of(online)
     online.begin_round()
-    assert online.limits.horizon == 12
+    assert tree_of(online).limits.horizon == 12
 
 
 def test_a_trusted_search_that_turns_harmful_is_stopped_by_its_audits():
     fluents = DEBTS + "rate : { state-fluent, real, default = 1.0 };"
     cpfs = "debt' = debt + loan; rate' = rate;"
     simulator = build_simulator(made_up(fluents, cpfs, "rate * debt + Normal(0, 1)"))
-    online = search_on(simulator, horizon=1)
+    online = search_on(simulator, horizon=1, session=(session := Session()))
 
     def departures(rate, count):
         return [online.decide(np.array([[0.0], [rate]]), 5).chosen for _ in range(count)]
 
     assert all(departures(1, 12))
-    assert online.audit.is_trusted
+    assert session.audits[0].is_trusted
     assert sum(departures(-9, 100)) <= 16
     assert not any(departures(-9, 10))
 
 
 @pytest.mark.parametrize("noise", ["0", "Normal(0, 1)"], ids=["deterministic", "random"])
 def test_the_reported_gain_is_the_one_worked_out_by_hand(noise):
-    online = search_on(debts(noise, worth=1), gains=(gains := Gains()))
+    online = search_on(debts(noise, worth=1), session=(session := Session()))
+    gains = session.gains
     for seed in range(3):
         gains.rounds += 1
-        refereed_rewards(online.simulator, online.decide_all, 1, seed)
-    online.audit.settle(NEVER)
+        refereed_rewards(tree_of(online).simulator, online.decide_all, 1, seed)
+    for audit in session.audits:
+        audit.settle(NEVER)
     found = gains.estimate(is_certain=True)  # every round offers the same loans
     assert found.mean == pytest.approx(sum(range(12)), abs=3 * found.error)
     assert found.error < 1
@@ -110,7 +112,7 @@ def test_a_plan_of_two_departures_is_kept_when_no_time_is_left_for_the_second():
 def test_the_policy_that_misled_the_search_is_not_made_worse():
     simulator = simulator_for("Acrobot_gym", 0)
     trained = load_policy(CASES / "misled_search" / "acrobot.safetensors", simulator)
-    online = OnlineSearch(
+    online = assemble(
         simulator, trained.policy, trained.value, SearchSettings(), rng(), trained.horizon_errors
     )
     assert gain_of(online, rounds=1).mean >= 0
@@ -127,7 +129,7 @@ def test_inner_actions_are_not_picked_in_hindsight():
     )  # fmt: skip
     simulator, tree = build_simulator(problem), {"max_discrepancies": 2, "max_discrepancy_depth": 1}
     settings = SearchSettings(horizon=2, proposals=(8,), samples=4000, leaf="zero", **tree)
-    online = OnlineSearch(simulator, NoopPolicy(simulator), None, settings, rng())
+    online = assemble(simulator, NoopPolicy(simulator), None, settings, rng())
     decision = online.decide(simulator.initial_state, 2)
     enter = [simulator.coding.describe(action) for action in decision.actions.T].index("go(c)")
     assert decision.lower[enter] == pytest.approx(-0.3, abs=0.2)
@@ -139,7 +141,7 @@ def test_rollouts_at_the_leaves_keep_the_common_random_numbers():
     )
     simulator = build_simulator(made_up(fluents, "n' = n + go;", "n + Normal(0, 100)"))
     settings = SearchSettings(horizon=1, leaf="rollout", samples=100)
-    online = OnlineSearch(simulator, NoopPolicy(simulator), None, settings, rng())
+    online = assemble(simulator, NoopPolicy(simulator), None, settings, rng())
     decision = online.decide(simulator.initial_state, 5)
     assert decision.lower[1] - decision.lower[0] == pytest.approx(4)
 
@@ -147,15 +149,14 @@ def test_rollouts_at_the_leaves_keep_the_common_random_numbers():
 @pytest.mark.parametrize(("choice", "horizon"), [("policy_rollout", 40), ("top_k", 3)])
 def test_only_a_tree_that_branches_below_its_root_is_kept_short(choice, horizon):
     simulator, settings = simulator_for("SysAdmin_MDP_ippc2011", 1), SearchSettings(choice=choice)
-    online = OnlineSearch(simulator, NoopPolicy(simulator), None, settings, rng())
-    assert online.limits.horizon == horizon
+    online = assemble(simulator, NoopPolicy(simulator), None, settings, rng())
+    assert tree_of(online).limits.horizon == horizon
 
 
 def test_a_new_policy_keeps_the_plan_that_was_found_around_the_old_one():
     simulator = debts(worth=1)
-    earlier, later = search_on(simulator), search_on(simulator, max_discrepancies=0)
-    gain_of(earlier, rounds=1)
-    later.fortified.inherit(earlier.fortified)
+    gain_of(search_on(simulator, session=(session := Session())), rounds=1)
+    later = search_on(simulator, max_discrepancies=0, session=session)
     assert gain_of(later, rounds=1).mean == 66
 
 
@@ -164,7 +165,7 @@ def test_with_a_clock_a_plateau_is_crossed():
     simulator = build_simulator(
         made_up(DEBTS, "debt' = loan * (debt + 1);", "debt == 6", horizon=9)
     )
-    online = OnlineSearch(simulator, NoopPolicy(simulator), None, SearchSettings(), rng())
+    online = assemble(simulator, NoopPolicy(simulator), None, SearchSettings(), rng())
     assert gain_of(online, rounds=1).mean == 0
     online.decide(simulator.initial_state, 9, NEVER.within(600))
     assert gain_of(online, rounds=1).mean == 1
@@ -182,12 +183,10 @@ def test_the_root_widens_only_if_its_last_proposals_pay(paying, proposals):
     )
     simulator = build_simulator(problem)
     in_order = Batched(lambda observations: np.tile(-np.arange(21), (len(observations), 1)))
-    online = OnlineSearch(
-        simulator, BatchedPolicy(simulator, in_order), None, SearchSettings(), rng()
-    )
+    online = assemble(simulator, BatchedPolicy(simulator, in_order), None, SearchSettings(), rng())
     assert gain_of(online, rounds=4).mean == pytest.approx(5)
     online.begin_round()
-    assert online.limits.proposals_at(0) == proposals
+    assert tree_of(online).limits.proposals_at(0) == proposals
 
 
 @pytest.mark.parametrize("rounds", [1, 3, 10, 30])

@@ -6,13 +6,13 @@ from ippc_ospi.deadline import NEVER
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
 from ippc_ospi.policies.baselines import NoopPolicy
+from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.calibration import best_horizon, measure_horizons
 from ippc_ospi.search.decision import PairedRace
 from ippc_ospi.search.leaves import ZeroLeaf
-from ippc_ospi.search.online import OnlineSearch
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import build_simulator
-from tests.helpers import CASES, LIFE, made_up, rng, simulator_for, trained_for
+from tests.helpers import CASES, LIFE, made_up, rng, simulator_for, trained_for, tree_of
 
 BETS = """won : { state-fluent, bool, default = false };
     bet(thing) : { action-fluent, bool, default = false };"""
@@ -24,7 +24,7 @@ def departures(edge, **settings):
     simulator = build_simulator(
         made_up(BETS, "won' = won;", reward, instance="max-nondef-actions = 1;", horizon=1)
     )
-    online = OnlineSearch(
+    online = assemble(
         simulator,
         NoopPolicy(simulator),
         None,
@@ -46,7 +46,7 @@ def test_the_paired_rule_takes_a_real_gain():
 def test_a_race_ends_if_its_deadline_passed_just_before_it_began():
     problem = made_up(BETS, "won' = Bernoulli(0.5);", "sum_{?t : thing} [bet(?t)]", horizon=1)
     simulator, settings = build_simulator(problem), SearchSettings(horizon=1)
-    search = OnlineSearch(simulator, NoopPolicy(simulator), None, settings, rng()).search
+    search = tree_of(assemble(simulator, NoopPolicy(simulator), None, settings, rng())).fsss
     roots = search.choose(simulator.initial_state, np.array([1]), 0, np.zeros(1, int))
     race = PairedRace(1.0, is_deterministic=False)
     decision = race(search, simulator.initial_state, 1, roots, rng(), NEVER.within(-1))
@@ -56,7 +56,7 @@ def test_a_race_ends_if_its_deadline_passed_just_before_it_began():
 def test_search_improves_a_poor_policy_on_the_referee():
     simulator = simulator_for(LIFE, 1)
     policy = NoopPolicy(simulator)
-    online = OnlineSearch(
+    online = assemble(
         simulator, policy, None, SearchSettings(horizon=3, leaf="zero", samples=200), rng()
     )
     searched, alone = (
@@ -86,7 +86,7 @@ def test_search_does_not_trust_leaf_values_that_would_mislead_it():
     rewards = [
         refereed_rewards(
             simulator,
-            OnlineSearch(
+            assemble(
                 simulator, policy, ZeroLeaf(), SearchSettings(samples=100, check=False), rng(), e
             ).decide_all,
             8,

@@ -4,7 +4,8 @@ import pytest
 from ippc_ospi.policies.baselines import RandomPolicy
 from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.problem.catalog import catalog
-from ippc_ospi.simulator import Referee, build_simulator
+from ippc_ospi.referee import Referee
+from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.actions.factored import FactoredActions
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys

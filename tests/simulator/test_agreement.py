@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from ippc_ospi import load_problem
+from ippc_ospi.checks.agreement import cross_check
 from ippc_ospi.problem.catalog import catalog
 from ippc_ospi.problem.loading import with_semantics
-from ippc_ospi.simulator import Referee, build_simulator
-from ippc_ospi.simulator.checks.agreement import cross_check
+from ippc_ospi.referee import Referee
+from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.compiled import SimulatorRecipe
 from ippc_ospi.simulator.noise import random_keys
 from tests.helpers import CASES, CLASSIC_DOMAINS, LIFE, made_up, parse, rng, simulator_for

@@ -3,8 +3,9 @@
 import pytest
 
 from ippc_ospi import load_problem
-from ippc_ospi.simulator import Referee, build_simulator
-from ippc_ospi.simulator.checks.agreement import cross_check
+from ippc_ospi.checks.agreement import cross_check
+from ippc_ospi.referee import Referee
+from ippc_ospi.simulator import build_simulator
 from tests.helpers import made_up
 
 FLUENTS = """

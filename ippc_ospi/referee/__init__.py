@@ -8,8 +8,8 @@ from pyRDDLGym.core.debug.decompiler import RDDLDecompiler
 
 from ippc_ospi.errors import InputError
 from ippc_ospi.problem import Problem
-from ippc_ospi.simulator.referees.interpreter import Interpreter
-from ippc_ospi.simulator.referees.pyrddlgym import PyRDDLGym
+from ippc_ospi.referee.interpreter import Interpreter
+from ippc_ospi.referee.pyrddlgym import PyRDDLGym
 
 Engine = PyRDDLGym | Interpreter
 Result = TypeVar("Result")

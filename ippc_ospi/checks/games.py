@@ -9,8 +9,8 @@ from pyRDDLGym.core.parser.expr import Expression
 from ippc_ospi.errors import InputError
 from ippc_ospi.problem.expressions import children, first_word
 from ippc_ospi.problem.semantics import Difference
+from ippc_ospi.referee.pyrddlgym import PyRDDLGym
 from ippc_ospi.simulator.generative import Simulator
-from ippc_ospi.simulator.referees.pyrddlgym import PyRDDLGym
 
 _MAX_STEPS, _MAX_FLUENT_STEPS = 100, 300_000  # of random play: a fraction of a second
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ippc_ospi.referee import Referee
 from ippc_ospi.simulator.generative import Simulator
 from ippc_ospi.simulator.noise import random_keys
-from ippc_ospi.simulator.referees import Referee
 
 _SIGNIFICANCE = 1e-4  # for all the comparisons of one check together
 _TOLERANCE = 1e-9  # sums of reals may be rounded in another order

@@ -14,7 +14,7 @@ from ippc_ospi.errors import InputError
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.expressions import bare, bound_variables, chain, first_word
 from ippc_ospi.problem.source import error_at
-from ippc_ospi.simulator.referees.functions import BY_SEMANTICS, DISTRIBUTIONS, FUNCTIONS
+from ippc_ospi.referee.functions import BY_SEMANTICS, DISTRIBUTIONS, FUNCTIONS
 
 Bindings = dict[str, int]  # each variable's object
 

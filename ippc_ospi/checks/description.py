@@ -8,9 +8,9 @@ import numpy as np
 
 from ippc_ospi.errors import InputError
 from ippc_ospi.problem import Layout
+from ippc_ospi.referee import Referee
 from ippc_ospi.simulator.generative import Simulator
 from ippc_ospi.simulator.noise import random_keys
-from ippc_ospi.simulator.referees import Referee
 
 _TIMING_SECONDS = 0.1
 

@@ -1,0 +1,154 @@
+"""Which policy plays, and the search around it. Both change as a session learns."""
+
+import contextlib
+import time
+
+import numpy as np
+
+from ippc_ospi.agent.clock import Clock
+from ippc_ospi.agent.config import Options
+from ippc_ospi.agent.listener import Listener, once
+from ippc_ospi.agent.own import own_policy, settings_for, with_own_leaf
+from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
+from ippc_ospi.agent.training import Training
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
+from ippc_ospi.estimates import Estimate
+from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
+from ippc_ospi.search import Search
+from ippc_ospi.search.assembly import Session, assemble
+from ippc_ospi.search.decision import Decision
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.workers import Workers
+
+_MOST_NODES_TO_SEND = 200_000  # about a second
+_LAST_AUDIT_SECONDS = 5.0  # off the clock
+
+
+class Strategy:
+    """It must be `set_up` before it is used, and again if the simulator is replaced."""
+
+    def __init__(
+        self, options: Options, clock: Clock, listener: Listener, rng: np.random.Generator,
+        workers: Workers,
+    ) -> None:  # fmt: skip
+        self._options, self._clock, self._listener, self._rng = options, clock, listener, rng
+        self._tell = once(listener.notice)
+        self._session = Session(workers, self._tell, clock.for_selection)
+        self.learning_seconds, self.search_seconds, self.departures = 0.0, 0.0, 0
+        self._is_mid_round = False
+
+    def set_up(self, simulator: Simulator, may_learn: bool, stop: Deadline) -> None:
+        options, workers, listener = self._options, self._session.workers, self._listener
+        self._simulator, self._selection = simulator, Selection(simulator, options.seed)
+        self.base = BasePolicy(NoopPolicy(simulator), "noop")
+        self.training: Training | None = None
+        self._search: Search | None = None
+        self._selected: BasePolicy | None = None  # the latest choice, which may not play yet
+        self._is_adopted = True
+        if options.agent == "random":
+            self.base = BasePolicy(RandomPolicy(simulator.legal_actions, self._rng), "random")
+        elif options.own_policy is not None:
+            self._adopt(own_policy(simulator, options.own_policy))
+        elif options.agent != "noop" and may_learn:
+            _ = simulator.useful_actions  # built now, while its deadline lasts
+            if workers.cores > 1 and len(simulator.ground.graph.nodes) > _MOST_NODES_TO_SEND:
+                listener.notice("this problem is too large to send to workers, so it uses one core")
+                workers.close()
+            workers.share(simulator)
+            self.training = Training(simulator, options, self._clock, listener, stop, workers)
+
+    def learn(self) -> float:
+        """Do any learning that is due, and then choose the base policy. Returns the time taken."""
+        if (training := self.training) is None:
+            return 0.0
+        start = time.monotonic()
+        if training.advance(self._is_mid_round, self._search_pays()) or not self._selected:
+            self._selected, self._is_adopted = self._best_policy(training), False
+        may_take_over = self._selected.policy.can_take_over or not self._is_mid_round
+        if may_take_over and not self._is_adopted:
+            self._adopt(self._selected)
+            self._is_adopted = True
+        self.learning_seconds += (seconds := time.monotonic() - start)
+        return seconds
+
+    def begin_round(self) -> None:
+        self._is_mid_round = False
+        self._session.gains.rounds += 1
+        if self._search:
+            self._search.begin_round(self._clock.seconds_a_step())
+
+    def decide(self, states: np.ndarray, steps_to_go: int) -> tuple[Decision | None, float]:
+        """The search's decision, if it has one, and the time that it was given and took."""
+        search, is_first, self._is_mid_round = self._search, not self._is_mid_round, True
+        if search is None:
+            return None, 0.0
+        deadline = self._deadline(search, steps_to_go, is_first)
+        has_time, start = not deadline.has_passed(), time.monotonic()
+        try:
+            decision = search.decide(states, steps_to_go, deadline)
+        except Exception as error:
+            self._search = None
+            self._tell(f"the search failed ({error!r}); playing on with the policy")
+            return None, 0.0
+        if not (has_time or decision):
+            self._tell("time is short, so some steps are played without search")
+        self.departures += bool(decision and decision.chosen)
+        self.search_seconds += (seconds := (time.monotonic() - start) * has_time)
+        return decision, seconds
+
+    def gain(self) -> Estimate | None:
+        """Of the search over its policy, a round. None if the audits cannot be finished."""
+        deadline, policy = NEVER.within(_LAST_AUDIT_SECONDS, grace=0), self.base.policy
+        is_repeated = self._simulator.is_deterministic and not policy.is_random
+        is_settled = policy.is_optimal and not self.departures
+        with contextlib.suppress(OutOfTime):
+            for audit in self._session.audits:
+                audit.settle(deadline)
+            return self._session.gains.estimate(is_certain=is_repeated or is_settled)
+        return None
+
+    def _best_policy(self, training: Training) -> BasePolicy:
+        trained = BasePolicy.of(training.trained, training.source) if training.trained else None
+        options, clock = self._options, self._clock
+        learning = options.config.learning
+        deadline = clock.for_fixed_work() if learning.iterations else clock.for_selection()
+        try:
+            is_open = not (options.policy or (trained and trained.policy.is_optimal))
+            if not self._selected and learning.network == "auto" and is_open:
+                self._selection.add_greedy(clock, deadline)
+            best = self._selection.best(trained, deadline)
+        except Exception as error:
+            self._tell(f"comparing policies failed ({error!r}); playing on without that")
+            return trained or self.base
+        if name := DESCRIPTIONS.get(best.source):
+            if trained and options.policy:
+                self._tell(f"{name} earns more than the policy that was given")
+                return trained
+            self._tell(f"{name} is the best policy so far")
+        return best
+
+    def _adopt(self, base: BasePolicy) -> None:
+        if self._search and base.policy is self.base.policy:
+            return  # its search keeps what it has found
+        options, simulator, self._search = self._options, self._simulator, None
+        self.base = base = with_own_leaf(simulator, base, options.own_leaf)
+        self._settings = settings_for(options.config.search, base, options.own_leaf is not None)
+        if options.agent == "search" and base.is_searchable:
+            self._search = assemble(
+                simulator, base.policy, base.value, self._settings, self._rng, base.horizon_errors,
+                session=self._session,
+            )  # fmt: skip
+            self._search.begin_round(self._clock.seconds_a_step())
+
+    def _search_pays(self) -> bool:
+        """True while it is too early to tell."""
+        if self._is_mid_round or not self._clock.rounds_played:
+            return True
+        return self._search is not None and self._search.pays(self._clock.rounds_played)
+
+    def _deadline(self, search: Search, steps_to_go: int, is_first: bool) -> Deadline:
+        if self._settings.samples or self._settings.rule == "plain":
+            return self._clock.for_fixed_work()
+        if search.plans_rounds and is_first:
+            return self._clock.for_a_plan()
+        return self._clock.for_a_decision(search.least_seconds(steps_to_go))
