@@ -96,4 +96,6 @@ class Notices(Listener):
 
 def tree_of(search):
     """The tree inside a search's checks."""
+    if hasattr(search, "arms"):
+        return tree_of(search.arms[0].search)
     return search.tree if hasattr(search, "tree") else tree_of(search.inner)

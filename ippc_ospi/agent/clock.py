@@ -28,7 +28,7 @@ _PLAN_SHARES = (0.1, 0.3)  # for a whole round's plan: before the overhead is kn
 
 _MOST_AT_ONCE = 0.85  # of the safe time; the rest is that work's grace
 _DECISIONS_IN_HAND = 32  # their time stays safe, since an audit takes many decisions' share at once
-_MAX_BOOST = 5.0
+_MIN_BOOST, _MAX_BOOST = 0.3, 5.0
 _MAX_DECISION_SECONDS = 1.0
 _MIN_DECISION_SECONDS = 5e-4
 
@@ -137,9 +137,10 @@ class Clock:
         return _BELIEF_SHARE * max(self.time_left, 0) / max(self.steps_left, 1)
 
     def seconds_a_step(self) -> float:
-        """What a decision may take. Forced and easy moves leave more for the others."""
-        boost = min(self._offered / self._used, _MAX_BOOST) if self._used else 1.0
-        share = max(boost, 1) * self.spare / max(self.steps_left, 1)
+        """What a decision may take. Forced and easy moves leave more for the others, and
+        checks that follow the deadline leave less."""
+        boost = min(max(self._offered / self._used, _MIN_BOOST), _MAX_BOOST) if self._used else 1.0
+        share = boost * self.spare / max(self.steps_left, 1)
         in_hand = min(max(self.steps_left / max(boost, 1), 2), _DECISIONS_IN_HAND)
         return min(share, self.safe / in_hand, _MAX_DECISION_SECONDS)
 

@@ -1,9 +1,10 @@
 """A decision in words, for people."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ippc_ospi.problem.layout import Value
 from ippc_ospi.search.decision import Decision
 from ippc_ospi.simulator.actions.coding import ActionCoding
 
@@ -18,11 +19,23 @@ class Considered:
 
 
 @dataclass(frozen=True)
+class Change:
+    """One fluent in which the chosen action leaves the policy's."""
+
+    fluent: str
+    policy: Value
+    chosen: Value
+    gain: float  # what the round would lose if this fluent alone were left to the policy
+    error: float
+
+
+@dataclass(frozen=True)
 class Explanation:
     considered: list[Considered]  # the first is the policy's action
     chosen: int
     reason: str
     belief: str | None = None  # in words, if the state is hidden
+    changes: list[Change] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -31,7 +44,14 @@ class Explanation:
         names = map(coding.describe, decision.actions.T)
         numbers = (decision.lower, decision.upper, decision.errors, decision.trees)
         rows = zip(names, *(column.tolist() for column in numbers), strict=True)
-        return cls([Considered(*row) for row in rows], decision.chosen, decision.reason, belief)
+        changes = []
+        for row, gain in decision.gains.items():
+            place = coding.layout_rows[row]
+            fluent, values = coding.layout.fluent_at(place), decision.actions[row]
+            own, chosen = (fluent.to_python(values[index]) for index in (0, decision.chosen))
+            changes.append(Change(coding.layout.label(place), own, chosen, gain.mean, gain.error))
+        considered = [Considered(*row) for row in rows]
+        return cls(considered, decision.chosen, decision.reason, belief, changes)
 
     def __str__(self) -> str:
         own = self.considered[0]
@@ -50,7 +70,29 @@ class Explanation:
             lines.append(
                 f"{mark}{index:>3} {row.action:<{width}} {bounds} {row.trees:>6}  {gain}".rstrip()
             )
-        return "\n".join([*lines, f"chosen: {self.considered[self.chosen].action}: {self.reason}"])
+        lines.append(f"chosen: {self.considered[self.chosen].action}: {self.reason}")
+        return "\n".join([*lines, *self._changes()])
+
+    def _changes(self) -> list[str]:
+        if not self.changes:
+            return []
+        width = max(len("fluent"), *(len(change.fluent) for change in self.changes))
+        rows = [("fluent", "policy", "chosen", "gain ± standard error")]
+        rows += [
+            (c.fluent, _value(c.policy), _value(c.chosen), f"{c.gain:+.4g} ± {c.error:.2g}")
+            for c in self.changes
+        ]
+        return [f"     {a:<{width}} {b:>10} {c:>10}  {gain}" for a, b, c, gain in rows]
+
+
+def _value(value: Value) -> str:
+    return (
+        str(value).lower()
+        if isinstance(value, bool)
+        else value
+        if isinstance(value, str)
+        else f"{value:.6g}"
+    )
 
 
 def _number(value: float) -> str:

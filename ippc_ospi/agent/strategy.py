@@ -33,7 +33,9 @@ class Strategy:
     ) -> None:  # fmt: skip
         self._options, self._clock, self._listener, self._rng = options, clock, listener, rng
         self._tell = once(listener.notice)
-        self._session = Session(workers, self._tell, clock.for_selection)
+        self._session = Session(
+            workers, self._tell, clock.for_selection, lambda: clock.rounds - clock.rounds_played
+        )
         self.learning_seconds, self.search_seconds, self.departures = 0.0, 0.0, 0
         self._is_mid_round = False
 
@@ -103,7 +105,7 @@ class Strategy:
         is_settled = policy.is_optimal and not self.departures
         with contextlib.suppress(OutOfTime):
             for audit in self._session.audits:
-                audit.settle(deadline)
+                audit.finish(deadline)
             return self._session.gains.estimate(is_certain=is_repeated or is_settled)
         return None
 

@@ -24,7 +24,6 @@ from ippc_ospi.simulator.noise import random_keys
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
 _SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, at most
-_MOST_NODES, _MOST_SCORES = 100_000, 2048  # for finding components
 _WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
 
 
@@ -49,14 +48,7 @@ class TrainingContext:
 
     @cached_property
     def components(self) -> Credit | None:
-        """None if the state is hidden, no action matters, or they would take long to find."""
-        ground = self.simulator.ground
-        is_plain = ground.dynamics is not None and not self.simulator.hidden_rows
-        is_small = (
-            len(ground.graph.nodes) <= _MOST_NODES and ground.coding.score_count <= _MOST_SCORES
-        )
-        credit = Credit(ground) if is_plain and is_small else None
-        return credit if credit and credit.components else None
+        return Credit.of(self.simulator)
 
     def some_restart_states(self) -> np.ndarray:
         return _sample(self.restart_states, self.parallel_rounds, self.rng)

@@ -13,13 +13,16 @@ from ippc_ospi.policies import Policy
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.problem.layout import Value
 from ippc_ospi.simulator import Proposals, Simulator
+from ippc_ospi.simulator.batches import columns, distinct, hashes
 
 
 class _Fluents(Mapping[str, Value]):
     """A read-only, hashable dictionary with pyRDDLGym's names, such as `alive___x1__y2`."""
 
-    def __init__(self, values: dict[str, Value], column: np.ndarray, text: str) -> None:
-        self._values, self.column, self._text = values, column, text
+    _values: dict[str, Value]
+
+    def __init__(self, simulator: Simulator, column: np.ndarray) -> None:
+        self._simulator, self.column = simulator, column
 
     def __getitem__(self, key: str) -> Value:
         return self._values[key]
@@ -33,17 +36,20 @@ class _Fluents(Mapping[str, Value]):
     def __hash__(self) -> int:
         return hash(self.column.tobytes())
 
-    def __repr__(self) -> str:
-        return self._text
-
 
 class Action(_Fluents):
     """The action fluents that are away from their defaults."""
 
-    def __init__(self, simulator: Simulator, column: np.ndarray) -> None:
-        layout, vector = simulator.problem.actions, simulator.coding.to_vector(column)
-        values = layout.to_dict(vector, layout.changed_rows(vector))
-        super().__init__(values, column, simulator.coding.describe(column))
+    @functools.cached_property
+    def _values(self) -> dict[str, Value]:  # type: ignore[override]
+        layout, vector = (
+            self._simulator.problem.actions,
+            self._simulator.coding.to_vector(self.column),
+        )
+        return layout.to_dict(vector, layout.changed_rows(vector))
+
+    def __repr__(self) -> str:
+        return self._simulator.coding.describe(self.column)
 
     @classmethod
     def of(cls, simulator: Simulator, values: Mapping[str, Any]) -> "Action":
@@ -59,10 +65,13 @@ class State(_Fluents):
     def __init__(
         self, simulator: Simulator, policy: Policy, column: np.ndarray, steps_to_go: int
     ) -> None:
-        layout, column = simulator.visible, simulator.without_hidden(column)
-        shown = column[simulator.hidden_rows :][: layout.size]
-        super().__init__(layout.to_dict(shown), column, f"{{{layout.describe(shown)}}}")
-        self._simulator, self._policy, self.steps_to_go = simulator, policy, int(steps_to_go)
+        super().__init__(simulator, simulator.without_hidden(column))
+        self._shown = self.column[simulator.hidden_rows :][: simulator.visible.size]
+        self._values = simulator.visible.to_dict(self._shown)
+        self._policy, self.steps_to_go = policy, int(steps_to_go)
+
+    def __repr__(self) -> str:
+        return f"{{{self._simulator.visible.describe(self._shown)}}}"
 
     @functools.cached_property
     def actions(self) -> list[Action]:
@@ -100,12 +109,30 @@ class HandCodedPolicy(Policy):
     function: Callable[[State], Mapping[str, Any]]
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
-        simulator, entries = self.simulator, []
-        unranked = NoopPolicy(simulator)
-        for owner, state in enumerate(states_of(simulator, unranked, states, steps_to_go)):
-            ranked = legal_actions(simulator, state, [self.function(state)], "policy")
-            if count > 1:
-                ranked += [action for action in state.actions if action != ranked[0]][: count - 1]
-            entries += [(rank, owner, action) for rank, action in enumerate(ranked)]
-        ranks, owners, actions = zip(*sorted(entries, key=lambda entry: entry[:2]), strict=True)
-        return Proposals(batch_of(simulator, list(actions)), np.array(owners), np.array(ranks))
+        own, everyone = self._actions(states, steps_to_go), np.arange(len(steps_to_go))
+        if count == 1:
+            return Proposals(own, everyone, np.zeros_like(everyone))
+        others = NoopPolicy(self.simulator).propose(states, steps_to_go, count)
+        is_new = (others.actions != own[:, others.owners]).any(axis=0)
+        found, ranks = np.zeros(len(everyone), int), np.zeros(len(is_new), int)
+        for place in np.flatnonzero(is_new):
+            found[others.owners[place]] += 1
+            ranks[place] = found[others.owners[place]]
+        kept = np.flatnonzero(is_new & (ranks < count))
+        kept = kept[np.argsort(ranks[kept], kind="stable")]
+        return Proposals(
+            np.hstack([own, others.actions[:, kept]]),
+            np.append(everyone, others.owners[kept]),
+            np.append(0 * everyone, ranks[kept]),
+        )
+
+    def _actions(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        """Python is slow, so the function is called once for all equal columns."""
+        simulator, shown = self.simulator, self.simulator.without_hidden(states)
+        numbers, new = distinct(np.empty(0, np.uint64), hashes(shown, steps_to_go.astype(np.int64)))
+        asked = states_of(simulator, NoopPolicy(simulator), columns(shown, new), steps_to_go[new])
+        answers = [Action.of(simulator, self.function(state)) for state in asked]
+        actions = batch_of(simulator, answers)
+        for broken in np.flatnonzero(simulator.violations(columns(shown, new), actions))[:1]:
+            legal_actions(simulator, asked[broken], [answers[broken]], "policy")
+        return columns(actions, numbers)

@@ -3,6 +3,8 @@
 | Search | File | How it decides |
 | --- | --- | --- |
 | `PairedSearch`, `PlainSearch` | `tree_search.py` | FSSS under a choice function |
+| `PlanSearch` | `plans/` | By local search on a plan of several steps |
+| `Bandit` | `bandit.py` | As the search does whose rounds have gained most |
 | `FortifiedRollout`, `FortifiedTree` | `fortified_rollout.py` | By the best plan known |
 | `Confirmed`, `Audited` and others | `checks.py` | As another search does, checked |
 

@@ -1,8 +1,11 @@
 """Compose a search to suit a problem, a base policy and the settings."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,19 +14,33 @@ from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.policies import HorizonErrors, Policy
 from ippc_ospi.search import Search
 from ippc_ospi.search.audit import Audit, Gains
+from ippc_ospi.search.bandit import Arm, Bandit
 from ippc_ospi.search.best_plans import BestPlans
 from ippc_ospi.search.checks import Audited, Confirmed, Supervised, UnlessOptimal, Widening
+from ippc_ospi.search.covering import CoveringProposals
 from ippc_ospi.search.decision import PairedRace
 from ippc_ospi.search.fortified_rollout import FortifiedRollout, FortifiedTree
 from ippc_ospi.search.leaves import LeafEvaluation, RolloutLeaf, ZeroLeaf
+from ippc_ospi.search.plans.attribution import Attributed
+from ippc_ospi.search.plans.local_search import LocalSearch
+from ippc_ospi.search.plans.mutation import Mutation
+from ippc_ospi.search.plans.receding_horizon import PlanSearch
+from ippc_ospi.search.plans.rollouts import PlanRollouts
 from ippc_ospi.search.refinement import GradientRefinement
-from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.search.settings import DEFAULT_SAMPLES, SearchSettings
 from ippc_ospi.search.tree import Leaves, Tree
 from ippc_ospi.search.tree_search import PairedSearch, PlainSearch, Rivals, TreeSearch
 from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.compiler.graph import NotCompilable
+from ippc_ospi.simulator.credit import Credit, Undivided
 from ippc_ospi.workers import ALONE, Workers
 
+Part = TypeVar("Part")
+
 _SHORT_ROLLOUT = 12  # steps
+_LENGTHS, _FIRST_LENGTHS = (2, 4, 8, 16, 32), (2, 16)  # of plans
+_PLANS_CAUTION = 2  # times the standard errors: a plan departs at most steps, and has two tests
+_SAMPLES_AN_EXPLAINED_PAIR = 8
 
 
 @dataclass
@@ -33,6 +50,7 @@ class Session:
     workers: Workers = ALONE
     notify: Callable[[str], None] = lambda text: None
     setting_up: Callable[[], Deadline] = lambda: NEVER  # for optional parts
+    rounds_left: Callable[[], float] = lambda: math.inf
     gains: Gains = field(default_factory=Gains)
     audits: list[Audit] = field(default_factory=list)
     plans: BestPlans | None = None  # the latest
@@ -55,7 +73,7 @@ def assemble(
     elif simulator.is_deterministic:
         search = parts.fortified(parts.leaves(value, horizon_errors))
     else:
-        return UnlessOptimal(parts.confirmed_tree(value, horizon_errors), policy)
+        return UnlessOptimal(parts.confirmed(value, horizon_errors), policy)
     if session:  # it reports the gain, although no decision rests on that
         search = Audited(search, parts.audit())
     return UnlessOptimal(search, policy) if settings.is_checked else search
@@ -100,30 +118,75 @@ class _Parts:
         self.session.plans = plans
         return (FortifiedTree if search.tree.branches else FortifiedRollout)(search, plans)
 
-    def confirmed_tree(self, value: LeafEvaluation | None, errors: HorizonErrors | None) -> Search:
-        settings, leaves, refinement = self.settings, self.leaves(value, errors), self.refinement()
-        if refinement and settings.leaf == "value" and value is None and not settings.branches:
+    def confirmed(self, value: LeafEvaluation | None, errors: HorizonErrors | None) -> Search:
+        tree = self.tree_arm(value, errors)
+        if not self.simulator.ground.dynamics or self.choice:
+            return tree.search
+        divided = self.optional(lambda: Credit.of(self.simulator))
+        # Under a shared limit, the components cannot all change at once.
+        credit = divided if divided and not divided.has_budgets else Undivided(self.simulator)
+        roll_out = PlanRollouts(self.simulator, self.policy, credit)
+        arms = self.optional(lambda: self.plan_arms(roll_out, tree)) if self.is_open else None
+        horizon, rounds_left = self.simulator.problem.horizon, self.session.rounds_left
+        search = Bandit([tree, *arms], horizon, rounds_left) if arms else tree.search
+        pairs = (self.settings.samples or DEFAULT_SAMPLES) // _SAMPLES_AN_EXPLAINED_PAIR + 2
+        return Attributed(search, roll_out, pairs, self.rng)
+
+    def tree_arm(self, value: LeafEvaluation | None, errors: HorizonErrors | None) -> Arm:
+        simulator, settings, leaves = self.simulator, self.settings, self.leaves(value, errors)
+        rivals: list[Rivals] = []
+        if self.is_open and (covering := self.optional(self.covering)):
+            rivals.append(covering)
+        is_refined = not self.choice and self.optional(lambda: simulator.gradients) is not None
+        if is_refined:
+            rivals.append(GradientRefinement(simulator, self.policy, self.rng))
+        if is_refined and settings.leaf == "value" and value is None and not settings.branches:
             # Many rivals are told apart sooner by short rollouts. Whole ones still confirm.
             leaves = Leaves(ZeroLeaf(), min(_SHORT_ROLLOUT, leaves.horizon), errors)
-        proposer, audit = self.tree_search(leaves, *refinement), self.audit()
-        tree, checked = proposer.tree, self.checked(proposer, audit)
-        search = Supervised(checked, tree, audit, self.session.notify)
+        proposer, audit = self.tree_search(leaves, *rivals), self.audit()
+        checked = Confirmed(proposer, audit, settings.confidence)
+        search: Search = Supervised(checked, proposer.tree, audit, self.session.notify)
         is_default = settings.proposals == SearchSettings().proposals and not settings.samples
-        may_widen = is_default and not tree.branches and not refinement
-        return Widening(search, tree, audit) if may_widen else search
+        if is_default and not proposer.tree.branches and not is_refined:
+            search = Widening(search, proposer.tree, audit)
+        return Arm(Audited(search, audit), audit, is_open=True)
 
-    def refinement(self) -> list[Rivals]:
-        """Nothing, unless the step has gradients."""
-        with (
-            contextlib.suppress(OutOfTime),
-            self.simulator.ground.graph.until(self.session.setting_up()),
-        ):
-            if not self.choice and self.simulator.gradients:
-                return [GradientRefinement(self.simulator, self.policy, self.rng)]
-        return []
+    def plan_arms(self, roll_out: PlanRollouts, tree: Arm) -> list[Arm]:
+        """Plans of several lengths, each the neighbour of the next, and multiagent rollout."""
+        mutation = Mutation(self.simulator, roll_out.credit.owners, self.rng)
+        local, longest = LocalSearch(roll_out, mutation, self.rng), self.simulator.problem.horizon
 
-    def checked(self, search: Search, audit: Audit) -> Search:
-        return Audited(Confirmed(search, audit, self.settings.confidence), audit)
+        def arm(steps: int, horizon: int) -> Arm:
+            proposer, audit = PlanSearch(local, steps, horizon, self.settings.samples), self.audit()
+            confidence = _PLANS_CAUTION * self.settings.confidence
+            return Arm(Audited(Confirmed(proposer, audit, confidence), audit), audit)
+
+        ladder = {steps: arm(steps, steps) for steps in sorted({min(n, longest) for n in _LENGTHS})}
+        for shorter, longer in pairwise(ladder.values()):
+            shorter.neighbours.append(longer)
+            longer.neighbours.append(shorter)
+        for steps in _FIRST_LENGTHS:
+            ladder[min(steps, longest)].is_open = True
+        if self.simulator.legal_actions.available is None:  # too many for a tree to try
+            tree.neighbours.append(arm(1, _SHORT_ROLLOUT))
+        return [*ladder.values(), *tree.neighbours]
+
+    def covering(self) -> Rivals:
+        return CoveringProposals(self.simulator, self.policy)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the search may go beyond the configured tree."""
+        has_choices = self.simulator.coding.score_count > 0
+        is_compiled = self.simulator.ground.dynamics is not None
+        return self.settings.leaves_shape_open and not self.choice and has_choices and is_compiled
+
+    def optional(self, build: Callable[[], Part]) -> Part | None:
+        """None if it takes too long to compile."""
+        graph = self.simulator.ground.graph
+        with contextlib.suppress(OutOfTime, NotCompilable), graph.until(self.session.setting_up()):
+            return build()
+        return None
 
     def audit(self) -> Audit:
         audit = Audit(self.simulator, self.policy, self.rng, self.session.gains, self.workers)

@@ -5,23 +5,26 @@ departures' advantages. Paired rollouts of the policy to the end of the round, o
 estimate an advantage without the bias of any leaf evaluation.
 """
 
+import dataclasses
 import math
+import time
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ippc_ospi.deadline import Deadline
+from ippc_ospi.deadline import Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.rollouts import returns, scripted
-from ippc_ospi.search.decision import Decision
+from ippc_ospi.search.decision import WAVE_SECONDS, Decision
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
 from ippc_ospi.workers import ALONE, Workers
 
 _FEWEST_PAIRS, _MOST_PAIRS = 32, 512  # of rollouts for one departure
+_FEWEST_SLOW_PAIRS, _MOST_OVERRUN = 8, 2  # the second is in multiples of its share of the time
 _AUDIT_SHARE = 0.25  # of a decision's simulated steps; a confirmation gets as many as it took
 _BATCH_PAIRS = 2048  # departures wait until so many pairs can run side by side
 _BATCH_DEPARTURES = 16
@@ -37,6 +40,7 @@ class Departure:
     steps_to_go: int
     decision: Decision
     round: int
+    weight: float = 1.0  # the departures that it stands for
 
 
 @dataclass
@@ -71,8 +75,10 @@ class Audit:
     ) -> None:  # fmt: skip
         self._workers = workers
         self.simulator, self.policy, self.rng, self.gains = simulator, policy, rng, gains
-        self._waiting: list[Departure] = []
+        self._waiting, self._overdue = list[Departure](), list[Departure]()
         self.gains_by_rank: dict[int, list[float]] = defaultdict(list)
+        self._step_seconds = simulator.step_cost  # until it is measured
+        self.total = self.variance = 0.0  # of all the advantages that were played
         self.forget()
 
     def forget(self) -> None:
@@ -80,11 +86,14 @@ class Audit:
         # The latest advantages: of departures that were played or not, and of those played.
         self._proposed: deque[float] = deque(maxlen=_MEMORY)
         self._played: deque[float] = deque(maxlen=_MEMORY)
+        self._is_trusted = False
 
     @property
     def is_trusted(self) -> bool:
-        """What the search proposes gains significantly, so it may be played unconfirmed."""
-        return _exceeds(list(self._proposed), errors=2)
+        """What the search proposes gains significantly, so it may be played unconfirmed. That
+        holds until it no longer gains at all."""
+        self._is_trusted = _exceeds(list(self._proposed), errors=0 if self._is_trusted else 2)
+        return self._is_trusted
 
     @property
     def shows_gain(self) -> bool:
@@ -108,14 +117,22 @@ class Audit:
     def confirm(
         self, proposal: Decision, states: np.ndarray, steps_to_go: int, deadline: Deadline
     ) -> Estimate:
-        """Its advantage. Being used to decide, this one cannot count towards the gain."""
+        """Its advantage or, if that is clearer, its whole plan's. Being used to decide, neither
+        can count towards the gain."""
         departure = Departure(states, steps_to_go, proposal, self.gains.rounds)
         (advantage,) = self._advantages([departure], 1.0, deadline)
         self._proposed.append(advantage.mean)
-        return advantage
+        if len(plan := proposal.plan) == 1 or advantage.sign > 0:
+            return advantage
+        (whole,) = self._advantages([departure], 1.0, deadline, len(plan))
+        return max(advantage, whole, key=lambda found: found.mean / (found.error + 1e-9))
 
     def record(self, decision: Decision, states: np.ndarray, steps_to_go: int) -> None:
-        self._waiting.append(Departure(states, steps_to_go, decision, self.gains.rounds))
+        """If not even two pairs can be afforded for each, a random few stand for the rest."""
+        departure = Departure(states, steps_to_go, decision, self.gains.rounds)
+        chance = min(self._affordable(departure, _AUDIT_SHARE) / 2, 1)
+        if chance == 1 or self.rng.random() < chance:
+            self._waiting.append(dataclasses.replace(departure, weight=1 / chance))
 
     @property
     def is_due(self) -> bool:
@@ -125,56 +142,84 @@ class Audit:
         return len(self._waiting) >= _BATCH_DEPARTURES or pairs >= _BATCH_PAIRS
 
     def settle(self, deadline: Deadline) -> None:
-        """Audit the departures that were played. If time runs out, they keep waiting."""
-        problem, waiting = self.simulator.problem, self._waiting
-        advantages = self._advantages(waiting, _AUDIT_SHARE, deadline) if waiting else []
-        self._waiting = []
+        """Audit the departures that were played. If time runs out, they are left for `finish`."""
+        problem, waiting, self._waiting = self.simulator.problem, self._waiting, []
+        try:
+            advantages = self._advantages(waiting, _AUDIT_SHARE, deadline) if waiting else []
+        except OutOfTime:
+            self._overdue += waiting
+            raise
         for departure, advantage in zip(waiting, advantages, strict=True):
-            weight = problem.discount ** (problem.horizon - departure.steps_to_go)
+            step = problem.horizon - departure.steps_to_go
+            weight = departure.weight * problem.discount**step
             self.gains.add(departure.round, advantage, weight)
+            self.total += weight * advantage.mean
+            self.variance += (weight * np.nan_to_num(advantage.error)) ** 2
             self._played.append(advantage.mean)
             self.gains_by_rank[departure.decision.chosen].append(advantage.mean)
-            if not departure.decision.was_confirmed:
+            if departure.decision.confirmed is None:
                 self._proposed.append(advantage.mean)
+
+    def finish(self, deadline: Deadline) -> None:
+        """After the session."""
+        self._waiting, self._overdue = self._waiting + self._overdue, []
+        self.settle(deadline)
 
     @property
     def _is_exact(self) -> bool:
         return self.simulator.is_deterministic and not self.policy.is_random
 
     def _pairs(self, departure: Departure, share: float) -> int:
-        affordable = share * departure.decision.transitions / (2 * departure.steps_to_go)
-        return 1 if self._is_exact else int(min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS))
+        steps = share * departure.decision.transitions
+        pairs = min(max(steps / (2 * departure.steps_to_go), _FEWEST_PAIRS), _MOST_PAIRS)
+        affordable = max(self._affordable(departure, share), share * _FEWEST_SLOW_PAIRS)
+        return 1 if self._is_exact else int(min(pairs, affordable))
+
+    def _affordable(self, departure: Departure, share: float) -> float:
+        """The pairs that the clock allows, if there is one. Some policies are slow to call."""
+        seconds = _MOST_OVERRUN * share * departure.decision.seconds
+        return seconds / (2 * departure.steps_to_go * self._step_seconds)
 
     def _advantages(
-        self, departures: list[Departure], share: float, deadline: Deadline
+        self, departures: list[Departure], share: float, deadline: Deadline, steps: int = 1
     ) -> list[Estimate]:
+        """Of so many steps of each one's plan."""
         counts = [self._pairs(departure, share) for departure in departures]
         owners = np.arange(len(departures)).repeat(counts)
         keys = random_keys(self.rng, len(owners))
         parts = zip(departures, np.split(keys, np.cumsum(counts)[:-1]), strict=True)
         states = np.hstack([columns(d.states, k % d.states.shape[1]) for d, k in parts])
         steps_to_go = np.array([departure.steps_to_go for departure in departures])[owners]
-        decisions = [departure.decision for departure in departures]
-        actions = np.array([d.actions[:, [0, d.chosen]] for d in decisions])[owners]
+        own = np.array([departure.decision.actions[:, 0] for departure in departures])[owners]
+        plans = np.array([departure.decision.plan[:steps] for departure in departures])[owners]
         cores = min(self._workers.cores, len(keys))
         shares = [np.arange(first, len(keys), cores) for first in range(cores)]
         model = self.simulator, self.policy, deadline
-        jobs = [(*model, columns(states, s), steps_to_go[s], actions[s], keys[s]) for s in shares]
-        gaps = np.empty(len(keys))
+        jobs = [
+            (*model, columns(states, s), steps_to_go[s], own[s], plans[s], keys[s]) for s in shares
+        ]
+        gaps, start = np.empty(len(keys)), time.monotonic()
         gaps[np.concatenate(shares)] = np.concatenate(self._workers.map(_paired_gaps, jobs))
+        waves = steps_to_go.max() * WAVE_SECONDS
+        a_step = (time.monotonic() - start - waves) / (2 * steps_to_go.sum())
+        self._step_seconds = max(a_step, self._step_seconds / 2, self.simulator.step_cost)
         return [Estimate.of(part) for part in np.split(gaps, np.cumsum(counts)[:-1])]
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
 def _paired_gaps(
     simulator: Simulator, policy: Policy, deadline: Deadline, states: np.ndarray,
-    steps_to_go: np.ndarray, actions: np.ndarray, keys: np.ndarray,
+    steps_to_go: np.ndarray, own: np.ndarray, plans: np.ndarray, keys: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
-    """What the second action gains over the first. `actions` is (pairs, action rows, 2)."""
-    act = scripted(simulator, np.hstack([*actions.T])[None], np.ones(2 * len(keys)), policy)
+    """What `plans`, (pairs, steps, action rows), gain over the policy's `own` first actions."""
+    script = np.concatenate(
+        [np.broadcast_to(own[:, None], plans.shape), plans], dtype=own.dtype, casting="unsafe"
+    )
+    lengths = np.repeat([1, plans.shape[1]], len(keys))
+    act = scripted(simulator, np.ascontiguousarray(np.moveaxis(script, 0, 2)), lengths, policy)
     states, steps_to_go, keys = (np.tile(array, 2) for array in (states, steps_to_go, keys))
-    own, other = returns(simulator, act, states, steps_to_go, keys, deadline).reshape(2, -1)
-    return np.nan_to_num(other - own).clip(-1e100, 1e100)
+    stayed, left = returns(simulator, act, states, steps_to_go, keys, deadline).reshape(2, -1)
+    return np.nan_to_num(left - stayed).clip(-1e100, 1e100)
 
 
 def _exceeds(advantages: list[float], errors: float, fewest: int = _FEWEST_DEPARTURES) -> bool:

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import math
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -15,7 +17,7 @@ from ippc_ospi.search.tree import Tree
 
 _ROUNDS_TO_JUDGE = 3  # whether a search pays
 _OPTIMAL = "the policy's table proves it optimal"
-_HARMFUL = "audits found that the search does harm"
+_HARMFUL = "audits found that the tree search does harm"
 
 
 class Confirmed(Wrapper):
@@ -31,7 +33,9 @@ class Confirmed(Wrapper):
     def decide(
         self, state: np.ndarray, steps_to_go: int, deadline: Deadline = NEVER
     ) -> Decision | None:
-        proposal = self.inner.decide(state, steps_to_go, deadline)
+        start, proposal = time.monotonic(), self.inner.decide(state, steps_to_go, deadline)
+        if proposal and deadline.at < math.inf:
+            proposal = dataclasses.replace(proposal, seconds=time.monotonic() - start)
         if not proposal or not proposal.chosen or self._audit.is_trusted:
             return proposal
         try:
@@ -40,7 +44,7 @@ class Confirmed(Wrapper):
             return None
         evidence = f"{proposal.reason}; whole rollouts give {found.mean:.4g} ± {found.error:.2g}"
         if found.mean > self._confidence * found.error + 1e-9:
-            return dataclasses.replace(proposal, reason=evidence, was_confirmed=True)
+            return dataclasses.replace(proposal, reason=evidence, confirmed=found.mean)
         return dataclasses.replace(proposal, chosen=0, reason=f"{evidence}, which is too little")
 
 
@@ -78,15 +82,15 @@ class Supervised(Wrapper):
     def decide(
         self, state: np.ndarray, steps_to_go: int, deadline: Deadline = NEVER
     ) -> Decision | None:
-        if self._has_stopped:
-            return _own_action(self._tree.policy, state, steps_to_go, _HARMFUL)
-        decision, audit = self.inner.decide(state, steps_to_go, deadline), self._audit
+        audit = self._audit
         if (audit.is_misled or audit.does_harm) and self._tree.lengthen():
             audit.forget()
-        elif audit.does_harm:
+        elif audit.does_harm and not self._has_stopped:
             self._has_stopped = True
-            self._notify(f"{_HARMFUL}; playing on with the policy")
-        return decision
+            self._notify(f"{_HARMFUL}; playing on without it")
+        if self._has_stopped:
+            return _own_action(self._tree.policy, state, steps_to_go, _HARMFUL)
+        return self.inner.decide(state, steps_to_go, deadline)
 
 
 class Widening(Wrapper):
@@ -122,6 +126,16 @@ class UnlessOptimal(Wrapper):
         if decision and self._is_optimal(state, steps_to_go):
             return dataclasses.replace(decision, chosen=0, reason=_OPTIMAL)
         return decision
+
+    def decide_all(self, states: np.ndarray, steps_to_go: int) -> list[np.ndarray | None]:
+        count = states.shape[1]
+        times = np.full(count, steps_to_go)
+        actions = self._policy.propose(states, times, 1).by_state(count)
+        doubtful = np.flatnonzero(~self._policy.is_optimal_in(states, times))
+        searched = self.inner.decide_all(states[:, doubtful], steps_to_go)
+        for column, action in zip(doubtful.tolist(), searched, strict=True):
+            actions[column] = action
+        return actions
 
     def _is_optimal(self, state: np.ndarray, steps_to_go: int) -> bool:
         return bool(self._policy.is_optimal_in(state[:, :1], np.array([steps_to_go]))[0])

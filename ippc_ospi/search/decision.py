@@ -3,12 +3,14 @@
 import dataclasses
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ippc_ospi.choice.batched import Choices
 from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.estimates import Estimate
 from ippc_ospi.search.fsss import FSSS, RootValues
 from ippc_ospi.simulator.batches import best_of_each, columns
 from ippc_ospi.simulator.noise import random_keys
@@ -35,11 +37,19 @@ class Decision:
     errors: np.ndarray  # standard error of the gain over the policy's action; not finite if unknown
     trees: np.ndarray  # how many each was searched in
     transitions: int
-    was_confirmed: bool = False  # by rollouts of its own
+    seconds: float = math.inf  # that it took, if it had a clock
+    later: np.ndarray | None = None  # (steps, action rows) if the search has planned further
+    confirmed: float | None = None  # its gain, if rollouts of its own have borne that out
+    gains: Mapping[int, Estimate] = field(default_factory=dict)  # by action row, if explained
 
     @property
     def action(self) -> np.ndarray:
         return self.actions[:, self.chosen]
+
+    @property
+    def plan(self) -> np.ndarray:
+        """(steps, action rows)"""
+        return self.action[None] if self.later is None else np.vstack([self.action, self.later])
 
     @classmethod
     def unsearched(cls, actions: np.ndarray, reason: str) -> "Decision":
@@ -86,6 +96,7 @@ class PairedRace:
     def __init__(self, confidence: float, is_deterministic: bool, workers: Workers = ALONE) -> None:
         self.confidence, self.is_deterministic, self.workers = confidence, is_deterministic, workers
         self.seconds_a_step = math.inf  # for one sample and one level of a tree; measured
+        self.quickest_step = math.inf  # the least of those, less what the waves cost
 
     @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
     def __call__(
@@ -180,7 +191,9 @@ class _Race:
             self.values[action] = np.append(self.values[action], values)
         self.used += trees * len(actions)
         self.transitions += sum(part.transitions for part in parts)
-        rule.seconds_a_step = (time.monotonic() - start) / (trees * len(actions) * self.levels)
+        a_wave, samples = (time.monotonic() - start) / self.levels, trees * len(actions)
+        rule.seconds_a_step = a_wave / samples
+        rule.quickest_step = min(rule.quickest_step, max(a_wave - WAVE_SECONDS, 0) / samples)
 
     def gain(self, action: int, first_tree: int = 0) -> tuple[float, float]:
         """The mean gain over the policy's action, and its standard error, never quite zero."""

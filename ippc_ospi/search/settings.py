@@ -66,6 +66,16 @@ class SearchSettings(Settings):
         return self.limits(BRANCHING_HORIZON).max_discrepancy_depth > 0
 
     @property
+    def leaves_shape_open(self) -> bool:
+        """Whether a session may choose K, D and the horizon, since nothing here fixes them."""
+        shaping = ("choice", "horizon", "max_discrepancies", "max_discrepancy_depth", "leaf")
+        defaults = SearchSettings()
+        is_narrowed = self.proposals[0] < defaults.proposals[0]
+        return not is_narrowed and all(
+            getattr(self, key) == getattr(defaults, key) for key in shaping
+        )
+
+    @property
     def is_checked(self) -> bool:
         return self.check and self.rule == "paired"
 

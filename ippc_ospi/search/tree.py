@@ -89,10 +89,10 @@ class Tree:
     def deepest_branching(self) -> int:
         return BRANCHING_HORIZON if self._choice else self.limits.max_discrepancy_depth
 
-    def seconds_a_wave(self) -> float:
-        """Roughly, for a few samples of each root action."""
+    def seconds_a_wave(self, a_step: float = 0.0) -> float:
+        """Roughly, for a few samples of each root action, if a step takes at least so long."""
         actions = 1 + min(self.limits.proposals_at(0), self.simulator.coding.score_count, 63)
-        return 2 * WAVE_SECONDS + 4 * actions * self.simulator.step_cost
+        return 2 * WAVE_SECONDS + 4 * actions * max(self.simulator.step_cost, a_step)
 
     def _use_horizon(self, horizon: int) -> None:
         settings, simulator = self.settings, self.simulator

@@ -84,6 +84,10 @@ class PairedSearch(TreeSearch):
         core_seconds = seconds_a_step and self._race.workers.cores * seconds_a_step
         self.tree.fit(core_seconds, seconds_a_step)
 
+    def least_seconds(self, steps_to_go: int) -> float:
+        a_step = self._race.quickest_step if self._race.quickest_step < math.inf else 0.0
+        return min(self.tree.limits.horizon, steps_to_go) * self.tree.seconds_a_wave(a_step)
+
     def _compare(self, fsss: FSSS, state: np.ndarray, steps_to_go: int, roots: Choices) -> Decision:
         deadline, margin = fsss.deadline, self.tree.margin(steps_to_go)
         samples = self.tree.settings.samples

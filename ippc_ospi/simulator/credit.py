@@ -11,7 +11,10 @@ import numpy as np
 from ippc_ospi.simulator.analysis.components import decompose
 from ippc_ospi.simulator.analysis.terms import weighted_sum
 from ippc_ospi.simulator.compiler.program import Program
+from ippc_ospi.simulator.generative import Simulator
 from ippc_ospi.simulator.ground_model import GroundModel
+
+_MOST_NODES, _MOST_SCORES = 100_000, 2048  # beyond which components take long to find
 
 
 class CreditedTransitions(NamedTuple):
@@ -28,6 +31,7 @@ class Credit:
         assert dynamics is not None
         self.components = [component for component in parts.components if component.action_rows]
         self.has_budgets, self._dtype = bool(parts.budgets), coding.dtype
+        self.count = len(self.components)
         sizes = [len(component.action_rows) for component in self.components]
         self.are_many = 2 * max(sizes, default=1) <= sum(sizes)  # none has most of the actions
         rewards = [weighted_sum(g, component.reward) for component in self.components]
@@ -40,6 +44,17 @@ class Credit:
         for number, component in enumerate(self.components):
             self.owners[[coding.batch_row[row] for row in component.action_rows]] = number
 
+    @classmethod
+    def of(cls, simulator: Simulator) -> "Credit | None":
+        """None if the state is hidden, no action matters, or the problem is too large."""
+        ground = simulator.ground
+        is_plain = ground.dynamics is not None and not simulator.hidden_rows
+        is_small = (
+            len(ground.graph.nodes) <= _MOST_NODES and ground.coding.score_count <= _MOST_SCORES
+        )
+        credit = cls(ground) if is_plain and is_small else None
+        return credit if credit and credit.count else None
+
     def step(
         self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray
     ) -> CreditedTransitions:
@@ -50,3 +65,22 @@ class Credit:
     def are_legal(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """(components, batch) as far as each can tell alone, which leaves out the budgets."""
         return self._tests(states, actions)[0].view(bool)
+
+
+class Undivided:
+    """Any problem as a single component."""
+
+    count = 1
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator = simulator
+        self.owners = np.zeros(len(simulator.coding.layout_rows), np.int64)
+
+    def step(
+        self, states: np.ndarray, actions: np.ndarray, keys: np.ndarray
+    ) -> CreditedTransitions:
+        outcome = self._simulator.step(states, actions, keys)
+        return CreditedTransitions(outcome.states, outcome.rewards[None], outcome.terminal)
+
+    def are_legal(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return self._simulator.violations(states, actions)[None] == 0

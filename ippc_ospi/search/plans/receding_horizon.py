@@ -1,0 +1,85 @@
+"""A search with a receding horizon: improve a plan, play its first step, and keep the rest.
+
+A plan of n steps is a path with up to n discrepancies, so K = n and D = n - 1. What is left of it
+is among the next step's paths, which is what monotonicity asks. With one step, this is Bertsekas's
+multiagent rollout.
+"""
+
+import contextlib
+import dataclasses
+import math
+import time
+
+import numpy as np
+
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
+from ippc_ospi.search import Search
+from ippc_ospi.search.decision import WAVE_SECONDS, Decision
+from ippc_ospi.search.plans.local_search import FEWEST_ROLLOUTS, STAGES, LocalSearch
+from ippc_ospi.search.settings import DEFAULT_SAMPLES
+
+_GENERATIONS = 4  # in a decision, until they have grown to the usual size
+_USUAL_ROLLOUTS = 1500  # in a generation; beyond that, more time adds to their size and number
+
+
+class PlanSearch(Search):
+    def __init__(self, local: LocalSearch, steps: int, horizon: int, samples: int | None) -> None:
+        """A plan has `steps`, and the policy goes on from there to the `horizon`."""
+        self._local, self._steps, self._horizon, self._samples = local, steps, horizon, samples
+        self._simulator, self._policy = local.roll_out.simulator, local.roll_out.policy
+        self._step_seconds = self._simulator.step_cost  # measured from the first generation on
+        self._rest: np.ndarray | None = None  # of the last plan
+        self._steps_to_go = 0  # at that plan's first step
+
+    def begin_round(self, seconds_a_step: float | None = None) -> None:
+        self._rest = None
+
+    def least_seconds(self, steps_to_go: int) -> float:
+        a_step = STAGES * WAVE_SECONDS + FEWEST_ROLLOUTS * self._step_seconds
+        return min(self._horizon, steps_to_go) * a_step
+
+    def decide(
+        self, state: np.ndarray, steps_to_go: int, deadline: Deadline = NEVER
+    ) -> Decision | None:
+        own = self._policy.propose(state[:, :1], np.array([steps_to_go]), 1).actions
+        if deadline.has_passed() or not own.shape[1]:
+            return None
+        plan, rollouts = self._improved(self._start(own, steps_to_go), state, steps_to_go, deadline)
+        self._rest, self._steps_to_go = plan[1:], steps_to_go
+        first = plan[0].astype(own.dtype)
+        decision = Decision.unsearched(own, "the best plan begins with the policy's action")
+        if (first == own[:, 0]).all() or self._simulator.violations(state[:, :1], first[:, None]):
+            return decision
+        decision = decision.choosing(first, f"it begins the best plan of {len(plan)} step(s)")
+        transitions = round(rollouts * min(self._horizon, steps_to_go))
+        return dataclasses.replace(decision, later=plan[1:], transitions=transitions)
+
+    def _start(self, own: np.ndarray, steps_to_go: int) -> np.ndarray:
+        """The rest of the last plan, or else the policy's action, with its last step repeated."""
+        rest = self._rest if self._steps_to_go - steps_to_go in (0, 1) else None
+        known = rest if rest is not None and len(rest) else own.T.astype(float)
+        return known[np.arange(min(self._steps, steps_to_go)).clip(max=len(known) - 1)]
+
+    def _improved(
+        self, plan: np.ndarray, state: np.ndarray, steps_to_go: int, deadline: Deadline
+    ) -> tuple[np.ndarray, float]:
+        """The plan, and the rollouts that it took."""
+        horizon, used = min(self._horizon, steps_to_go), 0.0
+        is_fixed = bool(self._samples) or deadline.at == math.inf
+        fixed = max(self._samples or DEFAULT_SAMPLES, _USUAL_ROLLOUTS)
+
+        def left() -> float:
+            return (
+                fixed - used if is_fixed else deadline.seconds_left / horizon / self._step_seconds
+            )
+
+        self._local.mutation.observe(state)
+        size = max(left() / _GENERATIONS, FEWEST_ROLLOUTS)
+        size = min(size, math.sqrt(size * _USUAL_ROLLOUTS))
+        with contextlib.suppress(OutOfTime):
+            while not used or left() > size / 2:
+                start = time.monotonic()
+                plan = self._local.improved(state, steps_to_go, plan, horizon, size, deadline)
+                self._step_seconds = max(time.monotonic() - start, 1e-9) / (size * horizon)
+                used += size
+        return plan, used
