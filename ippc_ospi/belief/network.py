@@ -12,7 +12,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ippc_ospi.belief.likelihood import Likelihood
+from ippc_ospi.belief.likelihood import Fit, fit_of, logarithm_of
 from ippc_ospi.belief.support import Supports, draws_in, group_numbers, overlap
 from ippc_ospi.problem import Layout
 from ippc_ospi.simulator.compiler.graph import CHANCE, FALSE, STATE
@@ -28,7 +28,7 @@ class Evidence:
 
     row: int | None  # of the observation
     sample: int  # the node that draws it
-    likelihood: int | None  # of the observed value, if it has a closed form
+    fit: Fit | None  # of the observed value, if it has a closed form
     is_noisy: bool  # whether it has draws of its own
 
 
@@ -46,10 +46,11 @@ class TwoSliceNetwork:
 
         readers = Counter(d for sample in set(samples) for d in draws_in(g, [sample]))
         readers.update(draws_in(g, [*self.successor, goes_on]))
-        self.evidence = [Evidence(None, goes_on, goes_on, False)] * (dynamics.terminal != FALSE)
+        has_gone_on = Evidence(None, goes_on, Fit(logarithm_of(g, goes_on), mass=goes_on), False)
+        self.evidence = [has_gone_on] * (dynamics.terminal != FALSE)
         for sample, row in {sample: row for row, sample in enumerate(samples)}.items():
             noise = [draw for draw in draws_in(g, [sample]) if readers[draw] == 1]
-            found = Likelihood(g, noise, ground.distributions.normals)(sample, self.observed[row])
+            found = fit_of(g, sample, self.observed[row], noise, ground.distributions.normals)
             self.evidence.append(Evidence(row, sample, found, bool(noise)))
 
         self.uncertain = self._uncertain_rows()

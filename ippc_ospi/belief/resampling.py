@@ -5,6 +5,7 @@ resampled by its own observations, which is exact. A part whose weights still co
 in smaller blocks (Rebeschini and van Handel, 2015), which forgets the correlations between them.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ippc_ospi.kernels import kernel
 from ippc_ospi.simulator import noise
 
 _LEAST_EFFECTIVE_SHARE = 1 / 32  # of the particles, for a component to be resampled whole
-_FLOOR = 1e-30  # of a likelihood: if no particle fits, those that miss least are kept
+POSSIBLE = -1e299  # a log-weight above this
 
 
 class Partition(NamedTuple):
@@ -47,39 +48,50 @@ class Partition(NamedTuple):
 
 @kernel()
 def resample(
-    particles: np.ndarray, likelihoods: np.ndarray, parts: Partition, keys: np.ndarray
-) -> None:
-    """In place. The arrays are (state rows or evidence, particles, batch)."""
+    particles: np.ndarray, log_weights: np.ndarray, parts: Partition, keys: np.ndarray
+) -> float:
+    """In place. The arrays are (state rows or evidence, particles, batch). Returns the smallest
+    effective sample size that it used."""
     count, scratch = particles.shape[1], np.empty(particles.shape[1])
-    for component in _distinct(parts.evidence_components, np.arange(len(likelihoods))):
+    least = float(count)
+    for component in _distinct(parts.evidence_components, np.arange(len(log_weights))):
         rows = _positions(parts.row_components, component)
         evidence = _positions(parts.evidence_components, component)
         blocks = _distinct(parts.evidence_blocks, evidence)
         for column in range(particles.shape[2] if len(rows) else 0):
-            weights, key = _weights(likelihoods, evidence, column), np.int64(keys[column])
-            if len(blocks) == 1 or _effective(weights) >= max(_LEAST_EFFECTIVE_SHARE * count, 2):
+            weights, key = _weights(log_weights, evidence, column), np.int64(keys[column])
+            effective = _effective(weights)
+            if len(blocks) == 1 or effective >= max(_LEAST_EFFECTIVE_SHARE * count, 2):
                 _take(particles, rows, column, _ancestors(weights, key + blocks[0]), scratch)
+                least = min(least, effective)
                 continue
             for block in blocks:
-                weights = _weights(likelihoods, _positions(parts.evidence_blocks, block), column)
+                weights = _weights(log_weights, _positions(parts.evidence_blocks, block), column)
                 members = _positions(parts.row_blocks, block)
                 _take(particles, members, column, _ancestors(weights, key + block), scratch)
+                least = min(least, _effective(weights))
+    return least
 
 
 @kernel()
-def _weights(likelihoods: np.ndarray, evidence: np.ndarray, column: int) -> np.ndarray:
-    weights, scale = np.ones(likelihoods.shape[1]), 1.0
+def _weights(log_weights: np.ndarray, evidence: np.ndarray, column: int) -> np.ndarray:
+    """If no particle fits all the evidence, those that miss least often are kept."""
+    count = log_weights.shape[1]
+    weights, misses = np.zeros(count), np.zeros(count, np.int64)
     for row in evidence:
-        largest = 0.0
-        for i in range(len(weights)):
-            likelihood = likelihoods[row, i, column]
-            weights[i] *= scale * (likelihood if likelihood > _FLOOR else _FLOOR)  # NaN too
-            largest = max(largest, weights[i])
-        scale = 1 / largest
-    total = 0.0
-    for weight in weights:
-        total += weight
-    for i in range(len(weights)):
+        for i in range(count):
+            term = log_weights[row, i, column]
+            fits = abs(term) < -POSSIBLE  # not NaN either
+            weights[i] += term if fits else 0.0
+            misses[i] += not fits
+    fewest, largest, total = misses[0], weights[0], 0.0
+    for i in range(count):
+        if misses[i] < fewest or (misses[i] == fewest and weights[i] > largest):
+            fewest, largest = misses[i], weights[i]
+    for i in range(count):
+        weights[i] = math.exp(weights[i] - largest) if misses[i] == fewest else 0.0
+        total += weights[i]
+    for i in range(count):
         weights[i] /= total
     return weights
 
@@ -119,9 +131,11 @@ def _ancestors(weights: np.ndarray, salt: int) -> np.ndarray:
     """Shuffled, or parts that are resampled separately would be correlated by their order."""
     count, key = len(weights), noise.mix(np.uint32(salt))
     ancestors, offset = np.empty(count, np.int64), noise.uniform(key, count)
-    ancestor, mass = 0, weights[0]
+    ancestor, mass, last = 0, weights[0], count - 1
+    while not weights[last]:  # rounding must not pick one that is ruled out
+        last -= 1
     for i in range(count):
-        while mass * count < i + offset and ancestor < count - 1:
+        while mass * count < i + offset and ancestor < last:
             ancestor += 1
             mass += weights[ancestor]
         place = int(noise.uniform(key, i) * (i + 1))

@@ -26,6 +26,7 @@ from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.compiler.graph import ACTION, ZERO, NotCompilable
 
 _FILTER_SHARE = 0.7  # of the time left for compiling
+_FEWEST_WORLD_STATES = 256
 _DRAWING_SALT = 0x7FFF0000
 
 
@@ -58,6 +59,10 @@ class BeliefSimulator(Simulator):
     @property
     def world(self) -> Simulator:
         return self._world
+
+    def world_states(self, particles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        copies = np.tile(particles, -(-_FEWEST_WORLD_STATES // particles.shape[1]))
+        return self.hidden_states(copies, noise.random_keys(rng, copies.shape[1]))
 
     def perceive(self, states: np.ndarray, actions: np.ndarray, percepts: np.ndarray) -> np.ndarray:
         return self.without_hidden(self.filter.update(states, actions, percepts))

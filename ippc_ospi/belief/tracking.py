@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ippc_ospi.belief.resampling import POSSIBLE
 from ippc_ospi.belief.simulator import BeliefSimulator
 from ippc_ospi.problem import Layout
 from ippc_ospi.simulator import Simulator
@@ -17,6 +18,7 @@ _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 4096
 _SECONDS_A_STEP = 1e-3
 _FIXED_SECONDS = 2e-4  # what an update takes however few the particles are
 _TIMED_STEPS = 3  # the quickest of them counts
+_FEWEST_EFFECTIVE = 4  # particles, below which the user is told
 _RETRIES = 4  # on fresh noise, before an observation counts as impossible
 _WIDTHS = (1, 10, 100, 1000)  # by which numbers are scattered after one, attempt by attempt
 
@@ -77,6 +79,7 @@ class BeliefTracker(Tracker):
         affordable = _SECONDS_A_STEP / simulator.particle_update.cost
         self.count = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
         self.rng, self.notify, self._seconds = rng, notify, deque[float](maxlen=_TIMED_STEPS)
+        self._has_warned = False
         super().__init__(simulator)
 
     def reset(self) -> None:
@@ -141,14 +144,21 @@ class BeliefTracker(Tracker):
         """The next particles, and the blocks whose evidence none of them explains."""
         assert self.action is not None
         update, keys = self.simulator.particle_update, random_keys(self.rng, 1)
-        successors, likelihoods = update(particles[:, :, None], self.action, observation, keys)
+        successors, log_weights, effective = update(
+            particles[:, :, None], self.action, observation, keys
+        )
         if update.network is None:  # then a miss says little: samples seldom match in every bit
             return successors[:, :, 0], np.empty(0, np.int64)
         blocks = update.parts.evidence_blocks
         misses = np.zeros((blocks.max(initial=-1) + 1, self.count), bool)
-        for block, fits in zip(blocks, likelihoods[:, :, 0] > 0, strict=True):
+        for block, fits in zip(blocks, log_weights[:, :, 0] > POSSIBLE, strict=True):
             misses[block] |= ~fits
-        return successors[:, :, 0], np.flatnonzero(misses.all(axis=1))
+        has_collapsed = effective < min(_FEWEST_EFFECTIVE, self.count / _FEWEST_PARTICLES)
+        unexplained = np.flatnonzero(misses.all(axis=1))
+        if not len(unexplained) and has_collapsed and not self._has_warned:
+            self._has_warned = True
+            self.notify("very few particles fit an observation, so the belief may have lost track")
+        return successors[:, :, 0], unexplained
 
     def _scattered(self, blocks: np.ndarray) -> Iterator[np.ndarray]:
         """Particle reinvigoration: first in those blocks, and then in their whole components."""

@@ -241,6 +241,8 @@ class Learner:
         for entry in self._portfolio:
             candidate = self._validated(entry.trainer.snapshot(), deadline)
             entry.trainer.validated(candidate.estimate)
+            if self.best and self.best.estimate > candidate.estimate:
+                entry.trainer.learn_from(self.best.policy, deadline)
             self._offer(candidate, entry.trainer.name(candidate), entry.trainer.losses)
         self._validating += time.monotonic() - start
 

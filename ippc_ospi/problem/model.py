@@ -96,7 +96,7 @@ class Problem:
         ]
         self.differences = list({str(difference): difference for difference in found}.values())
         self.semantics: Semantics = self._own_semantics() if semantics == "auto" else semantics
-        self.is_partially_observed = hides_state(tree.domain, self.semantics)
+        self.is_partially_observed = hides_state(tree.domain)
         self.observations = (
             self._layout("observ-fluent") if self.is_partially_observed else Layout(())
         )

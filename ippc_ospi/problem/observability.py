@@ -8,16 +8,13 @@ from typing import Any
 from pyRDDLGym.core.compiler.levels import RDDLLevelAnalysis
 
 from ippc_ospi.problem.expressions import names_in
-from ippc_ospi.problem.semantics import Difference, Semantics
+from ippc_ospi.problem.semantics import Difference
 
-_REQUIREMENT = "partially-observed"
 _RULES_LOCK = threading.Lock()
 
 
-def hides_state(domain: Any, semantics: Semantics) -> bool:
-    """rddlsim goes by the requirements, and pyRDDLGym by whether there is an observation fluent."""
-    if semantics == "rddlsim":
-        return _REQUIREMENT in (domain.requirements or ())
+def hides_state(domain: Any) -> bool:
+    """Both referees do if there is an observation fluent, whatever the requirements say."""
     return bool(observation_names(domain))
 
 
@@ -27,16 +24,14 @@ def observation_names(domain: Any) -> list[str]:
 
 def observation_differences(domain: Any) -> Iterator[Difference]:
     observed = observation_names(domain)
-    if hides_state(domain, "rddlsim") != bool(observed):
-        text = f"rddlsim hides the state if `{_REQUIREMENT}` is a requirement, and pyRDDLGym"
-        text += " if there is an observation fluent; have both or neither"
-        yield Difference(observed[0] if observed else domain.name, text, "reading")
     states = {fluent.name for fluent in domain.pvariables if fluent.is_state_fluent()}
     remedy = "pass it through an intermediate fluent"
     for cpf in domain.cpfs[1]:
         for name in names_in(cpf.expr) if cpf.pvar[1][0] in observed else ():
             if name in states:
                 yield Difference.of_form(name, "the current state in an observation", remedy)
+            elif name in observed:
+                yield Difference.of_form(name, "an observation in another", remedy)
     for name in names_in(domain.reward):
         if name in observed:
             yield Difference.of_form(name, "an observation in the reward", remedy)
@@ -44,11 +39,11 @@ def observation_differences(domain: Any) -> Iterator[Difference]:
 
 @contextlib.contextmanager
 def rddlsim_dependencies() -> Iterator[None]:
-    """pyRDDLGym can evaluate both of those forms, but checks them against a table of its class."""
+    """pyRDDLGym can evaluate those forms, but checks them against a table of its class."""
     with _RULES_LOCK:
         rules = RDDLLevelAnalysis.VALID_DEPENDENCIES
         RDDLLevelAnalysis.VALID_DEPENDENCIES = rules | {
-            "observ-fluent": rules["observ-fluent"] | {"state-fluent"},
+            "observ-fluent": rules["observ-fluent"] | {"state-fluent", "observ-fluent"},
             "reward": rules["reward"] | {"observ-fluent"},
         }
         try:

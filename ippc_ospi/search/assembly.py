@@ -12,6 +12,7 @@ import numpy as np
 from ippc_ospi.choice import NonStationary
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.policies import HorizonErrors, Policy
+from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.search import Search
 from ippc_ospi.search.audit import Audit, Gains
 from ippc_ospi.search.bandit import Arm, Bandit
@@ -153,22 +154,29 @@ class _Parts:
 
     def plan_arms(self, roll_out: PlanRollouts, tree: Arm) -> list[Arm]:
         """Plans of several lengths, each the neighbour of the next, and multiagent rollout."""
-        mutation = Mutation(self.simulator, roll_out.credit.owners, self.rng)
-        local, longest = LocalSearch(roll_out, mutation, self.rng), self.simulator.problem.horizon
+        simulator, longest = self.simulator, self.simulator.problem.horizon
+        mutation, world = Mutation(simulator, roll_out.credit.owners, self.rng), simulator.world
+        # A plan that leaves no step to the policy needs no belief, which is the dearer part.
+        blind = PlanRollouts(world, NoopPolicy(world), Undivided(world))
+        whole = blind if simulator.hidden_rows else roll_out
 
-        def arm(steps: int, horizon: int) -> Arm:
-            proposer, audit = PlanSearch(local, steps, horizon, self.settings.samples), self.audit()
+        def arm(model: PlanRollouts, steps: int, horizon: int) -> Arm:
+            local, audit = LocalSearch(model, mutation, self.rng), self.audit()
+            search = PlanSearch(
+                simulator, self.policy, local, steps, horizon, self.settings.samples
+            )
             confidence = _PLANS_CAUTION * self.settings.confidence
-            return Arm(Audited(Confirmed(proposer, audit, confidence), audit), audit)
+            return Arm(Audited(Confirmed(search, audit, confidence), audit), audit)
 
-        ladder = {steps: arm(steps, steps) for steps in sorted({min(n, longest) for n in _LENGTHS})}
+        lengths = sorted({min(steps, longest) for steps in _LENGTHS})
+        ladder = {steps: arm(whole, steps, steps) for steps in lengths}
         for shorter, longer in pairwise(ladder.values()):
             shorter.neighbours.append(longer)
             longer.neighbours.append(shorter)
         for steps in _FIRST_LENGTHS:
             ladder[min(steps, longest)].is_open = True
         if self.simulator.legal_actions.available is None:  # too many for a tree to try
-            tree.neighbours.append(arm(1, _SHORT_ROLLOUT))
+            tree.neighbours.append(arm(roll_out, 1, _SHORT_ROLLOUT))
         return [*ladder.values(), *tree.neighbours]
 
     def covering(self) -> Rivals:

@@ -59,6 +59,10 @@ class Simulator(ABC):
         """The model of the state alone, without any belief."""
         return self
 
+    def world_states(self, particles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Columns of `world` for what is known in one place."""
+        return particles
+
     def perceive(self, states: np.ndarray, actions: np.ndarray, percepts: np.ndarray) -> np.ndarray:
         """The columns that follow, from what a referee shows after a step."""
         return percepts.astype(self.dtype)

@@ -83,7 +83,19 @@ def test_both_filters_match_exact_bayesian_updating():
         ("colour", "if (on') then @red else Discrete(colour, @red : 0.1, @green : 0.9, @blue : 0)",
          "red", lambda x: 1, lambda x: 0.1),
         ("real", "if (on') then Normal(0, 1) else 0.0", 0, lambda x: 0, lambda x: 1),
-        # These have no closed form here, and are compared by samples.
+        ("real", "if (on') then Normal(0, 1e-20) else 0.0", 0, lambda x: 0, lambda x: 1),
+        ("real", "if (on') then Poisson(2) else Normal(2, 1)", 2, lambda x: 1, lambda x: 0),
+        ("real", "if (on') then Poisson(2) else Normal(2, 1)", 2.5, lambda x: 0, lambda x: 1),
+        ("real", "0.1 * Poisson(1 + 3 * on')", 0.3, lambda x: stats.poisson(4).pmf(3),
+         lambda x: stats.poisson(1).pmf(3)),
+        ("int", "Binomial(9, 0.3 + 0.4 * on')", 4, stats.binom(9, 0.7).pmf,
+         stats.binom(9, 0.3).pmf),
+        ("real", "5000000.0 + on' + Bernoulli(0.2)", 5000001, lambda x: 0.8, lambda x: 0.2),
+        ("real", "0.0000001 * (on' + Bernoulli(0.2))", 1e-7, lambda x: 0.8, lambda x: 0.2),
+        ("real", "Normal(on', 0.00000001)", 0.5001, lambda x: 1, lambda x: 0),
+        ("real", "on' + Normal(0, if (Bernoulli(0.1)) then 9 else 0.01)", 3,
+         stats.norm(1, 3).pdf, stats.norm(0, 3).pdf),
+        # These have no closed form here, and are sampled in part or compared by samples.
         ("real", "Laplace(2 * on', 1)", 1.7, stats.laplace(2).pdf, stats.laplace(0).pdf),
         ("bool", "Normal(on', 1) > 0", True, lambda x: stats.norm.cdf(1), lambda x: 0.5),
     ],
@@ -138,24 +150,35 @@ def test_fifty_coupled_noisy_bits_are_tracked_better_than_they_are_observed():
     assert not beliefs.notices
 
 
-def test_an_impossible_observation_gets_a_notice_and_is_then_believed():
+@pytest.mark.parametrize(("chance", "notices"), [("1e-12", 0), ("0.5 * ~wait", 1)])
+def test_only_an_impossible_observation_gets_a_notice_and_either_is_believed(chance, notices):
     fluents = "broken : { state-fluent, bool, default = false }; o : { observ-fluent, bool };"
-    cpfs = "broken' = broken | Bernoulli(1e-12); o = broken' ^ wait;"
+    cpfs = f"broken' = broken | Bernoulli({chance}); o = broken' ^ wait;"
     beliefs = Beliefs(planning_simulator(hidden(fluents + WAIT, cpfs, "broken")))
     beliefs.see({"o": False}, {"wait": True})
     assert not beliefs.notices
     beliefs.see({"o": True}, {"wait": True})
     beliefs.see({"o": False})
-    assert "impossible" in beliefs.notices[0]
+    assert ["impossible" in notice for notice in beliefs.notices] == [True] * notices
     assert beliefs.own["broken"] == beliefs.particles["broken"] == 1
 
 
+def test_a_reading_far_in_the_tail_moves_the_belief_as_bayes_says():
+    problem = hidden(DRIFTING, "x' = x + Normal(0, 1); o = Normal(x', 1);", "x")
+    beliefs = Beliefs(planning_simulator(problem))
+    beliefs.see({"o": 300})
+    assert (beliefs.own["x"], beliefs.particles["x"]) == pytest.approx((150, 150), abs=0.4)
+    assert not beliefs.notices
+    beliefs.see({"o": 900})  # by which the last state was far from all its particles
+    assert "lost track" in beliefs.notices[0]
+
+
 def test_a_real_that_is_lost_is_found_again():
-    problem = hidden(DRIFTING, "x' = x + Normal(0, 0.01); o = Normal(x', 1);", "x")
+    problem = hidden(DRIFTING, "x' = x + Uniform(0, 0.1); o = x' + Uniform(-1, 1);", "x")
     beliefs = Beliefs(planning_simulator(problem))
     for reading in (0, 300, 300):
         beliefs.see({"o": reading})
-    assert len(beliefs.notices) == 1
+    assert any("impossible" in notice for notice in beliefs.notices)
     assert (beliefs.own["x"], beliefs.particles["x"]) == pytest.approx((300, 300), abs=2)
 
 

@@ -163,18 +163,24 @@ COIN = (
 )
 
 
-def test_the_referees_differ_on_what_hides_the_state():
+@pytest.mark.parametrize("semantics", ["pyrddlgym", "rddlsim"])
+def test_an_observation_fluent_hides_the_state_whatever_the_requirements_say(semantics):
     undeclared = made_up(COIN + "o : { observ-fluent, bool };", "on' = Bernoulli(0.5); o = on';")
-    blind = hidden(COIN, "on' = Bernoulli(0.5);", "say <=> on")
-    for problem, hides in ((undeclared, "pyrddlgym"), (blind, "rddlsim")):
-        assert "have both or neither" in str(problem.differences[0])
-        for semantics in ("pyrddlgym", "rddlsim"):
-            assert with_semantics(problem, semantics).is_partially_observed == (semantics == hides)
-    result = run_session(
-        with_semantics(blind, "rddlsim"), Terms(rounds=8, time_allowed=600), ECHOING
+    unobserved = hidden(COIN, "on' = Bernoulli(0.5);", "say <=> on")
+    for problem, hides in ((undeclared, True), (unobserved, False)):
+        assert not problem.differences
+        assert with_semantics(problem, semantics).is_partially_observed == hides
+
+
+@pytest.mark.parametrize("noise", ["false", "Bernoulli(0.5)"])
+def test_an_observation_may_read_another_as_in_rddlsim(noise):
+    """Together they tell the coin, but only if the second reads the first one's own draw."""
+    fluents = COIN + "key : { observ-fluent, bool }; coded : { observ-fluent, bool };"
+    problem = hidden(
+        fluents, f"on' = Bernoulli(0.5); key = {noise}; coded = key ~= on';", "say <=> on"
     )
-    assert result.fault is None
-    assert min(result.rewards) < 5
+    assert "only rddlsim accepts an observation in another" in str(problem.differences[0])
+    assert run_session(problem, Terms(rounds=4, time_allowed=600), ECHOING).rewards == [5] * 4
 
 
 def test_an_observation_may_read_the_current_state_as_in_rddlsim():

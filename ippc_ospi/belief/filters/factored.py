@@ -15,6 +15,7 @@ import numpy as np
 from ippc_ospi.belief.expectation import Expectation
 from ippc_ospi.belief.filters import Filter
 from ippc_ospi.belief.filters.clusters import choose_clusters
+from ippc_ospi.belief.likelihood import scaled
 from ippc_ospi.belief.network import TwoSliceNetwork
 from ippc_ospi.belief.summary import CHANCE_RANGE, DEVIATION, MEAN, Summary
 from ippc_ospi.belief.support import draws_in
@@ -43,10 +44,10 @@ class FactoredFilter(Filter):
         self.network, self.summary, self.graph = network, summary, network.graph
         g, self._layout = self.graph, network.ground.problem.states
         self.uncertain = np.array(network.uncertain, np.int64)
-        self._likelihoods = [e.likelihood for e in network.evidence if e.likelihood is not None]
-        coins = draws_in(g, [*self._likelihoods, *network.successor])
+        fits = [evidence.fit for evidence in network.evidence if evidence.fit]
+        coins = draws_in(g, [*(fit.logarithm for fit in fits), *network.successor])
         if (
-            len(self._likelihoods) < len(network.evidence)
+            len(fits) < len(network.evidence)
             or not self._layout.value_counts[self.uncertain].all()
             or any(g[coin].operation != "bernoulli" for coin in coins)
         ):
@@ -55,6 +56,9 @@ class FactoredFilter(Filter):
         self._expect = Expectation(g, coins)
         self._own_rows = itertools.count(self._layout.size + summary.layout.size)
         self._clusters = [self._cluster(rows) for rows in choose_clusters(network)]
+        self._likelihoods = [
+            scaled(self._expect, fit.logarithm)[0] if fit.mass is None else fit.mass for fit in fits
+        ]
         self._is_large = math.prod(len(cluster.cases) for cluster in self._clusters) > _FEW_CASES
         self._stand_ins: dict[int, int] = {}
         self._update = network.program(self._outputs())

@@ -10,6 +10,7 @@ import numpy as np
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.policies import Policy
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 
@@ -51,6 +52,9 @@ class Trainer(ABC):
 
     def validated(self, estimate: float) -> None:  # noqa: B027
         """Its latest snapshot has earned this."""
+
+    def learn_from(self, rival: Policy, deadline: Deadline) -> None:  # noqa: B027
+        """Another trainer's policy earns more. It may take that as a starting point."""
 
     def export(self) -> Sequence[np.ndarray]:
         """What its replicas on other cores should hear of. With nothing, it runs on one core."""

@@ -18,6 +18,7 @@ from ippc_ospi.learning.trainers.plans.gradient_ascent import GradientAscent
 from ippc_ospi.learning.trainers.plans.mutation import Mutation
 from ippc_ospi.learning.trainers.plans.quality_diversity import FIRST, RICHEST, Archive
 from ippc_ospi.learning.trainers.plans.recombination import Recombination
+from ippc_ospi.policies import Policy
 from ippc_ospi.policies.networks.features import Encoder, choose_features
 from ippc_ospi.policies.neural import Architecture, NeuralPolicy
 from ippc_ospi.policies.rollouts import following
@@ -91,6 +92,12 @@ class TrajectoryOptimisation(Trainer):
         table = {"places": encoder(states, steps_to_go).T, "scores": self.best[: len(steps_to_go)]}
         policy.network.load_state_dict({name: torch.from_numpy(a) for name, a in table.items()})
         return TrainedPolicy(policy, None)
+
+    def learn_from(self, rival: Policy, deadline: Deadline) -> None:
+        simulator, self._deadline = self.simulator, deadline
+        played = record_rounds(simulator, following(rival), self.context.validation_keys, deadline)
+        states, actions = played.states[:-1, :, 0].T, played.actions[:, :, 0].T
+        self._evaluate([simulator.useful_actions.scores_of(states, actions).T.copy()])
 
     def export(self) -> list[np.ndarray]:
         return [self.best, self._recombined]

@@ -13,21 +13,26 @@ import time
 import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
+from ippc_ospi.policies import Policy
 from ippc_ospi.search import Search
 from ippc_ospi.search.decision import WAVE_SECONDS, Decision
 from ippc_ospi.search.plans.local_search import FEWEST_ROLLOUTS, STAGES, LocalSearch
 from ippc_ospi.search.settings import DEFAULT_SAMPLES
+from ippc_ospi.simulator import Simulator
 
 _GENERATIONS = 4  # in a decision, until they have grown to the usual size
 _USUAL_ROLLOUTS = 1500  # in a generation; beyond that, more time adds to their size and number
 
 
 class PlanSearch(Search):
-    def __init__(self, local: LocalSearch, steps: int, horizon: int, samples: int | None) -> None:
+    def __init__(
+        self, simulator: Simulator, policy: Policy, local: LocalSearch, steps: int, horizon: int,
+        samples: int | None,
+    ) -> None:  # fmt: skip
         """A plan has `steps`, and the policy goes on from there to the `horizon`."""
         self._local, self._steps, self._horizon, self._samples = local, steps, horizon, samples
-        self._simulator, self._policy = local.roll_out.simulator, local.roll_out.policy
-        self._step_seconds = self._simulator.step_cost  # measured from the first generation on
+        self._simulator, self._policy = simulator, policy
+        self._step_seconds = local.roll_out.simulator.step_cost  # until it is measured
         self._rest: np.ndarray | None = None  # of the last plan
         self._steps_to_go = 0  # at that plan's first step
 
@@ -74,6 +79,8 @@ class PlanSearch(Search):
             )
 
         self._local.mutation.observe(state)
+        if self._local.roll_out.simulator is not self._simulator:
+            state = self._simulator.world_states(state, self._local.rng)
         size = max(left() / _GENERATIONS, FEWEST_ROLLOUTS)
         size = min(size, math.sqrt(size * _USUAL_ROLLOUTS))
         with contextlib.suppress(OutOfTime):
