@@ -14,6 +14,7 @@ import torch
 
 from ippc_ospi import kernels
 from ippc_ospi.belief.resampling import Partition, resample
+from ippc_ospi.belief.summary import marginals
 from ippc_ospi.exact.lagrangian import soft_maxima
 from ippc_ospi.exact.table import maxima
 from ippc_ospi.learning.portfolio import learn
@@ -143,7 +144,9 @@ def _call_others() -> None:
         NativePerceptron(torch.nn.Linear(TIME_FEATURES, 1))(sources)
     empty = Sparse.of(zero[:0], zero[:0], np.zeros(0), 1)
     choose_atoms(flag.astype(np.float32), flag, np.zeros((1, 0)), empty, empty, zero, zero)
-    resample(np.zeros((1, 2, 1)), np.ones((1, 2, 1)), Partition.whole(1, 1), np.zeros(1, np.uint32))
+    particles, weights = np.zeros((1, 2, 1)), np.ones((2, 1))
+    resample(particles, particles.copy(), weights, Partition.whole(1, 1), np.zeros(1, np.uint32))
+    marginals(particles, weights, zero, zero)
     _call_tables()
 
 

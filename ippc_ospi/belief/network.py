@@ -87,10 +87,17 @@ class TwoSliceNetwork:
         numbers = group_numbers(rows + [self.supports[e.sample] for e in self.evidence])
         return numbers[: len(rows)], numbers[len(rows) :]
 
-    def program(self, outputs: list[int]) -> Program:
-        """It takes states, and actions with the observations stacked under them."""
-        coding, first = self.ground.coding, self.ground.problem.actions.size
-        rows = {first + j: len(coding.layout_rows) + j for j in range(len(self.observed))}
+    def program(self, outputs: list[int], given: Sequence[int] = ()) -> Program:
+        """It takes states, and actions with the observations stacked under them. Under those come
+        the values of any nodes that are `given`."""
+        g, coding, first = self.graph, self.ground.coding, self.ground.problem.actions.size
+        more = range(len(self.observed) + len(given))
+        rows = {first + j: len(coding.layout_rows) + j for j in more}
+        places = enumerate(given, first + len(self.observed))
+        inputs = {node: g.input("action", row, g[node].range) for row, node in places}
+        above = [node for node in g.cone(outputs, CHANCE) if node not in inputs] if given else []
+        replaced = g.substituted(inputs, above)
+        outputs = [replaced.get(node, node) for node in outputs]
         return Program(self.graph, np.float64, [], outputs, coding.batch_row | rows)
 
     def _inputs(self, source: str, layout: Layout, first: int) -> list[int]:

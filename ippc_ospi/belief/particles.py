@@ -13,7 +13,8 @@ from ippc_ospi.belief.network import TwoSliceNetwork
 from ippc_ospi.belief.proposal import guided
 from ippc_ospi.belief.resampling import Partition, resample
 from ippc_ospi.simulator import Simulator, noise
-from ippc_ospi.simulator.compiler.graph import ZERO
+from ippc_ospi.simulator.compiler.graph import ACTION, CHANCE, STATE, ZERO, Graph
+from ippc_ospi.simulator.compiler.program import Program
 
 _NEAR_SHARE = 8  # the kernel is as wide as takes in one particle in so many
 
@@ -48,29 +49,54 @@ class ParticleUpdate:
         outputs, weights = guided(network, [*network.successor, *logarithms, *samples])
         for j, weight in weights.items():
             outputs[states.size + j] = network.graph.add(outputs[states.size + j], weight)
-        self._propose = network.program(outputs)
-        self.cost = 5e-11 * len(self._propose.code) + 4e-9 * len(outputs)
+        shared = _standard_draws(network.graph, outputs)
+        self._draw = Program(network.graph, np.float64, (), shared)
+        self._propose = network.program(outputs, shared)
+        self.cost = 1e-10 * len(self._propose.code) + 4e-9 * len(outputs)
 
     def __call__(
-        self, particles: np.ndarray, actions: np.ndarray, observations: np.ndarray, keys: np.ndarray
-    ) -> Updated:
-        """`particles` is (state rows, particles, batch)."""
+        self, particles: np.ndarray, actions: np.ndarray, observations: np.ndarray,
+        keys: np.ndarray, weights: np.ndarray | None = None,
+    ) -> Updated:  # fmt: skip
+        """`particles` is (state rows, particles, batch). Any `weights`, (particles, batch), are
+        updated in place, which puts resampling off."""
         size, count, batch = particles.shape
         flat, each = particles.reshape(size, count * batch), noise.derive(keys, 0, count)
         if self.network:
-            found = self._propose(flat, np.tile(np.vstack([actions, observations]), count), each)[1]
+            given = np.tile(np.vstack([actions, observations]), count)
+            found = self._propose(flat, np.vstack([given, self._drawn(keys, count)]), each)[1]
         else:
             step = self.world.step(flat, np.tile(actions, count), each)
-            weights = np.zeros((len(observations) + 1, len(each)))
-            weights[-1, step.terminal] = IMPOSSIBLE
-            found = np.vstack([step.states, weights, step.observations])
+            fits = np.zeros((len(observations) + 1, len(each)))
+            fits[-1, step.terminal] = IMPOSSIBLE
+            found = np.vstack([step.states, fits, step.observations])
         ends = size, len(found) - len(self._sampled)
         successors, log_weights, samples = np.split(found.reshape(len(found), count, batch), ends)
         for (j, row), sample in zip(self._sampled.items(), samples, strict=True):
             is_number = not self.world.problem.observations.value_counts[row]
             log_weights[j] += _nearness(sample, observations[row], is_number)
-        least = resample(successors, log_weights, self.parts, noise.derive(keys, count, 1))
+        weights = np.empty((0, batch)) if weights is None else weights
+        least = resample(successors, log_weights, weights, self.parts, noise.derive(keys, count, 1))
         return Updated(successors, log_weights, least)
+
+    def _drawn(self, keys: np.ndarray, count: int) -> np.ndarray:
+        """(standard draws, particles * batch). They are dear, and many columns have one key."""
+        own, places = np.unique(keys, return_inverse=True)
+        each = noise.derive(own, 0, count)
+        values = self._draw(np.empty((0, len(each))), keys=each)[1]
+        values = values.reshape(len(values), count, len(own))
+        return values.take(places, axis=2).reshape(len(values), count * len(keys))
+
+
+def _standard_draws(g: Graph, outputs: list[int]) -> list[int]:
+    """The largest real-valued expressions of draws that read neither a state nor an action."""
+
+    def is_pure(node: int) -> bool:
+        return g[node].depends & (STATE | ACTION | CHANCE) == CHANCE
+
+    users = [node for node in g.cone(outputs, CHANCE) if not is_pure(node)]
+    used = {*outputs, *(operand for node in users for operand in g[node].operands)}
+    return [node for node in sorted(used) if is_pure(node) and not g[node].range.integral]
 
 
 def _nearness(samples: np.ndarray, observed: np.ndarray, is_number: bool) -> np.ndarray:

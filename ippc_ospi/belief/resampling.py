@@ -16,6 +16,7 @@ from ippc_ospi.kernels import kernel
 from ippc_ospi.simulator import noise
 
 _LEAST_EFFECTIVE_SHARE = 1 / 32  # of the particles, for a component to be resampled whole
+_LEAST_CARRIED_SHARE = 1 / 8
 POSSIBLE = -1e299  # a log-weight above this
 
 
@@ -26,6 +27,12 @@ class Partition(NamedTuple):
     row_blocks: np.ndarray  # blocks are numbered across all components
     evidence_components: np.ndarray
     evidence_blocks: np.ndarray
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all that takes part is one block."""
+        blocks = self.evidence_blocks[np.isin(self.evidence_components, self.row_components)]
+        return len(set(blocks.tolist())) == 1
 
     @classmethod
     def whole(cls, rows: int, evidence: int) -> "Partition":
@@ -48,10 +55,14 @@ class Partition(NamedTuple):
 
 @kernel()
 def resample(
-    particles: np.ndarray, log_weights: np.ndarray, parts: Partition, keys: np.ndarray
-) -> float:
+    particles: np.ndarray, log_weights: np.ndarray, carried: np.ndarray, parts: Partition,
+    keys: np.ndarray,
+) -> float:  # fmt: skip
     """In place. The arrays are (state rows or evidence, particles, batch). Returns the smallest
-    effective sample size that it used."""
+    effective sample size that it used.
+
+    A partition that `is_whole` may have weights `carried` from step to step, (particles, batch).
+    """
     count, scratch = particles.shape[1], np.empty(particles.shape[1])
     least = float(count)
     for component in _distinct(parts.evidence_components, np.arange(len(log_weights))):
@@ -60,6 +71,8 @@ def resample(
         blocks = _distinct(parts.evidence_blocks, evidence)
         for column in range(particles.shape[2] if len(rows) else 0):
             weights, key = _weights(log_weights, evidence, column), np.int64(keys[column])
+            if len(carried) and _carry(weights, carried, column):
+                continue
             effective = _effective(weights)
             if len(blocks) == 1 or effective >= max(_LEAST_EFFECTIVE_SHARE * count, 2):
                 _take(particles, rows, column, _ancestors(weights, key + blocks[0]), scratch)
@@ -94,6 +107,22 @@ def _weights(log_weights: np.ndarray, evidence: np.ndarray, column: int) -> np.n
     for i in range(count):
         weights[i] /= total
     return weights
+
+
+@kernel()
+def _carry(weights: np.ndarray, carried: np.ndarray, column: int) -> bool:
+    """Multiply the two, in place. Whether the result may be carried on without resampling, which
+    would lose values that never change. A particle that is ruled out may not."""
+    total, is_possible = 0.0, True
+    for i in range(len(weights)):
+        weights[i] *= carried[i, column]
+        total, is_possible = total + weights[i], is_possible and weights[i] > 1e-200
+    for i in range(len(weights)):
+        weights[i] /= total
+    is_kept = is_possible and _effective(weights) >= _LEAST_CARRIED_SHARE * len(weights)
+    for i in range(len(weights)):
+        carried[i, column] = weights[i] if is_kept else 1 / len(weights)
+    return is_kept
 
 
 @kernel()

@@ -18,6 +18,7 @@ from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.teachers.backward_induction import ExactTeacher
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.advantage_regression import AdvantageRegression
+from ippc_ospi.learning.trainers.cross_entropy import CrossEntropy
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.factored_actor_critic import FactoredActorCritic
 from ippc_ospi.learning.trainers.iterative_lqr import IterativeLQR
@@ -41,6 +42,7 @@ TRAINERS: list[type[Trainer]] = [
     ExpertIteration,
     PrioritySearch,
     AdvantageRegression,
+    CrossEntropy,
 ]
 
 _TABLE = "table"  # in the log
@@ -210,14 +212,17 @@ class Learner:
         return min(self._portfolio, key=lambda entry: entry.spent)
 
     def _halve(self, most: int, may_wait: bool, deadline: Deadline) -> bool:
-        """Keep the best, unless the next one would overtake them at the pace that each has had."""
+        """Keep the best, unless the next one is only a little behind for its pace, or would
+        overtake them at the pace that each has had."""
         paces = {}
         for entry in self._portfolio:
             merit = self._validated(entry.trainer.snapshot(), deadline).estimate
             entry.merit, paces[id(entry)] = merit, merit - entry.merit
         self._portfolio.sort(key=lambda entry: entry.merit, reverse=True)
-        last, rival = (e.merit + 2 * paces[id(e)] for e in self._portfolio[most - 1 : most + 1])
-        if may_wait and last < rival < math.inf:
+        last, rival = self._portfolio[most - 1 : most + 1]
+        pace, lag = paces[id(rival)], last.merit - rival.merit
+        catching_up = max(pace / 2, 2 * (pace - paces[id(last)]))
+        if may_wait and lag < catching_up < math.inf:
             return False
         del self._portfolio[most:]
         return True

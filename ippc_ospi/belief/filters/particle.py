@@ -1,7 +1,7 @@
 """A small particle filter in each column, for problems that the factored filter cannot express.
 
-Its own rows are a count of the steps, and each uncertain fluent's particles. Its noise depends
-only on that count, so a belief is a function of the history.
+Its own rows are a count of the steps, each uncertain fluent's particles, and their weights. Its
+noise depends only on that count, so a belief is a function of the history.
 """
 
 import numpy as np
@@ -24,24 +24,28 @@ class ParticleFilter(Filter):
         self.count = int(np.clip(_SECONDS_A_COLUMN / each, _FEWEST_PARTICLES, _MOST_PARTICLES))
         self.name = f"a filter of {self.count} particles"
         self.cost = self.count * each
+        self._is_weighted = update.parts.is_whole
         self.needs_observation = np.ones(problem.observations.size, bool)
         self._size, self._counter = problem.states.size, problem.states.size + summary.layout.size
 
     def of_particles(self, particles: np.ndarray) -> np.ndarray:
         kept = particles[:, np.arange(self.count) % particles.shape[1], None]
-        return self._columns(kept, np.zeros((len(self.needs_observation), 1)), np.zeros(1))
+        weights = np.full((self.count, 1), 1 / self.count)
+        return self._columns(kept, weights, np.zeros((len(self.needs_observation), 1)), np.zeros(1))
 
     def update(
         self, states: np.ndarray, actions: np.ndarray, observations: np.ndarray
     ) -> np.ndarray:
         particles = states[: self._size, None].repeat(self.count, axis=1)
         particles[self.uncertain] = self._particles(states)
-        steps = states[self._counter]
-        particles = self._update(particles, actions, observations, steps.astype(np.uint32))[0]
-        return self._columns(particles, observations, steps + 1)
+        steps, weights = states[self._counter], states[-self.count :].copy()
+        carried = weights if self._is_weighted else None
+        updated = self._update(particles, actions, observations, steps.astype(np.uint32), carried)
+        return self._columns(updated.particles, weights, observations, steps + 1)
 
     def draw(self, states: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        chosen = noise.derive(keys, 0, 1) % self.count
+        masses, draws = states[-self.count :].cumsum(axis=0), noise.derive(keys, 0, 1) / 2**32
+        chosen = (masses[:-1] < draws).sum(axis=0)
         return self._particles(states)[:, chosen, np.arange(len(keys))]
 
     def possibly(self, condition: int) -> int:
@@ -57,11 +61,16 @@ class ParticleFilter(Filter):
         return g.or_(*cases)
 
     def _particles(self, states: np.ndarray) -> np.ndarray:
-        return states[self._counter + 1 :].reshape(len(self.uncertain), self.count, states.shape[1])
+        own = states[self._counter + 1 : -self.count]
+        return own.reshape(len(self.uncertain), self.count, states.shape[1])
 
     def _columns(
-        self, particles: np.ndarray, observations: np.ndarray, steps: np.ndarray
+        self,
+        particles: np.ndarray,
+        weights: np.ndarray,
+        observations: np.ndarray,
+        steps: np.ndarray,
     ) -> np.ndarray:
         own = particles[self.uncertain].reshape(len(self.uncertain) * self.count, len(steps))
-        marginals = self.summary.of_particles(particles)
-        return np.vstack([particles[:, 0], marginals, observations, steps, own])
+        marginals = self.summary.of_particles(particles, weights)
+        return np.vstack([particles[:, 0], marginals, observations, steps, own, weights])
