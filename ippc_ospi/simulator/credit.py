@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippc_ospi.simulator.analysis.components import decompose
+from ippc_ospi.simulator.analysis.components import Decomposition, decompose, whole
 from ippc_ospi.simulator.analysis.terms import weighted_sum
 from ippc_ospi.simulator.compiler.program import Program
 from ippc_ospi.simulator.generative import Simulator
@@ -26,8 +26,9 @@ class CreditedTransitions(NamedTuple):
 class Credit:
     """For a compiled and fully observed problem. Components without an action are left out."""
 
-    def __init__(self, model: GroundModel) -> None:
-        g, coding, dynamics, parts = model.graph, model.coding, model.dynamics, decompose(model)
+    def __init__(self, model: GroundModel, is_joined: bool = False) -> None:
+        g, coding, dynamics = model.graph, model.coding, model.dynamics
+        parts = Decomposition([whole(model)]) if is_joined else decompose(model)
         assert dynamics is not None
         self.components = [component for component in parts.components if component.action_rows]
         self.has_budgets, self._dtype = bool(parts.budgets), coding.dtype

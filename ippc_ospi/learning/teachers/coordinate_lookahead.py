@@ -83,7 +83,13 @@ class CoordinateLookahead:
             decoder.limits.fit(states, actions := actions.reshape(len(actions), -1))
             return actions
 
-        is_legal = credit.are_legal(states, tried := varied(own))
+        # The others ask for what they did before a limit cut them, so they gain what one gives up.
+        asked, rows = own.copy(), decoder.rows[decoder.free]
+        rests, amounts = variants[:2, decoder.free]
+        asked[rows] = np.where(own[rows] == rests, rests, amounts)
+        tried = varied(asked)
+        tried[:, : own.shape[1]] = own
+        is_legal = credit.are_legal(states, tried)
         if not is_legal.all():  # a fluent that clashes with the others takes their place
             alone = varied(decoder.simulator.coding.noop(own.shape[1]))
             is_legal = credit.are_legal(

@@ -36,6 +36,7 @@ class Hyperparameters:
     steps: int = 8  # of each round, in a batch
     width: int = 64  # of both hidden layers; likewise
     many: int = 4  # components
+    most_joined: int = 16  # numbers
     trace_decay: float = 0.9  # λ
     # One less the critic's discount. At first it must soon forget what a poor policy led to.
     forgetting: tuple[float, float] = (0.15, 0.015)
@@ -73,10 +74,15 @@ class FactoredActorCritic(Trainer):
 
     @classmethod
     def variants(cls, context: TrainingContext) -> list[Trainer]:
-        """Where the rules test a sum of actions, one keeps within it and one is free."""
+        """Where the rules test a sum of actions, one keeps within it and one is free. Numbers that
+        share a budget are one component if they are few, since each alone would want more."""
         simulator, credit = context.simulator, context.components
         if credit is None:
             return []
+        coding = simulator.coding
+        are_numbers = not coding.layout.value_counts[coding.layout_rows].any()
+        if credit.has_budgets and are_numbers and len(coding.layout_rows) <= cls.hyper.most_joined:
+            credit = Credit(simulator.ground, is_joined=True)
         options = Options.of(simulator, credit)
         has_numbers = np.isnan(options.values).any() or not simulator.visible.value_counts.all()
         if not has_numbers and not credit.are_many:

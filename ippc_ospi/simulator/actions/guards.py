@@ -54,12 +54,16 @@ class SumLimits:
             own = actions[np.ix_(rows, over)]
             loads = (weights * (own - self._defaults[rows])).clip(min=0)
             cuts = loads * (excess[over] / np.fmax(loads.sum(axis=0), excess[over]))
-            # Rounding the running total up takes whole units, and no more of them than it must.
-            whole = np.diff(
-                np.ceil((cuts / np.abs(weights)).cumsum(axis=0) - _MARGIN), axis=0, prepend=0
-            )
+            whole = _apportioned(cuts / np.abs(weights))
             cuts = np.where(self._is_integer[rows], whole * np.abs(weights), cuts * (1 + _MARGIN))
             actions[np.ix_(rows, over)] = own - np.fmin(cuts, loads) / weights
+
+
+def _apportioned(shares: np.ndarray) -> np.ndarray:
+    """Whole numbers that add up to no less, by the largest remainders of each column."""
+    whole = np.floor(shares + _MARGIN)
+    missing = np.ceil((shares - whole).sum(axis=0) - _MARGIN * len(shares))
+    return whole + (np.argsort(np.argsort(whole - shares, axis=0), axis=0) < missing)
 
 
 def _limits(
