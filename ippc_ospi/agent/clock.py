@@ -18,6 +18,7 @@ STEPS_TO_MEASURE = 5  # before the overhead is known
 # Shares of the clock that are kept for the referee: before its first answer, and from then on.
 _STEADY_SHARE, _SLOWDOWN_SHARE = 0.7, 0.25
 _OWN_SECONDS, _MOST_OWN_SHARE = 5e-4, 0.05  # beside those, for a step of ours with no search
+_UNTIMED_OWN_SHARE = 0.08
 
 # Shares of the spare time.
 _COMPILING_SHARE, _LEAST_COMPILING_SECONDS = 0.3, 0.25
@@ -59,9 +60,10 @@ class Clock:
     def safe(self) -> float:
         """What is left even if the referee is as slow from now on as it may be."""
         a_step = self.time_allowed / (self.rounds * self.horizon)
-        slowest = a_step * (_SLOWDOWN_SHARE if self._overheads else _STEADY_SHARE)
+        if not self._overheads:  # nor is it known what a step of ours takes
+            return self._left_after((_STEADY_SHARE + _UNTIMED_OWN_SHARE) * a_step)
         own = min(_OWN_SECONDS, _MOST_OWN_SHARE * a_step)
-        return min(self._left_after(slowest + own), self.spare)
+        return min(self._left_after(_SLOWDOWN_SHARE * a_step + own), self.spare)
 
     @property
     def most_at_once(self) -> float:

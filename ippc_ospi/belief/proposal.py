@@ -6,7 +6,7 @@ and Andrieu, 2000). The weights undo both. Each particle is still one that the d
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ippc_ospi.belief.likelihood import IMPOSSIBLE
@@ -16,7 +16,10 @@ from ippc_ospi.simulator.compiler.graph import CHANCE, ONE, ZERO, Graph
 
 _MOST_COINS, _MOST_DRAWS = 8, 6  # of evidence that shares any; with more, they are drawn blindly
 _RARE_SHARE = 0.15  # of the particles, in which some rare coin comes up
-_BLIND_SHARE = 0.1  # of the particles, in case the model is far from linear
+# The share of the particles that are drawn blindly, in case the model is far from linear. It is the
+# second where the log-evidence is so high that those would fit well enough anyway.
+_BLIND_SHARES, _EASY_EVIDENCE = (0.15, 0.9), -1.5
+_STEP = 1e-3  # of a finite difference
 _UNIFORM_SPREAD = 0.35  # of the normal that stands in for a uniform draw
 
 
@@ -101,7 +104,12 @@ class _Posterior:
         g, f, number = self._graph, self._graph.apply, self._graph.constant
         lines = self._linearised(residuals)
         evidence = g.add(*(self._update(offset, slopes) for offset, slopes in lines))
-        is_blind = self._fresh.bernoulli(number(_BLIND_SHARE))
+        is_hard = f("lt", evidence, number(_EASY_EVIDENCE))
+
+        def by_share(function: Callable[[float], float]) -> int:
+            return g.select(is_hard, *(number(function(share)) for share in _BLIND_SHARES))
+
+        is_blind = self._fresh.bernoulli(by_share(float))
         values, standard, inside, ratio = {}, [], [], ZERO
         for (node, is_uniform), sample in zip(self._draws, self._samples, strict=True):
             values[node] = value = g.select(is_blind, node, self._value(sample, is_uniform))
@@ -114,10 +122,7 @@ class _Posterior:
             standard.append(value)
         fits = [self._bell(g.add(offset, self._dot(slopes, standard))) for offset, slopes in lines]
         ratio = f("sub", g.add(ratio, *fits), evidence)  # of the posterior's density to the prior's
-        blind, led = (
-            number(math.log(_BLIND_SHARE)),
-            g.add(ratio, number(math.log(1 - _BLIND_SHARE))),
-        )
+        blind, led = by_share(math.log), g.add(ratio, by_share(lambda share: math.log1p(-share)))
         gap = f("sub", ZERO, f("abs", f("sub", blind, led)))
         mixture = g.add(f("max", blind, led), f("ln", g.add(ONE, f("exp", gap))))
         return values, g.select(g.and_(*inside), f("sub", ZERO, mixture), number(IMPOSSIBLE))
@@ -128,7 +133,7 @@ class _Posterior:
 
         def at(moved: int | None) -> list[int]:
             values = {
-                node: self._value(ONE if place == moved else ZERO, is_uniform)
+                node: self._value(g.constant(_STEP * (place == moved)), is_uniform)
                 for place, (node, is_uniform) in enumerate(self._draws)
             }
             return _substituted(g, residuals, values, self._floors)[0]
@@ -136,9 +141,12 @@ class _Posterior:
         def finite(node: int) -> int:
             return g.select(g.apply("lt", g.apply("abs", node), g.constant(1e100)), node, ZERO)
 
+        def slope(first: int, second: int) -> int:
+            return finite(g.apply("mul", g.apply("sub", second, first), g.constant(1 / _STEP)))
+
         offsets, moved = at(None), [at(place) for place in range(len(self._draws))]
         return [
-            (finite(offset), [finite(g.apply("sub", own[j], offset)) for own in moved])
+            (finite(offset), [slope(offset, own[j]) for own in moved])
             for j, offset in enumerate(offsets)
         ]
 

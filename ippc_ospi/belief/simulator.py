@@ -27,6 +27,7 @@ from ippc_ospi.simulator.compiler.graph import ACTION, ZERO, NotCompilable
 
 _FILTER_SHARE = 0.7  # of the time left for compiling
 _FEWEST_WORLD_STATES = 256
+_PROBES = 12
 _DRAWING_SALT = 0x7FFF0000
 
 
@@ -63,6 +64,23 @@ class BeliefSimulator(Simulator):
     def world_states(self, particles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         copies = np.tile(particles, -(-_FEWEST_WORLD_STATES // particles.shape[1]))
         return self.hidden_states(copies, noise.random_keys(rng, copies.shape[1]))
+
+    def revealed(self, states: np.ndarray) -> np.ndarray:
+        hidden = states[: self.hidden_rows].T
+        result = np.hstack([self.filter.of_particles(state[:, None]) for state in hidden])
+        result[self.observation_rows] = states[self.observation_rows]
+        return result
+
+    def are_absorbing(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """As far as a few random actions can tell."""
+        world, batch = self.world, states.shape[1]
+        hidden = np.tile(states[: self.hidden_rows], _PROBES)
+        moves = world.legal_actions.sample(hidden, rng)
+        if len(moves.owners) < hidden.shape[1] or not world.ground.dynamics:
+            return np.zeros(batch, bool)
+        step = world.step(hidden, moves.actions, noise.random_keys(rng, hidden.shape[1]))
+        is_still = (step.states == hidden).all(axis=0).reshape(_PROBES, batch).all(axis=0)
+        return is_still & (np.ptp(step.rewards.reshape(_PROBES, batch), axis=0) == 0)
 
     def perceive(self, states: np.ndarray, actions: np.ndarray, percepts: np.ndarray) -> np.ndarray:
         return self.without_hidden(self.filter.update(states, actions, percepts))

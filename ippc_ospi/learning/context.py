@@ -24,6 +24,7 @@ from ippc_ospi.simulator.noise import random_keys
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
 _SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, at most
+_KNOWN_STATES = 1000
 _WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
 
 
@@ -84,6 +85,9 @@ def prepare(
     probing = allowing(min(budget / 20, at_first / 4), grace=at_first / 10)
     constant = best_constant_scores(simulator, rounds, rng, probing)
     restarts = explore(simulator, max(rounds // 2, _FEWEST_ROUNDS), rng, probing)
+    if simulator.hidden_rows:  # values learned where the state is known show what knowing is worth
+        known = simulator.revealed(_sample(restarts, _KNOWN_STATES, rng))
+        restarts = np.hstack([restarts[:, :1], _sample(restarts, 2 * _KNOWN_STATES, rng), known])
     if start and not start[0].architecture.is_plan:
         encoder = start[0].encoder
     else:

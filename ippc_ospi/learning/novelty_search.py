@@ -39,6 +39,7 @@ def explore(
             keys = random_keys(rng, len(moves.owners))
             step = simulator.step(columns(states, moves.owners), moves.actions, keys)
             is_sound = ~step.terminal & np.isfinite(step.states).all(axis=0)
+            is_sound &= ~simulator.are_absorbing(step.states, rng)
             if not is_sound.any():
                 break
             weights = novelty.weigh(step.states, step.rewards) * is_sound

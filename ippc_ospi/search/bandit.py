@@ -2,7 +2,7 @@
 
 One step's advantage says little about a search that looks beyond it, but a round's advantages add
 up to its gain. So this is a bandit over rounds, by upper confidence bounds. An arm is first tried
-when one of its neighbours leads.
+when one of its neighbours leads, or nearly.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ from ippc_ospi.search.decision import Decision
 
 _LEAST_SPREAD = 0.1  # between rounds, as a share of the gain, until several have shown it
 _ROUNDS_FOR_SPREAD = 3
+_PROMISING = 0.85  # of the leader's gain
 _ROUNDS_FOR_A_TRIAL = 3  # itself included: a later one could not repay its cost
 
 
@@ -130,8 +131,9 @@ class Bandit(Search):
         arms = self._affordable()
         untried, leader = [arm for arm in arms if not arm.gains], self._leader()
         trials = [arm for arm in untried if arm.is_open]
-        if leader.audit.shows_gain:
-            trials += [arm for arm in leader.neighbours if arm in untried]
+        for arm in sorted(arms, key=lambda arm: -arm.mean):
+            if arm.audit.shows_gain and arm.mean >= _PROMISING * leader.mean:
+                trials += [neighbour for neighbour in arm.neighbours if neighbour in untried]
         if trials and self._rounds_left() >= _ROUNDS_FOR_A_TRIAL:
             return trials[0]
         tried = [arm for arm in arms if arm.gains and (arm.mean > 0 or arm is arms[0])]

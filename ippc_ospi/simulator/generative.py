@@ -63,6 +63,14 @@ class Simulator(ABC):
         """Columns of `world` for what is known in one place."""
         return particles
 
+    def revealed(self, states: np.ndarray) -> np.ndarray:
+        """Columns whose beliefs are certain of their hidden states."""
+        return states
+
+    def are_absorbing(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(batch,) where nothing matters any more, although a belief still changes."""
+        return np.zeros(states.shape[1], bool)
+
     def perceive(self, states: np.ndarray, actions: np.ndarray, percepts: np.ndarray) -> np.ndarray:
         """The columns that follow, from what a referee shows after a step."""
         return percepts.astype(self.dtype)

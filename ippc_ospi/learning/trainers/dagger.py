@@ -111,6 +111,7 @@ class DAgger:
         is_still = (step.states == states).all(axis=0)
         has_choice = exists[:, 1:].any(axis=1)
         restart_chance = is_still * np.where(has_choice, *self.hyper.restart_when_still)
+        restart_chance[self.simulator.are_absorbing(states, rng)] = self.hyper.restart_when_still[1]
         is_sound &= rng.random(len(rounds)) >= restart_chance
         self._states, self._steps_to_go = step.states, (steps_to_go - 1) * is_sound
         return LabelledBatch(

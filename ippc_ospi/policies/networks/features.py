@@ -70,6 +70,13 @@ def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) ->
     leads, chosen = (index[: len(rows) + _MAX_FORECAST_FEATURES] for index in np.nonzero(kept))
     samples = np.array(levels)[leads, chosen].astype(np.float64)
     spreads = samples.std(axis=1)
+    if first:  # a belief's moments have long tails
+        quartiles = np.diff(np.quantile(samples, (0.25, 0.75), axis=1), axis=0)[0]
+        spreads = np.where(
+            (counts + is_chance)[rows[chosen]],
+            spreads,
+            np.fmax(np.fmin(quartiles / 2, spreads), spreads / 4),
+        )
     spreads = np.where((counts + is_chance)[rows[chosen]], 2 * np.maximum(spreads, 0.25), spreads)
     spreads[~(spreads > 1e-9)] = 1
     return Features(leads, rows[chosen], values[chosen], samples.mean(axis=1), spreads)
