@@ -68,7 +68,8 @@ class BlindTracker(Tracker):
 class BeliefTracker(Tracker):
     """A large particle filter gives the states that trees start from, with their correlations.
 
-    The policy still sees the simulator's own filter, as it did in training.
+    The policy sees the simulator's own filter as it did in training, unless that is merely a
+    smaller sample of the same belief.
     """
 
     simulator: BeliefSimulator
@@ -109,6 +110,7 @@ class BeliefTracker(Tracker):
         if column is None:
             column = simulator.filter.of_particles(particles)
             column[simulator.observation_rows] = observation
+        column = simulator.filter.informed(column, particles)
         self.states, self.action = column.repeat(self.count, axis=1), None
         self.states[simulator.filter.uncertain] = particles[simulator.filter.uncertain]
         self._seconds.append(time.monotonic() - start)

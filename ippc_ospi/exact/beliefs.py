@@ -25,7 +25,7 @@ def belief_table(
 
     Also whether those marginals tell all the beliefs apart.
     """
-    model = _HiddenModel(hidden, len(state_rows))
+    model = HiddenModel(hidden, len(state_rows))
     size, actions = model.rewards.shape
     width = model.chances.shape[1]
     frontier, numbering = np.eye(1, size), Numbering()
@@ -76,7 +76,9 @@ def marginal_rows(summary: Summary, state_rows: list[int]) -> np.ndarray:
     return np.flatnonzero(np.isin(summary.rows, state_rows))
 
 
-class _HiddenModel:
+class HiddenModel:
+    """A POMDP's matrices, from the table of its states with their observations."""
+
     def __init__(self, table: Table, fluents: int) -> None:
         nothing = np.empty(0, np.uint64)
         states, firsts = distinct(nothing, hashes(table.states[:fluents]))
@@ -86,6 +88,7 @@ class _HiddenModel:
             raise TooLarge(
                 f"its beliefs would span {size:,} states and {len(kinds):,} observations"
             )
+        self.actions = table.actions
         self.states = columns(table.states[:fluents], firsts)
         pairs = np.flatnonzero(np.isin(table.pair_states, firsts))
         owners, moves = states[table.pair_states[pairs]], table.pair_actions[pairs]

@@ -12,7 +12,7 @@ from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.exact import TooLarge, Unsolvable
 from ippc_ospi.exact.actions import Grids
 from ippc_ospi.exact.bandits import myopic_solution
-from ippc_ospi.exact.beliefs import belief_table, marginal_rows
+from ippc_ospi.exact.beliefs import HiddenModel, belief_table, marginal_rows
 from ippc_ospi.exact.draws import EnumerableDraws
 from ippc_ospi.exact.grids import first_grids, refined_grids
 from ippc_ospi.exact.lagrangian import lowest_prices
@@ -53,6 +53,19 @@ def find_solution(
         raise TooLarge(f"{problem.name} is too large to solve exactly: {error}") from None
     except Unsolvable as error:
         raise Unsolvable(f"{problem.name} cannot be solved exactly: {error}") from None
+
+
+def hidden_model(
+    problem: Problem, seconds: float, deadline: Deadline
+) -> tuple[HiddenModel, Component]:
+    """Of a POMDP, with the rows that it covers. Raises `Unsolvable` or `NotCompilable`."""
+    model = GroundModel(problem, EnumerableDraws, deadline)
+    if model.dynamics is None:
+        raise TooLarge(model.obstacle)
+    with model.graph.until(deadline), np.errstate(over="ignore", invalid="ignore"):
+        component = whole(model := pruned(model))
+        table = tabulate(model, component, (), {}, Allowance(seconds, deadline))
+    return HiddenModel(table, len(component.state_rows)), component
 
 
 def _on_grids(model: GroundModel, allowance: Allowance) -> Solution:

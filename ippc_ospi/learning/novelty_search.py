@@ -26,7 +26,9 @@ def explore(
     found = [simulator.initial_state]
     coding, space = simulator.coding, simulator.useful_actions
     is_numeric = np.arange(coding.score_count)[:, None] >= len(coding.atoms)
-    for _ in range(_RESTARTS):
+    for restart in range(_RESTARTS):
+        # A belief's numbers can stray without end, and the usual ones would be crowded out.
+        greed = 0 if simulator.hidden_rows and restart % 2 else 1
         novelty = _Novelty(simulator)
         states = simulator.starts(walkers)
         scores = rng.uniform(-1.5, 1.5, (coding.score_count, walkers)).astype(np.float32)
@@ -42,7 +44,7 @@ def explore(
             is_sound &= ~simulator.are_absorbing(step.states, rng)
             if not is_sound.any():
                 break
-            weights = novelty.weigh(step.states, step.rewards) * is_sound
+            weights = novelty.weigh(step.states, step.rewards) ** greed * is_sound
             survivors = rng.choice(len(weights), walkers, p=weights / weights.sum())
             states, scores = columns(step.states, survivors), scores[:, moves.owners[survivors]]
             found.append(states[:, : max(walkers // _KEPT_SHARE, 1)])

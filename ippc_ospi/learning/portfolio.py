@@ -22,6 +22,7 @@ from ippc_ospi.learning.trainers.cross_entropy import CrossEntropy
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.factored_actor_critic import FactoredActorCritic
 from ippc_ospi.learning.trainers.iterative_lqr import IterativeLQR
+from ippc_ospi.learning.trainers.point_based import PointBasedValueIteration
 from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
 from ippc_ospi.learning.trainers.priority_search import PrioritySearch
 from ippc_ospi.learning.trainers.relaxed_policy_gradient import RelaxedPolicyGradient
@@ -41,6 +42,7 @@ TRAINERS: list[type[Trainer]] = [
     RelaxedPolicyGradient,
     ExpertIteration,
     PrioritySearch,
+    PointBasedValueIteration,
     AdvantageRegression,
     CrossEntropy,
 ]

@@ -19,4 +19,4 @@ class LearningSettings(Settings):
 
     def allows(self, kind: str) -> bool:
         """Whether a policy of this kind could have come from these settings."""
-        return self.network in ("auto", kind) and (self.exact or kind != "table")
+        return self.network in ("auto", kind) and (self.exact or kind not in ("table", "alpha"))

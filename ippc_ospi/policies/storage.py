@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ippc_ospi.exact.solution import ActionValues, Lookup
+from ippc_ospi.policies.alpha_vectors import AlphaPolicy, AlphaVectors, Factoring
 from ippc_ospi.policies.factored import Decoder, FactoredPolicy, Options
 from ippc_ospi.policies.feedback import Actuator, FeedbackPlan, FeedbackPolicy
 from ippc_ospi.policies.networks.blocks import Blocks
@@ -31,6 +32,11 @@ def stored(trained: TrainedPolicy) -> tuple[Header, Tensors]:
             return _stored_factored(policy)
         case FeedbackPolicy():
             return {"policy": {"kind": policy.kind}}, _prefixed("plan", vars(policy.plan))
+        case AlphaPolicy():
+            tensors = _prefixed("factoring", vars(policy.factoring))
+            return {"policy": {"kind": policy.kind}}, tensors | _prefixed(
+                "vectors", vars(policy.vectors)
+            )
     assert trained.networks
     return _stored_networks(*trained.networks)
 
@@ -46,6 +52,11 @@ def restored(
         case "feedback":
             plan = FeedbackPlan(**_unprefixed("plan", tensors))
             return FeedbackPolicy(simulator, plan, Actuator(simulator, plan.action_rows)), None
+        case "alpha":
+            factoring = Factoring(**_unprefixed("factoring", tensors))
+            return AlphaPolicy(
+                simulator, factoring, AlphaVectors(**_unprefixed("vectors", tensors))
+            ), None
     return _restored_networks(header, tensors, simulator)
 
 

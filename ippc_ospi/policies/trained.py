@@ -8,6 +8,7 @@ import numpy as np
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.exact.solution import Bound, Solution
 from ippc_ospi.policies import HorizonErrors
+from ippc_ospi.policies.alpha_vectors import AlphaPolicy
 from ippc_ospi.policies.factored import FactoredPolicy
 from ippc_ospi.policies.feedback import FeedbackPolicy
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
@@ -15,7 +16,7 @@ from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.policies.tables import TablePolicy, TableValue
 from ippc_ospi.simulator import Simulator
 
-StoredPolicy = NeuralPolicy | FactoredPolicy | FeedbackPolicy | TablePolicy
+StoredPolicy = NeuralPolicy | FactoredPolicy | FeedbackPolicy | AlphaPolicy | TablePolicy
 StoredValue = NeuralValue | TableValue | None
 
 _BELIEFS_TO_CHECK = 1024

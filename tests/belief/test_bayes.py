@@ -111,7 +111,7 @@ def test_no_particle_leaves_the_states_that_the_model_allows(deviation):
     beliefs = Beliefs(planning_simulator(hidden(fluents, cpfs, "x")))
     for reading, action in [(0, {})] * 5 + [(100.5, {"wait": True})] * 2:
         beliefs.see({"o": reading}, action)
-        own = beliefs.simulator.filter._particles(beliefs.tracker.states[:, :1])[:, :, 0]
+        own = beliefs.simulator.filter._particles(beliefs.column)[:, :, 0]
         for x, y in (beliefs.tracker.particles, own):
             assert (x % 100 <= 1).all()
             assert y == pytest.approx(x + 1)

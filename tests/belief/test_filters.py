@@ -26,14 +26,23 @@ class Beliefs:
     def __init__(self, simulator):
         self.simulator, self.notices = simulator, []
         self.tracker = track(simulator, rng(), self.notices.append)
+        self.column = simulator.initial_state
 
     def see(self, observation, action=None):
         problem, coding = self.simulator.problem, self.simulator.coding
-        self.tracker.action = coding.from_vector(problem.actions.from_dict(action or {}))[:, None]
-        self.tracker.observe(problem.observations.from_dict(observation))
+        self.tracker.action = move = coding.from_vector(problem.actions.from_dict(action or {}))[
+            :, None
+        ]
+        self.tracker.observe(percept := problem.observations.from_dict(observation))
+        self.column = self.simulator.perceive(self.column, move, percept[:, None])
 
     @property
     def own(self):
+        return self.simulator.visible.to_dict(self.column[self.simulator.hidden_rows :, 0])
+
+    @property
+    def shown(self):
+        """What the policy sees in a round that is played."""
         return self.simulator.visible.to_dict(self.tracker.states[self.simulator.hidden_rows :, 0])
 
     @property
@@ -179,7 +188,7 @@ def test_a_real_that_is_lost_is_found_again():
     for reading in (0, 300, 300):
         beliefs.see({"o": reading})
     assert any("impossible" in notice for notice in beliefs.notices)
-    assert (beliefs.own["x"], beliefs.particles["x"]) == pytest.approx((300, 300), abs=2)
+    assert (beliefs.shown["x"], beliefs.particles["x"]) == pytest.approx((300, 300), abs=2)
 
 
 def test_a_round_that_goes_on_is_evidence():

@@ -39,7 +39,7 @@ def ice(depth="depth", rule="cross => ~thin;"):
 )
 def test_columns_with_one_history_are_treated_alike(build):
     simulator = build()
-    trained = learn(simulator, LearningSettings(iterations=4), 1, 0)
+    trained = learn(simulator, LearningSettings(iterations=4, network="deep"), 1, 0)
     states, times = visited_states(simulator, trained.policy, 300, rng())
     others, rows = states.copy(), simulator.filter.uncertain
     others[rows] = rng(1).permutation(states[rows], axis=1)

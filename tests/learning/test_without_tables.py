@@ -83,3 +83,10 @@ def test_blocks_learn_from_their_own_inputs_and_keep_their_function_when_rescale
     network.restandardise(np.full((3, 1), 0.4, np.float32), np.full((3, 1), 3, np.float32))
     network.rescale(np.full((2, 1, 1), 7.0))
     assert network(inputs) == pytest.approx(before, abs=1e-4)
+
+
+def test_numbers_that_share_a_budget_are_traded_against_each_other(tmp_path):
+    """An even split earns -2,280, and the optimum is -1,190."""
+    simulator = simulator_for(TEXTBOOK / "wards")
+    learned = trained(FactoredActorCritic, simulator, 70)
+    assert reward_after_saving(simulator, learned, tmp_path / "policy") > -1400

@@ -25,6 +25,10 @@ class Filter(ABC):
     ) -> np.ndarray:
         """The next columns. Their uncertain rows are left for the caller to fill."""
 
+    def informed(self, column: np.ndarray, particles: np.ndarray) -> np.ndarray:
+        """The column, with whatever it can gain from a larger sample of its own belief."""
+        return column
+
     @abstractmethod
     def draw(self, states: np.ndarray, keys: np.ndarray) -> np.ndarray:
         """(uncertain rows, batch) a sample from each column's belief."""

@@ -43,6 +43,14 @@ class ParticleFilter(Filter):
         updated = self._update(particles, actions, observations, steps.astype(np.uint32), carried)
         return self._columns(updated.particles, weights, observations, steps + 1)
 
+    def informed(self, column: np.ndarray, particles: np.ndarray) -> np.ndarray:
+        if particles.shape[1] <= self.count:
+            return column
+        result, first = self.of_particles(particles), self._size + self.summary.marginals.size
+        result[self._size : first] = self.summary.of_particles(particles[:, :, None])
+        result[first : self._counter + 1] = column[first : self._counter + 1]
+        return result
+
     def draw(self, states: np.ndarray, keys: np.ndarray) -> np.ndarray:
         masses, draws = states[-self.count :].cumsum(axis=0), noise.derive(keys, 0, 1) / 2**32
         chosen = (masses[:-1] < draws).sum(axis=0)
