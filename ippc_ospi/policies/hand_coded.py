@@ -14,6 +14,7 @@ from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.problem.layout import Value
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import columns, distinct, hashes
+from ippc_ospi.simulator.spaces import nearest_legal
 
 
 class _Fluents(Mapping[str, Value]):
@@ -109,9 +110,18 @@ class HandCodedPolicy(Policy):
     function: Callable[[State], Mapping[str, Any]]
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
-        own, everyone = self._actions(states, steps_to_go), np.arange(len(steps_to_go))
+        """An illegal answer is an error where rivals are asked for, as at a search's root. In a
+        rollout it is replaced, since a departure can lead to states that nobody foresaw."""
+        wanted, everyone = self._actions(states, steps_to_go), np.arange(len(steps_to_go))
+        own, is_illegal, is_stuck = nearest_legal(self.simulator, states, wanted)
         if count == 1:
-            return Proposals(own, everyone, np.zeros_like(everyone))
+            owners = everyone[~is_stuck]
+            return Proposals(columns(own, owners), owners, np.zeros_like(owners))
+        for column in np.flatnonzero(is_illegal)[:1]:
+            state = State(self.simulator, self, states[:, column], steps_to_go[column])
+            legal_actions(
+                self.simulator, state, [Action(self.simulator, wanted[:, column])], "policy"
+            )
         others = NoopPolicy(self.simulator).propose(states, steps_to_go, count)
         is_new = (others.actions != own[:, others.owners]).any(axis=0)
         found, ranks = np.zeros(len(everyone), int), np.zeros(len(is_new), int)
@@ -132,7 +142,4 @@ class HandCodedPolicy(Policy):
         numbers, new = distinct(np.empty(0, np.uint64), hashes(shown, steps_to_go.astype(np.int64)))
         asked = states_of(simulator, NoopPolicy(simulator), columns(shown, new), steps_to_go[new])
         answers = [Action.of(simulator, self.function(state)) for state in asked]
-        actions = batch_of(simulator, answers)
-        for broken in np.flatnonzero(simulator.violations(columns(shown, new), actions))[:1]:
-            legal_actions(simulator, asked[broken], [answers[broken]], "policy")
-        return columns(actions, numbers)
+        return columns(batch_of(simulator, answers), numbers)

@@ -136,6 +136,13 @@ def test_a_constant_order_is_repaired_to_near_the_optimum():
     assert mean_reward(planner, rounds=3).mean() > -1200
 
 
+def test_a_policy_that_is_illegal_only_where_the_search_tries_it_is_still_improved():
+    """An order of 5 does not fit on a shelf that a rival has filled."""
+    problem = simulator_for(TEXTBOOK / "inventory1").problem
+    action = Planner(problem, policy=lambda state: {"order___p1": 5}, seed=0).act({})
+    assert action["order___p1"] > 10
+
+
 def test_rounds_go_to_the_search_that_has_gained_most():
     """Sowing pays five steps later, which a plan of two steps cannot see."""
     fluents = (
