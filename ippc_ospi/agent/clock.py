@@ -136,6 +136,9 @@ class Clock:
         return self.safe / 3 + _MARGIN_SECONDS / 2
 
     def seconds_an_observation(self) -> float:
+        """None at all once the overhead, of which it is a part, would eat into the margin."""
+        if self._overheads and not self._left_after(sum(self._overheads) / len(self._overheads)):
+            return 0.0
         return _BELIEF_SHARE * max(self.time_left, 0) / max(self.steps_left, 1)
 
     def seconds_a_step(self) -> float:

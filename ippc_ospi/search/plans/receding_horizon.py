@@ -16,7 +16,7 @@ from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.policies import Policy
 from ippc_ospi.search import Search
 from ippc_ospi.search.decision import WAVE_SECONDS, Decision
-from ippc_ospi.search.plans.local_search import FEWEST_ROLLOUTS, STAGES, LocalSearch
+from ippc_ospi.search.plans.local_search import FEWEST_ROLLOUTS, LocalSearch
 from ippc_ospi.search.settings import DEFAULT_SAMPLES
 from ippc_ospi.simulator import Simulator
 
@@ -40,7 +40,7 @@ class PlanSearch(Search):
         self._rest = None
 
     def least_seconds(self, steps_to_go: int) -> float:
-        a_step = STAGES * WAVE_SECONDS + FEWEST_ROLLOUTS * self._step_seconds
+        a_step = max(WAVE_SECONDS, FEWEST_ROLLOUTS * self._step_seconds)
         return min(self._horizon, steps_to_go) * a_step
 
     def decide(
