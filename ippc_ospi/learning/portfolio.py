@@ -88,6 +88,7 @@ class Learner:
         self._context: TrainingContext
         self._portfolio: list[_Entry] = []
         self._halvings: list[tuple[float, int]] = []
+        self._first_estimate = -math.inf  # the best of any trainer before its first update
         self.bound = start_from.bound if start_from else None
         self._table: TrainedPolicy | None = None  # a candidate that is still to be validated
         self._teacher: ExactTeacher | None = None
@@ -201,7 +202,9 @@ class Learner:
             entered = [trainers for kind in kinds if (trainers := kind.variants(context))]
         self._portfolio = [_Entry(trainer) for trainers in entered for trainer in trainers]
         self._halvings = list(_ALGORITHM_HALVINGS if len(entered) > 1 else _NETWORK_HALVINGS)
+        logged = len(self.log)
         self._validate_all(deadline)
+        self._first_estimate = max((e.reward for e in self.log[logged:]), default=-math.inf)
 
     def _next_entry(self, deadline: Deadline) -> _Entry:
         """The trainer that has had least, after any halving that is due."""
@@ -215,7 +218,8 @@ class Learner:
 
     def _halve(self, most: int, may_wait: bool, deadline: Deadline) -> bool:
         """Keep the best, unless the next one is only a little behind for its pace, or would
-        overtake them at the pace that each has had."""
+        overtake them at the pace that each has had. Nor does it tell anything who leads while all
+        are worse than at the start."""
         paces = {}
         for entry in self._portfolio:
             merit = self._validated(entry.trainer.snapshot(), deadline).estimate
@@ -224,7 +228,8 @@ class Learner:
         last, rival = self._portfolio[most - 1 : most + 1]
         pace, lag = paces[id(rival)], last.merit - rival.merit
         catching_up = max(pace / 2, 2 * (pace - paces[id(last)]))
-        if may_wait and lag < catching_up < math.inf:
+        is_early = self._portfolio[0].merit < self._first_estimate
+        if may_wait and (is_early or lag < catching_up < math.inf):
             return False
         del self._portfolio[most:]
         return True
