@@ -18,7 +18,7 @@ STEPS_TO_MEASURE = 5  # before the overhead is known
 # Shares of the clock that are kept for the referee: before its first answer, and from then on.
 _STEADY_SHARE, _SLOWDOWN_SHARE = 0.7, 0.25
 _OWN_SECONDS, _MOST_OWN_SHARE = 5e-4, 0.05  # beside those, for a step of ours with no search
-_UNTIMED_OWN_SHARE = 0.08
+_UNTIMED_OWN_SHARE = 0.13
 
 # Shares of the spare time.
 _COMPILING_SHARE, _LEAST_COMPILING_SECONDS = 0.3, 0.25

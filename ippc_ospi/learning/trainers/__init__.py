@@ -19,6 +19,7 @@ class Trainer(ABC):
     """Add one to `portfolio.TRAINERS`, and it competes with the others."""
 
     can_take_over = True  # whether its policies can, in mid-round
+    starts_slowly = False  # then another variant of its own algorithm cannot oust it early
 
     def __init__(self, context: TrainingContext) -> None:
         self.context = context

@@ -92,6 +92,7 @@ class FactoredActorCritic(Trainer):
 
     def __init__(self, context: TrainingContext, credit: Credit, decoder: Decoder) -> None:
         self.context, self._credit, self._decoder = context, credit, decoder
+        self.starts_slowly = decoder.is_guarded  # what its guard lets through is at first too much
         simulator, rng, hyper = context.simulator, context.rng, self.hyper
         inputs, reads = Expressions.for_components(simulator, credit.components)
         divisor = 2 if len(reads) >= hyper.many else 1
