@@ -62,7 +62,6 @@ _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amoun
 @dataclass
 class _Entry:
     trainer: Trainer
-    algorithm: int  # which its variants share
     spent: float = 0.0  # seconds, or updates if the amount of learning is fixed
     merit: float = -math.inf  # its estimate at the last halving
 
@@ -201,7 +200,7 @@ class Learner:
         with simulator.ground.graph.until(deadline):
             kinds = [kind for kind in TRAINERS if kind.applies(simulator, settings)]
             entered = [trainers for kind in kinds if (trainers := kind.variants(context))]
-        self._portfolio = [_Entry(own, i) for i, trainers in enumerate(entered) for own in trainers]
+        self._portfolio = [_Entry(trainer) for trainers in entered for trainer in trainers]
         self._halvings = list(_ALGORITHM_HALVINGS if len(entered) > 1 else _NETWORK_HALVINGS)
         logged = len(self.log)
         self._validate_all(deadline)
@@ -232,10 +231,7 @@ class Learner:
         is_early = self._portfolio[0].merit < self._first_estimate
         if may_wait and (is_early or lag < catching_up < math.inf):
             return False
-        leading = self._portfolio[0].algorithm
-        spared = [
-            e for e in self._portfolio[most:] if e.trainer.starts_slowly and e.algorithm == leading
-        ]
+        spared = [entry for entry in self._portfolio[most:] if not entry.trainer.can_be_judged]
         self._portfolio[most:] = spared if may_wait else []
         return len(self._portfolio) == most
 

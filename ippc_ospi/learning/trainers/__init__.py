@@ -19,7 +19,6 @@ class Trainer(ABC):
     """Add one to `portfolio.TRAINERS`, and it competes with the others."""
 
     can_take_over = True  # whether its policies can, in mid-round
-    starts_slowly = False  # then another variant of its own algorithm cannot oust it early
 
     def __init__(self, context: TrainingContext) -> None:
         self.context = context
@@ -45,6 +44,11 @@ class Trainer(ABC):
         """For the log: its class's name in words, and the kind of network if that is unusual."""
         words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(self).__name__).lower()
         return f"{words}, structured" if snapshot.policy.kind == "structured" else words
+
+    @property
+    def can_be_judged(self) -> bool:
+        """False while its reward says nothing about where it will end."""
+        return True
 
     @property
     def losses(self) -> tuple[float, float]:

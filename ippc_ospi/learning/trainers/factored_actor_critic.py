@@ -53,6 +53,7 @@ class Hyperparameters:
     actor_rate: float = 0.8
     critic_passes: int = 2
     warm_up: int = 6  # updates that fit only the critic
+    guarded_updates: int = 140  # before which one with a guard is not dropped
     forgetting_updates: float = 40  # after which the first of those has halved, if that is sooner
 
 
@@ -92,7 +93,6 @@ class FactoredActorCritic(Trainer):
 
     def __init__(self, context: TrainingContext, credit: Credit, decoder: Decoder) -> None:
         self.context, self._credit, self._decoder = context, credit, decoder
-        self.starts_slowly = decoder.is_guarded  # what its guard lets through is at first too much
         simulator, rng, hyper = context.simulator, context.rng, self.hyper
         inputs, reads = Expressions.for_components(simulator, credit.components)
         divisor = 2 if len(reads) >= hyper.many else 1
@@ -141,6 +141,11 @@ class FactoredActorCritic(Trainer):
 
     def name(self, snapshot: TrainedPolicy) -> str:
         return super().name(snapshot) + ", guarded" * self._decoder.is_guarded
+
+    @property
+    def can_be_judged(self) -> bool:
+        """A guard lets through what the rules would cancel, which at first makes things worse."""
+        return not self._decoder.is_guarded or self._updates >= self.hyper.guarded_updates
 
     @property
     def losses(self) -> tuple[float, float]:
