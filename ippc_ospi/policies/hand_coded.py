@@ -139,7 +139,7 @@ class HandCodedPolicy(Policy):
     def _actions(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         """Python is slow, so the function is called once for all equal columns."""
         simulator, shown = self.simulator, self.simulator.without_hidden(states)
-        numbers, new = distinct(np.empty(0, np.uint64), hashes(shown, steps_to_go.astype(np.int64)))
+        numbers, new = distinct(np.empty(0, np.uint64), hashes(shown, steps_to_go))
         asked = states_of(simulator, NoopPolicy(simulator), columns(shown, new), steps_to_go[new])
         answers = [Action.of(simulator, self.function(state)) for state in asked]
         return columns(batch_of(simulator, answers), numbers)

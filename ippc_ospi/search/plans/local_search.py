@@ -12,9 +12,9 @@ from ippc_ospi.search.plans.mutation import Mutation
 from ippc_ospi.search.plans.rollouts import PlanRollouts
 from ippc_ospi.simulator.noise import random_keys
 
-STAGES, _HALVING = 3, 4  # each stage keeps one plan in so many, and samples it so much more
+_STAGES, _HALVING = 3, 4  # each stage keeps one plan in so many, and samples it so much more
 _FEWEST_SAMPLES, _FEWEST_MUTANTS, _MOST_MUTANTS = 4, 16, 128
-FEWEST_ROLLOUTS = STAGES * _FEWEST_SAMPLES * _FEWEST_MUTANTS
+FEWEST_ROLLOUTS = _STAGES * _FEWEST_SAMPLES * _FEWEST_MUTANTS
 
 
 @dataclass(frozen=True)
@@ -28,19 +28,19 @@ class LocalSearch:
         rollouts: float, deadline: Deadline,
     ) -> np.ndarray:  # fmt: skip
         """One generation, of about so many rollouts."""
-        owners, a_stage = self.roll_out.credit.owners, rollouts / STAGES
+        owners, a_stage = self.roll_out.credit.owners, rollouts / _STAGES
         count = int(np.clip(a_stage / _FEWEST_SAMPLES, _FEWEST_MUTANTS, _MOST_MUTANTS))
         mutants = self.mutation(plan, count)
-        for stage in range(STAGES):
+        for stage in range(_STAGES):
             plans = np.dstack([plan, mutants])
             keys = random_keys(self.rng, max(round(a_stage / plans.shape[2]), 2))
             totals = self.roll_out(particles, steps_to_go, plans, keys, horizon, deadline)
             gains = (totals[:, 1:] - totals[:, :1]).mean(axis=2)
             gains[gains == 0] = -np.inf  # such a change is none
-            is_last = stage == STAGES - 1
+            is_last = stage == _STAGES - 1
             order = np.argsort(-gains, axis=1)[:, : 1 if is_last else max(count // _HALVING, 2)]
             mutants, count = np.take_along_axis(mutants, order[owners][None], 2), order.shape[1]
-            if stage == STAGES - 2:
+            if stage == _STAGES - 2:
                 mutants = np.dstack([mutants, *_unions(plan, mutants)])
         return np.where((gains.max(axis=1) > 0)[owners], mutants[:, :, 0], plan)
 
