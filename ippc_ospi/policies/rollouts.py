@@ -9,6 +9,7 @@ from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.policies import Policy
 from ippc_ospi.simulator import Proposals, Simulator, Transitions, noise
 from ippc_ospi.simulator.batches import columns
+from ippc_ospi.simulator.coupling import ByStep, Coupling
 
 # From the step's number, the columns still playing, their states and their steps to go.
 Actor = Callable[[int, np.ndarray, np.ndarray, np.ndarray], Proposals]
@@ -52,8 +53,9 @@ def play(
     steps_to_go: np.ndarray,
     keys: np.ndarray,
     deadline: Deadline = NEVER,
+    coupling: type[Coupling] = ByStep,
 ) -> Iterator[Step]:
-    playing = np.arange(len(keys))
+    playing, keys_at = np.arange(len(keys)), coupling(keys)
     step, goes_on = 0, np.flatnonzero(steps_to_go > 0)
     while len(goes_on):
         deadline.enforce()
@@ -62,7 +64,7 @@ def play(
         choice = act(step, playing, states, steps_to_go[playing] - step)
         if len(choice.owners) < len(playing):  # with no legal action, a round ends
             playing, states = playing[choice.owners], columns(states, choice.owners)
-        outcome = simulator.step(states, choice.actions, noise.derive(keys[playing], step, 1))
+        outcome = simulator.step(states, choice.actions, keys_at(step, playing, choice.actions))
         yield Step(playing, states, choice.actions, outcome)
         step, states = step + 1, outcome.states
         goes_on = np.flatnonzero(~outcome.terminal & (steps_to_go[playing] > step))
@@ -75,10 +77,11 @@ def returns(
     steps_to_go: np.ndarray,
     keys: np.ndarray,
     deadline: Deadline = NEVER,
+    coupling: type[Coupling] = ByStep,
 ) -> np.ndarray:
     """The discounted reward of one rollout from each column."""
     totals = np.zeros(len(keys))
-    for t, step in enumerate(play(simulator, act, states, steps_to_go, keys, deadline)):
+    for t, step in enumerate(play(simulator, act, states, steps_to_go, keys, deadline, coupling)):
         totals[step.playing] += simulator.problem.discount**t * step.outcome.rewards
     return totals
 

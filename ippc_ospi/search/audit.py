@@ -20,6 +20,7 @@ from ippc_ospi.policies.rollouts import returns, scripted
 from ippc_ospi.search.decision import WAVE_SECONDS, Decision
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
+from ippc_ospi.simulator.coupling import ByAction, ByStep, Coupling
 from ippc_ospi.simulator.noise import random_keys
 from ippc_ospi.workers import ALONE, Workers
 
@@ -32,6 +33,7 @@ _MEMORY = 256  # departures
 _FEWEST_DEPARTURES = 10  # that say anything about the search as a whole
 _FEWEST_ROUNDS = 5  # with a gain or a loss, for an interval
 _NOTABLE_SHARE = 0.15  # of the gain
+_CLEARLY_LESS = 0.6  # of a standard error
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ class Audit:
         self._waiting, self._overdue = list[Departure](), list[Departure]()
         self.gains_by_rank: dict[int, list[float]] = defaultdict(list)
         self._step_seconds = simulator.step_cost  # until it is measured
+        self._coupling: type[Coupling] | None = None  # until it is chosen
         self.total = self.variance = 0.0  # of all the advantages that were played
         self.forget()
 
@@ -86,14 +89,7 @@ class Audit:
         # The latest advantages: of departures that were played or not, and of those played.
         self._proposed: deque[float] = deque(maxlen=_MEMORY)
         self._played: deque[float] = deque(maxlen=_MEMORY)
-        self._is_trusted = False
-
-    @property
-    def is_trusted(self) -> bool:
-        """What the search proposes gains significantly, so it may be played unconfirmed. That
-        holds until it no longer gains at all."""
-        self._is_trusted = _exceeds(list(self._proposed), errors=0 if self._is_trusted else 2)
-        return self._is_trusted
+        self.is_trusted = False  # so its departures may be played unconfirmed
 
     @property
     def shows_gain(self) -> bool:
@@ -122,6 +118,7 @@ class Audit:
         departure = Departure(states, steps_to_go, proposal, self.gains.rounds)
         (advantage,) = self._advantages([departure], 1.0, deadline)
         self._proposed.append(advantage.mean)
+        self._review_trust()
         if len(plan := proposal.plan) == 1 or advantage.sign > 0:
             return advantage
         (whole,) = self._advantages([departure], 1.0, deadline, len(plan))
@@ -159,11 +156,16 @@ class Audit:
             self.gains_by_rank[departure.decision.chosen].append(advantage.mean)
             if departure.decision.confirmed is None:
                 self._proposed.append(advantage.mean)
+        self._review_trust()
 
     def finish(self, deadline: Deadline) -> None:
         """After the session."""
         self._waiting, self._overdue = self._waiting + self._overdue, []
         self.settle(deadline)
+
+    def _review_trust(self) -> None:
+        """It begins when the proposals gain significantly, and lasts while they gain at all."""
+        self.is_trusted = _exceeds(list(self._proposed), errors=0 if self.is_trusted else 2)
 
     @property
     def _is_exact(self) -> bool:
@@ -184,6 +186,24 @@ class Audit:
         self, departures: list[Departure], share: float, deadline: Deadline, steps: int = 1
     ) -> list[Estimate]:
         """Of so many steps of each one's plan."""
+        self._coupling = self._coupling or self._best_coupling(departures[0], deadline)
+        return self._sampled(departures, share, deadline, steps, self._coupling)
+
+    def _best_coupling(self, departure: Departure, deadline: Deadline) -> type[Coupling]:
+        """By trial, on rollouts that serve nothing else."""
+        can_repeat = self.simulator.legal_actions.available is not None
+        if self._is_exact or not can_repeat or self._pairs(departure, 1.0) < _FEWEST_SLOW_PAIRS * 2:
+            return ByStep
+        (by_step,), (by_action,) = (
+            self._sampled([departure], 1.0, deadline, 1, coupling)
+            for coupling in (ByStep, ByAction)
+        )
+        return ByAction if by_action.error < _CLEARLY_LESS * by_step.error else ByStep
+
+    def _sampled(
+        self, departures: list[Departure], share: float, deadline: Deadline, steps: int,
+        coupling: type[Coupling],
+    ) -> list[Estimate]:  # fmt: skip
         counts = [self._pairs(departure, share) for departure in departures]
         owners = np.arange(len(departures)).repeat(counts)
         keys = random_keys(self.rng, len(owners))
@@ -194,7 +214,7 @@ class Audit:
         plans = np.array([departure.decision.plan[:steps] for departure in departures])[owners]
         cores = min(self._workers.cores, len(keys))
         shares = [np.arange(first, len(keys), cores) for first in range(cores)]
-        model = self.simulator, self.policy, deadline
+        model = self.simulator, self.policy, coupling, deadline
         jobs = [
             (*model, columns(states, s), steps_to_go[s], own[s], plans[s], keys[s]) for s in shares
         ]
@@ -208,8 +228,9 @@ class Audit:
 
 @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
 def _paired_gaps(
-    simulator: Simulator, policy: Policy, deadline: Deadline, states: np.ndarray,
-    steps_to_go: np.ndarray, own: np.ndarray, plans: np.ndarray, keys: np.ndarray,
+    simulator: Simulator, policy: Policy, coupling: type[Coupling], deadline: Deadline,
+    states: np.ndarray, steps_to_go: np.ndarray, own: np.ndarray, plans: np.ndarray,
+    keys: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """What `plans`, (pairs, steps, action rows), gain over the policy's `own` first actions."""
     script = np.concatenate(
@@ -218,7 +239,8 @@ def _paired_gaps(
     lengths = np.repeat([1, plans.shape[1]], len(keys))
     act = scripted(simulator, np.ascontiguousarray(np.moveaxis(script, 0, 2)), lengths, policy)
     states, steps_to_go, keys = (np.tile(array, 2) for array in (states, steps_to_go, keys))
-    stayed, left = returns(simulator, act, states, steps_to_go, keys, deadline).reshape(2, -1)
+    totals = returns(simulator, act, states, steps_to_go, keys, deadline, coupling)
+    stayed, left = totals.reshape(2, -1)
     return np.nan_to_num(left - stayed).clip(-1e100, 1e100)
 
 

@@ -2,7 +2,7 @@
 
 One step's advantage says little about a search that looks beyond it, but a round's advantages add
 up to its gain. So this is a bandit over rounds, by upper confidence bounds. An arm is first tried
-when one of its neighbours leads, or nearly.
+when one of its neighbours may be the best.
 """
 
 import contextlib
@@ -18,9 +18,8 @@ from ippc_ospi.search.audit import Audit
 from ippc_ospi.search.checks import Audited
 from ippc_ospi.search.decision import Decision
 
-_LEAST_SPREAD = 0.1  # between rounds, as a share of the gain, until several have shown it
+_LEAST_SPREAD = 0.4  # between rounds, as a share of the best gain, until several have shown it
 _ROUNDS_FOR_SPREAD = 3
-_PROMISING = 0.85  # of the leader's gain
 _ROUNDS_FOR_A_TRIAL = 3  # itself included: a later one could not repay its cost
 
 
@@ -34,14 +33,14 @@ class Arm:
 
     @property
     def mean(self) -> float:
-        return float(np.mean(self.gains)) if self.gains else 0.0
+        """The first round is spent in earning trust, so later ones say more."""
+        return float(np.mean(self.gains[1:] or self.gains or 0))
 
-    @property
-    def upper_bound(self) -> float:
+    def upper_bound(self, best_mean: float) -> float:
         rounds = len(self.gains)
         spread = max(math.sqrt(self.audit.variance / rounds), float(np.std(self.gains)))
         if rounds < _ROUNDS_FOR_SPREAD:
-            spread = max(spread, _LEAST_SPREAD * self.mean)
+            spread = max(spread, _LEAST_SPREAD * best_mean)
         return self.mean + spread / math.sqrt(rounds)
 
 
@@ -129,15 +128,16 @@ class Bandit(Search):
 
     def _choice(self) -> Arm:
         arms = self._affordable()
-        untried, leader = [arm for arm in arms if not arm.gains], self._leader()
+        best, untried = self._leader().mean, [arm for arm in arms if not arm.gains]
+        tried = [arm for arm in arms if arm.gains and (arm.mean > 0 or arm is arms[0])]
+        tried.sort(key=lambda arm: -arm.upper_bound(best))
         trials = [arm for arm in untried if arm.is_open]
-        for arm in sorted(arms, key=lambda arm: -arm.mean):
-            if arm.audit.shows_gain and arm.mean >= _PROMISING * leader.mean:
+        for arm in tried:
+            if arm.audit.shows_gain and arm.upper_bound(best) >= best:
                 trials += [neighbour for neighbour in arm.neighbours if neighbour in untried]
         if trials and self._rounds_left() >= _ROUNDS_FOR_A_TRIAL:
             return trials[0]
-        tried = [arm for arm in arms if arm.gains and (arm.mean > 0 or arm is arms[0])]
-        return max(tried, key=lambda arm: arm.upper_bound, default=arms[0])
+        return tried[0] if tried else arms[0]
 
     def _affordable(self) -> list[Arm]:
         first, *others = self.arms
