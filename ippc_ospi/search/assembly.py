@@ -29,7 +29,7 @@ from ippc_ospi.search.plans.receding_horizon import PlanSearch
 from ippc_ospi.search.plans.rollouts import PlanRollouts
 from ippc_ospi.search.refinement import GradientRefinement
 from ippc_ospi.search.settings import DEFAULT_SAMPLES, SearchSettings
-from ippc_ospi.search.tree import Leaves, Tree
+from ippc_ospi.search.tree import MOST_PROPOSALS, Leaves, Tree
 from ippc_ospi.search.tree_search import PairedSearch, PlainSearch, Rivals, TreeSearch
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.compiler.graph import NotCompilable
@@ -175,7 +175,8 @@ class _Parts:
             longer.neighbours.append(shorter)
         for steps in _FIRST_LENGTHS:
             ladder[min(steps, longest)].is_open = True
-        if self.simulator.legal_actions.available is None:  # too many for a tree to try
+        listed = self.simulator.legal_actions.available
+        if listed is None or len(listed) > MOST_PROPOSALS:  # too many for a tree to try
             tree.neighbours.append(arm(roll_out, 1, _SHORT_ROLLOUT))
         return [*ladder.values(), *tree.neighbours]
 

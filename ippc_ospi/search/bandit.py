@@ -2,7 +2,7 @@
 
 One step's advantage says little about a search that looks beyond it, but a round's advantages add
 up to its gain. So this is a bandit over rounds, by upper confidence bounds. An arm is first tried
-when one of its neighbours may be the best.
+when one of its neighbours has a fair part of the best gain.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ from ippc_ospi.search.decision import Decision
 
 _LEAST_SPREAD = 0.4  # between rounds, as a share of the best gain, until several have shown it
 _ROUNDS_FOR_SPREAD = 3
+_PROMISING = 0.3  # of the best gain; a first round, spent in earning trust, often has no more
 _ROUNDS_FOR_A_TRIAL = 3  # itself included: a later one could not repay its cost
 
 
@@ -133,7 +134,7 @@ class Bandit(Search):
         tried.sort(key=lambda arm: -arm.upper_bound(best))
         trials = [arm for arm in untried if arm.is_open]
         for arm in tried:
-            if arm.audit.shows_gain and arm.upper_bound(best) >= best:
+            if arm.mean > _PROMISING * best > 0:
                 trials += [neighbour for neighbour in arm.neighbours if neighbour in untried]
         if trials and self._rounds_left() >= _ROUNDS_FOR_A_TRIAL:
             return trials[0]

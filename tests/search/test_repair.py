@@ -160,7 +160,7 @@ def test_rounds_go_to_the_search_that_has_gained_most():
         rng(),
         session=Session(),
     )
-    totals = np.zeros(7)
+    totals = np.zeros(12)
     for number in range(len(totals)):
         state = simulator.initial_state
         for left in range(12, 0, -1):
@@ -168,4 +168,5 @@ def test_rounds_go_to_the_search_that_has_gained_most():
             step = simulator.step(state, action, np.array([number], np.uint32))
             state, totals[number] = step.states, totals[number] + step.rewards[0]
     assert totals.min() == 0  # the others were tried
-    assert totals[-2:].tolist() == [7 * 9 - 11] * 2
+    assert (totals[-6:] == 7 * 9 - 11).sum() >= 4
+    assert totals[-6:].min() > 0

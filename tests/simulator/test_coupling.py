@@ -23,7 +23,7 @@ def heads_in(order, coupling):
     actions = np.eye(3, dtype=simulator.dtype)[order]
     script = np.repeat(actions[:, :, None], ROLLOUTS, axis=2)
     lengths = np.full(ROLLOUTS, len(order))
-    act = scripted(simulator, script, lengths, NoopPolicy(simulator.legal_actions))
+    act = scripted(simulator, script, lengths, NoopPolicy(simulator))
     starts, keys = simulator.starts(ROLLOUTS), random_keys(rng(), ROLLOUTS)
     return returns(simulator, act, starts, lengths, keys, coupling=coupling)
 

@@ -33,6 +33,7 @@ class PlanSearch(Search):
         self._local, self._steps, self._horizon, self._samples = local, steps, horizon, samples
         self._simulator, self._policy = simulator, policy
         self._step_seconds = local.roll_out.simulator.step_cost  # until it is measured
+        self._quickest_step = math.inf  # a short plan at the end of a round says too little
         self._rest: np.ndarray | None = None  # of the last plan
         self._steps_to_go = 0  # at that plan's first step
 
@@ -40,7 +41,7 @@ class PlanSearch(Search):
         self._rest = None
 
     def least_seconds(self, steps_to_go: int) -> float:
-        a_step = max(WAVE_SECONDS, FEWEST_ROLLOUTS * self._step_seconds)
+        a_step = max(WAVE_SECONDS, FEWEST_ROLLOUTS * min(self._step_seconds, self._quickest_step))
         return min(self._horizon, steps_to_go) * a_step
 
     def decide(
@@ -88,5 +89,6 @@ class PlanSearch(Search):
                 start = time.monotonic()
                 plan = self._local.improved(state, steps_to_go, plan, horizon, size, deadline)
                 self._step_seconds = max(time.monotonic() - start, 1e-9) / (size * horizon)
+                self._quickest_step = min(self._quickest_step, self._step_seconds)
                 used += size
         return plan, used
