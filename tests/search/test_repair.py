@@ -160,7 +160,7 @@ def test_rounds_go_to_the_search_that_has_gained_most():
         rng(),
         session=Session(),
     )
-    totals = np.zeros(12)
+    totals = np.zeros(20)
     for number in range(len(totals)):
         state = simulator.initial_state
         for left in range(12, 0, -1):
