@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ippc_ospi.exact.finite_mdp import Expectimax, FiniteMDP
     from ippc_ospi.exact.solving import solve
     from ippc_ospi.experiments.competing import compete
+    from ippc_ospi.experiments.offline import train
     from ippc_ospi.policies.batched import Batched
     from ippc_ospi.policies.hand_coded import Action, State
     from ippc_ospi.problem import Problem, load_problem
@@ -40,6 +41,7 @@ __all__ = [
     "make",
     "make_vec",
     "solve",
+    "train",
 ]
 
 _HOMES = {
@@ -50,6 +52,7 @@ _HOMES = {
     "environments.single": ("make",),
     "environments.vector": ("make_vec",),
     "experiments.competing": ("compete",),
+    "experiments.offline": ("train",),
     "policies.batched": ("Batched",),
     "errors": ("InputError", "OspiError"),
     "problem": ("Problem", "load_problem"),

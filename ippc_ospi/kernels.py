@@ -69,5 +69,5 @@ def _one_process_at_a_time(dispatcher: Any) -> Iterator[None]:
 @functools.cache
 def _source_digest() -> str:
     texts = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    with_kernels = (text for text in texts if b"njit" in text or b"@kernel(" in text)
+    with_kernels = (text for text in texts if b"from numba" in text or b"@kernel(" in text)
     return hashlib.sha256(b"".join(with_kernels)).hexdigest()[:8]

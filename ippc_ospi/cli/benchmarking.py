@@ -31,6 +31,7 @@ def bench(
     referee: Annotated[
         str | None, Option(metavar="local|rddlsim", help="In place of the suite's.")
     ] = None,
+    policy: o.PolicyFile = None,
     workers: o.Workers = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run the jobs on this Dask scheduler.")
@@ -47,6 +48,7 @@ def bench(
 
     path = find_suite(name)
     suite = load_suite(path, rounds=rounds, time_allowed=time_allowed, referee=referee)
+    suite = suite.with_policy(policy) if policy else suite
     jobs = expand(suite, path.parent, domain or (), instance or ())
     if suite.referee == "rddlsim" and not scheduler:
         rddlsim_root()

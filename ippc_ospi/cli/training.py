@@ -2,17 +2,19 @@
 
 import dataclasses
 import json
-import math
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from ippc_ospi.cli import options as o
-from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.deadline import NEVER
 from ippc_ospi.errors import OspiError
 from ippc_ospi.files import check_outputs, check_writable, write_atomically
+
+if TYPE_CHECKING:
+    from ippc_ospi.experiments.offline import OfflineTraining
 
 _TUNING_POLICY_SECONDS = 30.0
 
@@ -22,10 +24,18 @@ class NetworkName(StrEnum):
     linear = "linear"
     deep = "deep"
     structured = "structured"
+    relational = "relational"
 
 
 def train(
-    words: o.ProblemWords,
+    words: Annotated[
+        list[str],
+        Argument(
+            metavar="DOMAIN [INSTANCE]...",
+            help="An installed domain and instance numbers; or files or a folder, then any "
+            "instances' names. Several instances give one policy for their whole domain.",
+        ),
+    ],
     seconds: Annotated[float, Option(callback=o.positive, metavar="S", help="How long to learn.")],
     out: Annotated[Path, Option(metavar="FILE", help="The policy file to write.")],
     network: Annotated[NetworkName | None, Option(help="The kind of policy.")] = None,
@@ -37,50 +47,60 @@ def train(
     as_json: o.Json = False,
 ) -> None:
     """Learn a policy and leaf values offline. Ctrl-C saves the best so far."""
-    from ippc_ospi.problem import load_problem
+    from ippc_ospi.problem.collection import load_problems
 
     check_outputs({"--log": log, "--out": out})
-    whole = o.read_config(config, semantics)
-    problem, settings = load_problem(*words, semantics=whole.semantics), whole.learning
+    settings = o.read_config(config, semantics)
+    problems = load_problems(words, settings.semantics)
     from ippc_ospi.agent import runtime
-    from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
-    from ippc_ospi.belief import planning_simulator
-    from ippc_ospi.cli.display import SessionDisplay, gap_text, progress_bars, say
-    from ippc_ospi.experiments.summary import bound_keys
+    from ippc_ospi.cli.display import SessionDisplay, progress_bars, say
+    from ippc_ospi.experiments.offline import OfflineTraining
     from ippc_ospi.learning.log import write_log
-    from ippc_ospi.learning.portfolio import CALIBRATION_SHARE, Learner
-    from ippc_ospi.policies.files import save_policy
     from ippc_ospi.workers import Workers
 
     runtime.warm_up(say)
-    simulator = planning_simulator(problem, prune=True)
-    settings = settings.model_copy(update={"network": network.value} if network else {})
     was_interrupted = False
     with Workers(threads - 1, runtime.warm_up, say) as workers, progress_bars() as bars:
-        learner, display = Learner(simulator, settings, seed, None, workers), SessionDisplay(bars)
+        training = OfflineTraining(problems, settings, network and network.value, seed, workers)
         try:
-            watch = Deadline(poll=lambda: display.learning(learner.progress, learner.estimate))
-            learner.run(seconds / (1 + CALIBRATION_SHARE), watch)
+            training.run(seconds, SessionDisplay(bars).learning)
         except KeyboardInterrupt:
             was_interrupted = True
-    if trained := learner.result(calibrate=not was_interrupted):
-        save_policy(trained, simulator, out)
-        kind, estimate = trained.policy.kind, trained.estimate
-        facts = bound_keys(None if problem.is_open_ended else trained.bound)
-        text = f"saved a {kind} policy for {problem.name} to {out}; "
-        text += f"it earns about {estimate:.5g} in simulation"
-        if gap := gap_text(facts, estimate):
-            text += "\n{}: {}".format(*gap)
-        facts["estimate"] = estimate if math.isfinite(estimate) else None
-        print(json.dumps({"instance": problem.name, "kind": kind} | facts) if as_json else text)
-        deadline = NEVER.within(0 if was_interrupted else 1, grace=1)
-        best = Selection(simulator, seed).best(BasePolicy.of(trained, "learned"), deadline)
-        if name := DESCRIPTIONS.get(best.source):
-            say(f"note: {name} earns more, about {best.mean:.5g}; try a longer --seconds")
+    if facts := training.save(out, calibrate=not was_interrupted):
+        print(json.dumps(facts) if as_json else _report(training, facts, out))
+        if not was_interrupted:
+            _compare_with_baselines(training, seed)
     if log:
-        write_log(learner.log, log)
+        write_log(training.learner.log, log)
     if was_interrupted:
         raise OspiError("interrupted")
+
+
+def _report(training: "OfflineTraining", facts: dict[str, Any], out: Path) -> str:
+    from ippc_ospi.cli.display import gap_text
+
+    first, count = training.simulators[0].problem, len(training.simulators)
+    subject = f"the domain {first.domain_name}" if training.is_for_domain else first.name
+    text = f"saved a {facts['kind']} policy for {subject} to {out}"
+    if (estimate := facts["estimate"]) is not None:
+        text += f"; it earns about {estimate:.5g} in simulation"
+        text += f", on average over {count} instances" if count > 1 else ""
+        if gap := gap_text(facts, estimate):
+            text += "\n{}: {}".format(*gap)
+    return text
+
+
+def _compare_with_baselines(training: "OfflineTraining", seed: int | None) -> None:
+    """On the first instance."""
+    from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
+    from ippc_ospi.cli.display import say
+
+    trained = training.learner.result(calibrate=False)
+    selection = Selection(training.simulators[0], seed)
+    own = BasePolicy.of(trained, "learned") if trained else None
+    best = selection.best(own, NEVER.within(1, grace=1))
+    if name := DESCRIPTIONS.get(best.source):
+        say(f"note: {name} earns more, about {best.mean:.5g}; try a longer --seconds")
 
 
 def tune(

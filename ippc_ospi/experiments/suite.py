@@ -55,6 +55,19 @@ class Suite(Conditions):
             raise ValueError("two agents have the same name")
         return self
 
+    def with_policy(self, path: Path) -> Self:
+        """For each of our agents that plays one."""
+        from ippc_ospi.policies.files import check_policy_file  # it needs Torch
+
+        check_policy_file(path)
+        agents = tuple(
+            agent.model_copy(update={"policy": str(path.absolute())})
+            if agent.command is None and agent.agent in ("search", "policy")
+            else agent
+            for agent in self.agents
+        )
+        return self.model_copy(update={"agents": agents})
+
 
 class Job(Settings):
     """One session. It names no file, so it can run on another machine."""

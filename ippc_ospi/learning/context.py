@@ -16,7 +16,9 @@ from ippc_ospi.policies import Policy
 from ippc_ospi.policies.constant import best_constant_scores
 from ippc_ospi.policies.networks.features import Encoder, choose_features
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
+from ippc_ospi.policies.relational.models import RelationalPolicy, RelationalValue
 from ippc_ospi.policies.rollouts import round_returns
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.credit import Credit
@@ -38,6 +40,7 @@ class TrainingContext:
     settings: LearningSettings
     budget: float  # seconds, for all trainers together
     start: tuple[NeuralPolicy, NeuralValue | None] | None  # to train further
+    domain_start: tuple[RelationalPolicy, RelationalValue] | None  # likewise
     encoder: Encoder
     restart_states: np.ndarray  # (state rows, n) from novelty search; the first is the initial one
     exact: ExactTeacher | None
@@ -63,7 +66,7 @@ class TrainingContext:
 def prepare(
     simulator: Simulator,
     settings: LearningSettings,
-    start: tuple[NeuralPolicy, NeuralValue | None] | None,
+    earlier: TrainedPolicy | None,
     exact: ExactTeacher | None,
     budget: float,
     rng: np.random.Generator,
@@ -88,6 +91,7 @@ def prepare(
     if simulator.hidden_rows:  # values learned where the state is known show what knowing is worth
         known = simulator.revealed(_sample(restarts, _KNOWN_STATES, rng))
         restarts = np.hstack([restarts[:, :1], _sample(restarts, 2 * _KNOWN_STATES, rng), known])
+    start = earlier.networks if earlier else None
     if start and not start[0].architecture.is_plan:
         encoder = start[0].encoder
     else:
@@ -102,6 +106,7 @@ def prepare(
         settings,
         budget,
         start,
+        earlier.domain_networks if earlier else None,
         encoder,
         restarts,
         exact,

@@ -25,6 +25,7 @@ from ippc_ospi.learning.trainers.iterative_lqr import IterativeLQR
 from ippc_ospi.learning.trainers.point_based import PointBasedValueIteration
 from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
 from ippc_ospi.learning.trainers.priority_search import PrioritySearch
+from ippc_ospi.learning.trainers.relational import RelationalExpertIteration
 from ippc_ospi.learning.trainers.relaxed_policy_gradient import RelaxedPolicyGradient
 from ippc_ospi.learning.trainers.trajectory_optimisation import TrajectoryOptimisation
 from ippc_ospi.policies.networks.torch_state import private_torch
@@ -41,6 +42,7 @@ TRAINERS: list[type[Trainer]] = [
     PathwisePolicyGradient,
     RelaxedPolicyGradient,
     ExpertIteration,
+    RelationalExpertIteration,
     PrioritySearch,
     PointBasedValueIteration,
     AdvantageRegression,
@@ -184,15 +186,8 @@ class Learner:
 
     def _start(self, budget: float, deadline: Deadline) -> None:
         simulator, settings, start = self.simulator, self.settings, self.best
-        networks = start.networks if start else None
         self._context = context = prepare(
-            simulator,
-            settings,
-            networks,
-            self._teacher,
-            budget,
-            self._rng,
-            deadline,
+            simulator, settings, start, self._teacher, budget, self._rng, deadline
         )
         self.best = start and self._validated(start, deadline)  # its estimate is from other noise
         if self._table:

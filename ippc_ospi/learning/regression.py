@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.optim.adam import adam
 
-from ippc_ospi.policies.neural import NeuralValue
+from ippc_ospi.policies.models import ValueModel
 
 _LEARNING_RATE = 2e-3
 _BATCH = 256
@@ -55,7 +55,7 @@ class ValueFitting:
     would mistake it for news.
     """
 
-    def __init__(self, value: NeuralValue, rng: np.random.Generator) -> None:
+    def __init__(self, value: ValueModel, rng: np.random.Generator) -> None:
         self.value, self._student = value, value.snapshot()
         self.optimiser = Optimiser(self._student.network, rng)
         networks = (value.network, self._student.network)

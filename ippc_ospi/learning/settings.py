@@ -8,7 +8,7 @@ from ippc_ospi.settings import Settings
 
 
 class LearningSettings(Settings):
-    network: Literal["auto", "linear", "deep", "structured"] = "auto"
+    network: Literal["auto", "linear", "deep", "structured", "relational"] = "auto"
     hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(
         default=(128, 64), min_length=1
     )

@@ -16,10 +16,12 @@ from ippc_ospi.exact.solution import Bound
 from ippc_ospi.files import write_atomically
 from ippc_ospi.policies.storage import restored, stored
 from ippc_ospi.policies.trained import TrainedPolicy
+from ippc_ospi.problem import Problem
 from ippc_ospi.problem.catalog import current_hash
+from ippc_ospi.problem.fingerprint import first_difference
 from ippc_ospi.simulator import Simulator
 
-FORMAT, VERSION = "ippc-ospi-policy", 3
+FORMAT, VERSION = "ippc-ospi-policy", 4
 
 _DAMAGE = (SafetensorError, ValueError, KeyError, TypeError, RuntimeError, IndexError)
 
@@ -61,18 +63,33 @@ def check_policy_file(path: Path) -> None:
 
 def load_policy(path: Path, simulator: Simulator) -> TrainedPolicy:
     header, tensors = _read(path, with_tensors=True)
-    problem = simulator.problem
-    if problem.fingerprint not in (header["fingerprint"], current_hash(header["fingerprint"])):
+    try:
+        if not _is_for_instance(header, simulator.problem):
+            _check_domain(path, header, simulator.problem)
+            header |= {"estimate": None, "horizon_errors": {}, "bound": None}  # the instance's own
+        return _build(header, tensors, simulator)
+    except _DAMAGE as error:
+        raise InputError(f"{path} is a damaged policy file: {error}") from None
+
+
+def _is_for_instance(header: dict[str, Any], problem: Problem) -> bool:
+    return problem.fingerprint in (header["fingerprint"], current_hash(header["fingerprint"]))
+
+
+def _check_domain(path: Path, header: dict[str, Any], problem: Problem) -> None:
+    """Raise unless it is a policy for any instance of the problem's domain."""
+    if "domain_parts" not in header:
         is_namesake = header["instance"] == problem.name
         differs = " (the names agree, but the RDDL differs)" if is_namesake else ""
         raise InputError(
             f"{path} is a policy for {header['instance']} of {header['domain']}, "
             f"not for {problem.name} of {problem.domain_name}{differs}"
         )
-    try:
-        return _build(header, tensors, simulator)
-    except _DAMAGE as error:
-        raise InputError(f"{path} is a damaged policy file: {error}") from None
+    if difference := first_difference(header["domain_parts"], problem.domain_parts):
+        raise InputError(
+            f"{path} is a policy for the domain {header['domain']}, "
+            f"not for that of {problem.name} ({problem.domain_name}): {difference}"
+        )
 
 
 def _read(path: Path, with_tensors: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

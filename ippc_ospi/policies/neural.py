@@ -1,22 +1,20 @@
-"""The reactive policy and the leaf value: networks that speak the search's language."""
+"""A policy and leaf values whose weights belong to one instance."""
 
-import copy
-import math
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import nn
 
-from ippc_ospi.policies import Policy
-from ippc_ospi.policies.networks.features import TIME_FEATURES, Encoder
+from ippc_ospi.policies.models import Model, ScoringPolicy, ValueModel
+from ippc_ospi.policies.networks.features import Encoder
 from ippc_ospi.policies.networks.flat import NearestState, Perceptron
 from ippc_ospi.policies.networks.native import NativePerceptron
 from ippc_ospi.policies.networks.structure import Structure
 from ippc_ospi.policies.networks.structured import StructuredNetwork
 from ippc_ospi.policies.networks.torch_state import usual_torch
-from ippc_ospi.simulator import ActionSpace, Proposals
+from ippc_ospi.simulator import ActionSpace
 
 _CHUNK = 256  # columns a call to Torch: the activations then stay in the cache
 
@@ -34,34 +32,16 @@ class Architecture:
         return "structured" if self.structure else "deep" if self.hidden else "linear"
 
 
-class Model:
-    """A Torch network to train, and the quickest way to run it."""
+class _InstanceModel(Model):
+    encoder: Encoder
 
     def __init__(self, encoder: Encoder, architecture: Architecture, network: nn.Module) -> None:
-        self.encoder, self.architecture, self.network = encoder, architecture, network
-        self.refresh()
+        self.architecture = architecture
+        super().__init__(encoder, network)
 
     def refresh(self) -> None:
-        """Call this after the weights have changed."""
         is_flat = self.architecture.kind in ("linear", "deep")
         self._native = NativePerceptron(self.network) if is_flat else None
-
-    def snapshot(self) -> Self:
-        twin = copy.copy(self)
-        twin.network = copy.deepcopy(self.network)
-        twin.refresh()
-        return twin
-
-    def weights(self) -> np.ndarray:
-        return nn.utils.parameters_to_vector(self.network.parameters()).detach().numpy()
-
-    @torch.no_grad()
-    def set_weights(self, weights: np.ndarray) -> None:
-        parameters = list(self.network.parameters())
-        parts = torch.from_numpy(weights).split([parameter.numel() for parameter in parameters])
-        for parameter, part in zip(parameters, parts, strict=True):
-            parameter.copy_(part.view_as(parameter))
-        self.refresh()
 
     def _infer(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         if self._native:
@@ -70,13 +50,8 @@ class Model:
             parts = torch.from_numpy(self.encoder(states, steps_to_go)).split(_CHUNK, dim=1)
             return np.hstack([self.network(part).numpy() for part in parts])
 
-    def _last_bias(self) -> torch.Tensor:
-        return next(w for name, w in self.network.named_parameters() if name.endswith("last.bias"))
 
-
-class NeuralPolicy(Model, Policy):
-    """Scores the parts of an action; the action space turns scores into legal actions."""
-
+class NeuralPolicy(_InstanceModel, ScoringPolicy):
     def __init__(
         self,
         space: ActionSpace,
@@ -90,7 +65,7 @@ class NeuralPolicy(Model, Policy):
         `clips` holds numeric scores within ±1, as the policies of version 1 files expect.
         """
         self.clips = clips and len(space.coding.numeric_rows) > 0
-        self.can_take_over = not architecture.is_plan
+        self.kind, self.can_take_over = architecture.kind, not architecture.is_plan
         self.space, wanted = space, space.coding.score_names
         self.score_names = wanted if score_names is None else score_names
         # A release that prunes atoms differently still finds each one's score by its name.
@@ -105,10 +80,6 @@ class NeuralPolicy(Model, Policy):
             network = Perceptron(encoder.size, architecture.hidden, len(self.score_names))
         super().__init__(encoder, architecture, network)
 
-    @property
-    def kind(self) -> str:
-        return self.architecture.kind
-
     def scores(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         scores = self._infer(states, steps_to_go)
         if self._order is not None:
@@ -117,9 +88,6 @@ class NeuralPolicy(Model, Policy):
             numeric = scores[len(self.space.coding.atoms) :]
             numeric.clip(-1, 1, out=numeric)
         return scores
-
-    def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
-        return self.space.propose(states, self.scores(states, steps_to_go), count)
 
     def state_gradients(self, features: np.ndarray, by_score: np.ndarray) -> np.ndarray:
         """From gradients by the numeric fluents' scores to gradients by the state."""
@@ -144,15 +112,7 @@ class NeuralPolicy(Model, Policy):
         self.refresh()
 
 
-class NeuralValue(Model):
-    """The policy's expected reward from a state to the end of the round.
-
-    The network gives a lump sum and a rate for each step to go, the shape of most values.
-    Both are in units of `scale`.
-    """
-
-    bounds = (-math.inf, math.inf)
-
+class NeuralValue(_InstanceModel, ValueModel):
     def __init__(self, encoder: Encoder, architecture: Architecture, scale: float = 1.0) -> None:
         self.scale = scale
         network = (
@@ -161,26 +121,3 @@ class NeuralValue(Model):
             else Perceptron(encoder.size, architecture.hidden, 2)
         )
         super().__init__(encoder, architecture, network)
-
-    def __call__(self, states: np.ndarray, steps_to_go: np.ndarray, *_: object) -> np.ndarray:
-        lump, rate = self._infer(states, steps_to_go)
-        values = lump + rate * (steps_to_go * (2 / self.encoder.horizon))
-        return values * (self.scale * (steps_to_go > 0))
-
-    def predict(self, features: torch.Tensor) -> torch.Tensor:
-        """The same in units of `scale`, with a gradient."""
-        lump, rate = self.network(features)
-        return lump + 2 * rate * features[-TIME_FEATURES]
-
-    @torch.no_grad()
-    def rescale(self, scale: float) -> None:
-        """Change the unit without changing any value."""
-        for name, weights in self.network.named_parameters():
-            if "last" in name or "readout" in name:
-                weights.mul_(self.scale / scale)
-        self.scale = scale
-
-    @torch.no_grad()
-    def set_typical_value(self, at_start: float) -> None:
-        """Begin from `at_start` for a whole round, shrinking with the time left."""
-        self._last_bias()[1] = at_start / self.scale / 2

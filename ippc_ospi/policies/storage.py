@@ -10,12 +10,17 @@ from ippc_ospi.exact.solution import ActionValues, Lookup
 from ippc_ospi.policies.alpha_vectors import AlphaPolicy, AlphaVectors, Factoring
 from ippc_ospi.policies.factored import Decoder, FactoredPolicy, Options
 from ippc_ospi.policies.feedback import Actuator, FeedbackPlan, FeedbackPolicy
+from ippc_ospi.policies.models import Model
 from ippc_ospi.policies.networks.blocks import Blocks
 from ippc_ospi.policies.networks.expressions import Expressions
 from ippc_ospi.policies.networks.features import Encoder, Features
 from ippc_ospi.policies.networks.structure import Structure
 from ippc_ospi.policies.networks.torch_state import private_torch
-from ippc_ospi.policies.neural import Architecture, Model, NeuralPolicy, NeuralValue
+from ippc_ospi.policies.neural import Architecture, NeuralPolicy, NeuralValue
+from ippc_ospi.policies.relational.encoder import RelationalEncoder
+from ippc_ospi.policies.relational.graph import InstanceGraph
+from ippc_ospi.policies.relational.models import RelationalPolicy, RelationalValue
+from ippc_ospi.policies.relational.vocabulary import Vocabulary
 from ippc_ospi.policies.tables import TablePolicy, TableValue
 from ippc_ospi.policies.trained import StoredPolicy, StoredValue, TrainedPolicy
 from ippc_ospi.simulator import Simulator
@@ -37,6 +42,8 @@ def stored(trained: TrainedPolicy) -> tuple[Header, Tensors]:
             return {"policy": {"kind": policy.kind}}, tensors | _prefixed(
                 "vectors", vars(policy.vectors)
             )
+    if networks := trained.domain_networks:
+        return _stored_relational(*networks)
     assert trained.networks
     return _stored_networks(*trained.networks)
 
@@ -49,6 +56,8 @@ def restored(
             return _restored_table(header, tensors, simulator)
         case "factored":
             return _restored_factored(header["policy"], tensors, simulator), None
+        case "relational":
+            return _restored_relational(header, tensors, simulator)
         case "feedback":
             plan = FeedbackPlan(**_unprefixed("plan", tensors))
             return FeedbackPolicy(simulator, plan, Actuator(simulator, plan.action_rows)), None
@@ -87,12 +96,32 @@ def _restored_table(
     return policy, TableValue(policy)
 
 
+def _stored_relational(policy: RelationalPolicy, value: RelationalValue) -> tuple[Header, Tensors]:
+    header = {
+        "policy": {"kind": policy.kind, "layers": policy.network.layers},
+        "value": {"kind": policy.kind, "layers": value.network.layers},
+        "value_scale": value.scale,
+        "vocabulary": dataclasses.asdict(policy.encoder.vocabulary),
+        "domain_parts": policy.encoder.graph.simulator.problem.domain_parts,
+    }
+    return header, _weights(policy, value)
+
+
+@private_torch()
+def _restored_relational(
+    header: Header, tensors: Tensors, simulator: Simulator
+) -> tuple[RelationalPolicy, RelationalValue]:
+    encoder = RelationalEncoder(InstanceGraph(simulator), Vocabulary(**header["vocabulary"]))
+    policy = RelationalPolicy(encoder, header["policy"]["layers"])
+    value = RelationalValue(encoder, header["value_scale"], header["value"]["layers"])
+    _set_weights(policy, value, tensors)
+    return policy, value
+
+
 def _stored_networks(policy: NeuralPolicy, value: NeuralValue | None) -> tuple[Header, Tensors]:
     tensors = _prefixed("features", vars(policy.encoder.features))
     if structure := policy.architecture.structure or (value and value.architecture.structure):
         tensors |= _prefixed("structure", vars(structure))
-    for name, model in _named(policy, value):
-        tensors |= _prefixed(name, {k: w.numpy() for k, w in model.network.state_dict().items()})
     header = {
         "scores": policy.score_names,
         "policy": {"kind": policy.architecture.kind, "hidden": policy.architecture.hidden},
@@ -100,7 +129,7 @@ def _stored_networks(policy: NeuralPolicy, value: NeuralValue | None) -> tuple[H
         "value_scale": value and value.scale,
         "clips": policy.clips,
     }
-    return header, tensors
+    return header, tensors | _weights(policy, value)
 
 
 @private_torch()
@@ -122,14 +151,25 @@ def _restored_networks(
         simulator.useful_actions, encoder, architecture("policy"), header["scores"], clips
     )
     value = header["value"] and NeuralValue(encoder, architecture("value"), header["value_scale"])
+    _set_weights(policy, value, tensors)
+    return policy, value
+
+
+def _weights(policy: Model, value: Model | None) -> Tensors:
+    tensors: Tensors = {}
+    for name, model in _named(policy, value):
+        tensors |= _prefixed(name, {k: w.numpy() for k, w in model.network.state_dict().items()})
+    return tensors
+
+
+def _set_weights(policy: Model, value: Model | None, tensors: Tensors) -> None:
     for name, model in _named(policy, value):
         weights = {key: torch.tensor(array) for key, array in _unprefixed(name, tensors).items()}
         model.network.load_state_dict(weights)
         model.refresh()
-    return policy, value
 
 
-def _named(policy: NeuralPolicy, value: NeuralValue | None) -> list[tuple[str, Model]]:
+def _named(policy: Model, value: Model | None) -> list[tuple[str, Model]]:
     return [("policy", policy), ("value", value)] if value else [("policy", policy)]
 
 

@@ -11,13 +11,15 @@ from ippc_ospi.policies import HorizonErrors
 from ippc_ospi.policies.alpha_vectors import AlphaPolicy
 from ippc_ospi.policies.factored import FactoredPolicy
 from ippc_ospi.policies.feedback import FeedbackPolicy
+from ippc_ospi.policies.models import ScoringPolicy, ValueModel
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
+from ippc_ospi.policies.relational.models import RelationalPolicy, RelationalValue
 from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.policies.tables import TablePolicy, TableValue
 from ippc_ospi.simulator import Simulator
 
-StoredPolicy = NeuralPolicy | FactoredPolicy | FeedbackPolicy | AlphaPolicy | TablePolicy
-StoredValue = NeuralValue | TableValue | None
+StoredPolicy = ScoringPolicy | FactoredPolicy | FeedbackPolicy | AlphaPolicy | TablePolicy
+StoredValue = ValueModel | TableValue | None
 
 _BELIEFS_TO_CHECK = 1024
 
@@ -50,6 +52,13 @@ class TrainedPolicy:
     @property
     def networks(self) -> tuple[NeuralPolicy, NeuralValue | None] | None:
         """Those that can be trained further."""
-        if isinstance(self.policy, NeuralPolicy) and not isinstance(self.value, TableValue):
+        if isinstance(self.policy, NeuralPolicy) and isinstance(self.value, NeuralValue | None):
+            return self.policy, self.value
+        return None
+
+    @property
+    def domain_networks(self) -> tuple[RelationalPolicy, RelationalValue] | None:
+        """Those that any instance of the domain can train further."""
+        if isinstance(self.policy, RelationalPolicy) and isinstance(self.value, RelationalValue):
             return self.policy, self.value
         return None

@@ -44,9 +44,6 @@ class AsWritten:
 def fingerprint(model: Any, initial_values: dict[str, Any], written: AsWritten) -> str:
     types = {kind: own for kind, own in model.type_to_objects.items() if kind not in written.added}
 
-    def unordered(expressions: list[Expression]) -> list[str]:
-        return sorted(json.dumps(_canonical(expression, [])) for expression in expressions)
-
     def described(role: str, values: str, parameters: list[str], digest: str) -> list[Any]:
         return [role, types.get(values, values), [types[kind] for kind in parameters], digest]
 
@@ -66,16 +63,57 @@ def fingerprint(model: Any, initial_values: dict[str, Any], written: AsWritten) 
     meaning = {
         "fluents": fluents,
         "types": types,
-        "cpfs": {
-            name: _canonical(written.cpfs[name], [variable for variable, _ in head])
-            for name, (head, _) in model.cpfs.items()
-        },
+        "cpfs": _cpfs(model, written),
         "reward": _canonical(written.reward, []),
-        "preconditions": unordered(written.preconditions),
-        "terminations": unordered(written.terminations),
+        "preconditions": _unordered(written.preconditions),
+        "terminations": _unordered(written.terminations),
         "limits": [model.horizon, model.discount, int(model.max_allowed_actions)],
     }
+    return _hash(meaning)
+
+
+def domain_parts(model: Any, written: AsWritten, enum_types: set[str]) -> dict[str, str]:
+    """A hash of each part of a domain, by what a message would call it. Objects, the values of
+    non-fluents, the initial state and the limits belong to the instance."""
+    fluents = {
+        name: (role, model.variable_ranges[name], model.variable_params[name])
+        for name, role in model.variable_types.items()
+        if name not in written.added and not name.endswith("'")
+    }
+    for name, (fluent, _) in written.removed.items():
+        fluents[name] = "non-fluent", fluent.range, fluent.param_types
+    parts: dict[str, Any] = {f"the fluent `{name}`": fluents[name] for name in sorted(fluents)}
+    parts |= {f"the enum `{kind}`": model.type_to_objects[kind] for kind in sorted(enum_types)}
+    parts |= {f"the CPF of `{name}`": cpf for name, cpf in sorted(_cpfs(model, written).items())}
+    parts["the reward"] = _canonical(written.reward, [])
+    parts["a precondition"] = _unordered(written.preconditions)
+    parts["a termination"] = _unordered(written.terminations)
+    return {name: _hash(part)[:16] for name, part in parts.items()}
+
+
+def first_difference(own: dict[str, str], other: dict[str, str]) -> str | None:
+    """Between the `domain_parts` of two problems, in words."""
+    for name in own | other:
+        if name not in own or name not in other:
+            return f"only one of them has {name}"
+        if own[name] != other[name]:
+            return f"they differ in {name}"
+    return None
+
+
+def _hash(meaning: Any) -> str:
     return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()
+
+
+def _cpfs(model: Any, written: AsWritten) -> dict[str, Any]:
+    return {
+        name: _canonical(written.cpfs[name], [variable for variable, _ in head])
+        for name, (head, _) in model.cpfs.items()
+    }
+
+
+def _unordered(expressions: list[Expression]) -> list[str]:
+    return sorted(json.dumps(_canonical(expression, [])) for expression in expressions)
 
 
 def _sparse_digest(model: Any, fluent: PVariable, listed: Listed) -> str:

@@ -14,7 +14,7 @@ from pyRDDLGym.core.simulator import RDDLSimulator
 
 from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.problem.differences import Differences
-from ippc_ospi.problem.fingerprint import AsWritten, fingerprint
+from ippc_ospi.problem.fingerprint import AsWritten, domain_parts, fingerprint
 from ippc_ospi.problem.layout import Fluent, Layout
 from ippc_ospi.problem.lifted import LiftedModel
 from ippc_ospi.problem.observability import (
@@ -58,15 +58,16 @@ class Problem:
         remove_repeats(tree, found)
         resolve_early_reads(tree.domain, semantics == "rddlsim", found)
         normalise_expressions(tree.domain, semantics == "rddlsim", found)
+        self.enum_types = {name for name, own in tree.domain.types if isinstance(own, list)}
         self._spellings = flatten_types(tree, found)
         retype(tree, semantics == "rddlsim", found)
         NameCheck(tree).run()
         # pyRDDLGym ignores `state-action-constraints`, but rddlsim enforces them.
         tree.domain.preconds = [*tree.domain.preconds, *tree.domain.constraints]
         tree.domain.constraints = []
-        self._as_written = AsWritten.of(tree.domain)
+        self.as_written = AsWritten.of(tree.domain)
         factor_truth_tables(tree.domain)
-        use_adjacency_lists(tree, self._as_written)
+        use_adjacency_lists(tree, self.as_written)
         check_size(tree)
 
         self.name = str(tree.instance.name)
@@ -120,7 +121,12 @@ class Problem:
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self.model, self.initial_values, self._as_written)
+        return fingerprint(self.model, self.initial_values, self.as_written)
+
+    @cached_property
+    def domain_parts(self) -> dict[str, str]:
+        """What all the instances of its domain have in common."""
+        return domain_parts(self.model, self.as_written, self.enum_types)
 
     def _own_semantics(self) -> Semantics:
         """pyRDDLGym's, unless it would refuse the text or make NaN of the first step."""

@@ -7,7 +7,7 @@ Samples that lead to the same observation share one update of the filter and one
 import numpy as np
 
 from ippc_ospi.belief.simulator import BeliefSimulator
-from ippc_ospi.policies.neural import NeuralValue
+from ippc_ospi.policies.models import ValueModel
 from ippc_ospi.simulator import Proposals, Transitions, noise
 from ippc_ospi.simulator.batches import columns, distinct, hashes
 
@@ -16,7 +16,7 @@ _LEARNING_SECONDS = 1e-6  # roughly what the networks spend on each proposal
 
 
 class BeliefLookaheadTeacher:
-    def __init__(self, simulator: BeliefSimulator, value: NeuralValue, width: int) -> None:
+    def __init__(self, simulator: BeliefSimulator, value: ValueModel, width: int) -> None:
         self.simulator, self.value, self.width = simulator, value, width
 
     def action_values(

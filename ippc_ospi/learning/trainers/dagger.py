@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ippc_ospi.deadline import Deadline
+from ippc_ospi.learning.candidates import atom_table, sample_candidates
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.teachers import Teacher
-from ippc_ospi.policies.neural import NeuralPolicy
-from ippc_ospi.simulator import Proposals, noise
+from ippc_ospi.policies.models import ScoringPolicy
+from ippc_ospi.simulator import noise
 from ippc_ospi.simulator.batches import columns
 
 
@@ -49,7 +50,7 @@ class LabelledBatch:
 class DAgger:
     hyper = Hyperparameters()
 
-    def __init__(self, context: TrainingContext, policy: NeuralPolicy, teacher: Teacher) -> None:
+    def __init__(self, context: TrainingContext, policy: ScoringPolicy, teacher: Teacher) -> None:
         self.simulator, self.rng, rounds = context.simulator, context.rng, context.parallel_rounds
         self.policy, self.teacher = policy, teacher
         known = teacher.known_horizons(context.restart_states)
@@ -79,12 +80,7 @@ class DAgger:
         rounds, atom_count = np.arange(len(steps_to_go)), len(self.simulator.coding.atoms)
         features = self.policy.encoder(states, steps_to_go)
         scores = self.policy.scores(states, steps_to_go)
-        # Gumbel noise makes the candidates a sample from the softmax of the scores.
-        gumbel = -np.log(
-            rng.standard_exponential((atom_count + 1, len(rounds)), np.float32) + 1e-20
-        )
-        noisy = np.vstack([scores[:atom_count] + gumbel[1:] - gumbel[0], scores[atom_count:]])
-        proposals = self.policy.space.propose(states, noisy, self.hyper.candidates)
+        proposals = sample_candidates(self.policy.space, states, scores, self.hyper.candidates, rng)
         keys = noise.random_keys(rng, len(rounds))
 
         def tabled(values: np.ndarray) -> np.ndarray:
@@ -94,7 +90,7 @@ class DAgger:
 
         exists = tabled(np.ones(len(proposals.owners), bool))
         action_values = tabled(self.teacher.action_values(states, steps_to_go, keys, proposals))
-        atoms = tabled(self._atoms(proposals) + 1) - 1
+        atoms = tabled(atom_table(self.simulator.coding, proposals.actions) + 1) - 1
         logits = (scores[atoms, rounds[:, None, None]] * (atoms >= 0)).sum(axis=2)
         if (perturbations := proposals.perturbations) is None:
             perturbations = np.zeros((0, len(proposals.owners)), np.float32)
@@ -118,18 +114,6 @@ class DAgger:
             features.T, action_values[rounds, favourite], exists, action_values, atoms,
             tabled(perturbations.T), logits, scores[atom_count:].T,
         )  # fmt: skip
-
-    def _atoms(self, proposals: Proposals) -> np.ndarray:
-        """(proposals, most atoms in one), padded with -1."""
-        count = len(proposals.owners)
-        flags = self.simulator.coding.atoms_in(proposals.actions)
-        atoms, owners = np.divmod(np.flatnonzero(flags), max(count, 1))
-        order = np.argsort(owners, kind="stable")
-        atoms, owners = atoms[order], owners[order]
-        sizes = np.bincount(owners, minlength=count)
-        table = np.full((count, sizes.max(initial=0)), -1)
-        table[owners, np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]] = atoms
-        return table
 
     def _restart(self, rounds: np.ndarray, restart_share: float) -> None:
         elsewhere = self.rng.random(len(rounds)) < restart_share

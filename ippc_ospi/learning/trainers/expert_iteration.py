@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ippc_ospi.deadline import Deadline
+from ippc_ospi.learning.candidates import candidate_logits
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.regression import Optimiser, ValueFitting
 from ippc_ospi.learning.settings import LearningSettings
@@ -15,7 +16,7 @@ from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher, affordable_w
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.dagger import DAgger, LabelledBatch
 from ippc_ospi.learning.trainers.initialisation import initial_networks
-from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
+from ippc_ospi.policies.models import ScoringPolicy, ValueModel
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 
@@ -51,7 +52,7 @@ class ExpertIteration(Trainer):
             return []
         return [cls(context, *networks) for networks in initial_networks(context)]
 
-    def __init__(self, context: TrainingContext, policy: NeuralPolicy, value: NeuralValue) -> None:
+    def __init__(self, context: TrainingContext, policy: ScoringPolicy, value: ValueModel) -> None:
         self.context, self.policy, self.value, rng = context, policy, value, context.rng
         self._optimiser, self._fitting = Optimiser(policy.network, rng), ValueFitting(value, rng)
         self._dagger = DAgger(context, policy, self._teacher())
@@ -98,11 +99,10 @@ class ExpertIteration(Trainer):
         limits = torch.from_numpy(coding.score_limits.T)
 
         def loss(rows: torch.Tensor) -> torch.Tensor:
-            scores, parts, overshoot = self.policy.network(features[rows].T).T, atoms[rows], 0.0
-            atom_scores = scores.gather(1, parts.clamp(min=0).flatten(1)).view_as(parts)
-            logits = (atom_scores * (parts >= 0)).sum(2)
+            scores, overshoot = self.policy.network(features[rows].T).T, 0.0
+            logits = candidate_logits(scores, atoms[rows])
             if old.shape[1]:
-                numeric = scores[:, len(coding.atoms) :]
+                numeric = scores[:, len(coding.atoms) : coding.score_count]
                 along = ((numeric - old[rows])[:, None] * perturbations[rows]).sum(2)
                 logits = logits + self.hyper.perturbation_gain * along
                 overshoot = (numeric.abs() - limits).relu().square().sum()

@@ -9,6 +9,8 @@ import torch
 from ippc_ospi.errors import InputError
 from ippc_ospi.learning.context import CannotLearn, TrainingContext
 from ippc_ospi.learning.regression import typical_size
+from ippc_ospi.policies import Policy
+from ippc_ospi.policies.models import ValueModel
 from ippc_ospi.policies.networks.structure import find_structure
 from ippc_ospi.policies.neural import Architecture, NeuralPolicy, NeuralValue
 from ippc_ospi.policies.rollouts import following, returns
@@ -38,6 +40,8 @@ def _architectures(context: TrainingContext) -> list[tuple[Architecture, Archite
     """The policy's and the value's."""
     simulator, encoder, settings = context.simulator, context.encoder, context.settings
     scores, kind = simulator.coding.score_count, settings.network
+    if kind == "relational":  # which has its own trainer
+        return []
     widest = _MAX_EDGE_WEIGHTS // (encoder.size + scores)
     if widest < 8 or (kind == "linear" and encoder.size * scores > _MAX_EDGE_WEIGHTS):
         raise CannotLearn(f"{scores:,} action fluents are too many for a network")
@@ -57,19 +61,23 @@ def _architectures(context: TrainingContext) -> list[tuple[Architecture, Archite
 
 
 def _new_value(context: TrainingContext, critic: Architecture, policy: NeuralPolicy) -> NeuralValue:
-    """One that starts at about the size of the policy's returns."""
-    simulator, rng, rounds = context.simulator, context.rng, context.parallel_rounds
-    with seeded(rng):
+    with seeded(context.rng):
         value = NeuralValue(context.encoder, critic)
+    start_at_returns(value, context, policy)
+    return value
+
+
+def start_at_returns(value: ValueModel, context: TrainingContext, policy: Policy) -> None:
+    """Give new leaf values about the size of the policy's returns."""
+    simulator, rng, rounds = context.simulator, context.rng, context.parallel_rounds
     horizon, starts = simulator.problem.horizon, context.some_restart_states()
     steps_to_go = rng.integers(1, horizon + 1, rounds)
     keys = random_keys(rng, rounds)
     totals = returns(simulator, following(policy), starts, steps_to_go, keys, context.deadline)
     totals = np.where(np.abs(totals) < 1e30, totals, 0)
     value.scale = typical_size(totals) if totals.any() else 1.0
-    value.set_typical_value(horizon * totals.sum() / steps_to_go.sum())
+    value.set_typical_value(value.encoder.horizon * totals.sum() / steps_to_go.sum())
     value.refresh()
-    return value
 
 
 @contextlib.contextmanager

@@ -115,12 +115,12 @@ def _layers(
     """From `x` to `y` and back again, layer by layer."""
     for layer in range(len(shapes)):
         rows, width = shapes[layer, 0], shapes[layer, 1]
-        _dense(weight, bias, rows, width, x, y, layer < len(shapes) - 1)
+        dense(weight, bias, rows, width, x, y, layer < len(shapes) - 1)
         x, y, weight, bias = y, x, weight[rows * width :], bias[rows:]
 
 
 @kernel(_nrt=False)
-def _dense(
+def dense(
     weight: np.ndarray,
     bias: np.ndarray,
     rows: int,

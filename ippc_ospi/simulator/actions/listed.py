@@ -54,15 +54,23 @@ class Specialiser:
         self._under_noop = graph.substituted(defaults, cone)
 
     def __call__(self, joint: Joint) -> list[int]:
-        atoms = [self.coding.atoms[atom] for atom in joint]
-        values = {self._inputs[r]: self.graph.constant(v) for r, v in atoms if r in self._inputs}
-        affected, pending = set[int](), list(values)
+        result = self._under_noop | self.changes(joint)
+        return [result.get(root, root) for root in self.roots]
+
+    def changes(self, joint: Joint) -> dict[int, int]:
+        """The new form of each node that reads these atoms, in time for those nodes alone."""
+        g, atoms = self.graph, [self.coding.atoms[atom] for atom in joint]
+        result = {self._inputs[r]: g.constant(v) for r, v in atoms if r in self._inputs}
+        affected, pending = set[int](), list(result)
         while pending:
             fresh = set(self._users[pending.pop()]) - affected
             affected |= fresh
             pending += fresh
-        result = self.graph.substituted(self._under_noop | values, sorted(affected))
-        return [result.get(root, root) for root in self.roots]
+        g.deadline.enforce()
+        for node in sorted(affected):
+            operands = [result.get(old, self._under_noop.get(old, old)) for old in g[node].operands]
+            result[node] = g.rebuilt(node, operands)
+        return result
 
 
 class ListedActions(ActionSpace):

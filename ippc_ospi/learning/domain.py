@@ -1,0 +1,159 @@
+"""One policy for a domain: each instance gets an expert, and a relational network imitates all."""
+
+import dataclasses
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.errors import InputError
+from ippc_ospi.learning.context import prepare
+from ippc_ospi.learning.log import LogEntry
+from ippc_ospi.learning.portfolio import Learner
+from ippc_ospi.learning.replicas import replicated
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers.imitation import Imitation
+from ippc_ospi.learning.trainers.relational import relational_networks
+from ippc_ospi.policies.networks.torch_state import private_torch
+from ippc_ospi.policies.relational.graph import check_relational
+from ippc_ospi.policies.trained import TrainedPolicy
+from ippc_ospi.problem.fingerprint import first_difference
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.workers import ALONE, Workers
+
+_EXPERTS_SHARE = 0.55  # of the budget, at most
+_VALIDATIONS = 8
+_NAME = "imitation"  # in the log
+
+
+class RoundRobin(Trainer):
+    """Trainers of one network take turns, and each hands the weights on to the next."""
+
+    def __init__(self, trainers: Sequence[Trainer]) -> None:
+        self.context, self.trainers, self._turn = trainers[0].context, trainers, 0
+
+    def update(self, progress: float, deadline: Deadline) -> None:
+        weights, self._turn = self.export(), (self._turn + 1) % len(self.trainers)
+        self.load(weights)
+        self.trainers[self._turn].update(progress, deadline)
+
+    def snapshot(self) -> TrainedPolicy:
+        return self.snapshots()[0]
+
+    def snapshots(self) -> list[TrainedPolicy]:
+        """On each trainer's instance."""
+        weights = self.export()
+        for trainer in self.trainers:
+            trainer.load(weights)
+        return [trainer.snapshot() for trainer in self.trainers]
+
+    @property
+    def losses(self) -> tuple[float, float]:
+        policy, value = np.mean([trainer.losses for trainer in self.trainers], axis=0)
+        return policy, value
+
+    def export(self) -> Sequence[np.ndarray]:
+        return self.trainers[self._turn].export()
+
+    def load(self, export: Sequence[np.ndarray]) -> None:
+        self.trainers[self._turn].load(export)
+
+
+class DomainLearner:
+    """Its result is at work on the first instance, and so is any `start_from`."""
+
+    def __init__(
+        self, simulators: Sequence[Simulator], settings: LearningSettings, seed: int | None = None,
+        start_from: TrainedPolicy | None = None, workers: Workers = ALONE,
+    ) -> None:  # fmt: skip
+        _check(simulators)
+        self.simulators, self.settings, self._start = simulators, settings, start_from
+        self._rng = np.random.default_rng(seed)
+        self._workers = ALONE if settings.iterations else workers
+        self.progress, self.updates, self.log = 0.0, 0, list[LogEntry]()
+        self.estimate: float | None = None  # the mean over the instances
+        self._trainer: RoundRobin | None = None
+        self._origin = time.monotonic()
+
+    def run(self, budget: float, deadline: Deadline = NEVER) -> None:
+        self._origin = time.monotonic()
+        experts = self._experts(budget, deadline)
+        self.imitate(experts, budget - self._seconds, deadline, _VALIDATIONS)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    @private_torch()
+    def imitate(
+        self, experts: Sequence[TrainedPolicy], seconds: float, deadline: Deadline = NEVER,
+        validations: int = 0,
+    ) -> None:  # fmt: skip
+        """One expert for each instance."""
+        start, before, iterations = time.monotonic(), self.progress, self.settings.iterations
+        self._trainer = trainer = self._student(experts, seconds, deadline)
+        done = 0.0
+        while done < 1:
+            with replicated(trainer, self._workers, done, deadline) as period:
+                while not (period.updates and period.end.has_passed()):
+                    trainer.update(done, deadline)
+                    period.updates += 1
+            self.updates += period.updates
+            spent = time.monotonic() - start
+            done = min(self.updates / iterations if iterations else spent / max(seconds, 1e-9), 1)
+            self.progress = before + (1 - before) * done
+            if len(self.log) < int(done * validations):
+                self._validate(trainer, deadline)
+
+    @private_torch()
+    def result(self, calibrate: bool = False) -> TrainedPolicy | None:
+        """The latest network. Choosing by the instances' rewards would favour them over others, and
+        its values are calibrated on the instance that it comes to play."""
+        if not (self._trainer and self.updates):
+            return None
+        return dataclasses.replace(self._trainer.snapshot(), seconds=self._seconds)
+
+    @property
+    def _seconds(self) -> float:
+        return time.monotonic() - self._origin
+
+    def _experts(self, budget: float, deadline: Deadline) -> list[TrainedPolicy]:
+        """Each from the whole portfolio. One that is solved leaves its time to the later ones."""
+        settings, experts = self.settings.model_copy(update={"network": "auto"}), []
+        for place, simulator in enumerate(self.simulators):
+            left = max(_EXPERTS_SHARE * budget - self._seconds, budget / 10)
+            seed = int(self._rng.integers(2**62))
+            learner = Learner(simulator, settings, seed, None, self._workers)
+            learner.run(left / (len(self.simulators) - place), deadline)
+            assert learner.best is not None
+            experts.append(learner.best)
+            self.progress = min(self._seconds / budget, _EXPERTS_SHARE)
+        return experts
+
+    def _student(
+        self, experts: Sequence[TrainedPolicy], seconds: float, deadline: Deadline
+    ) -> RoundRobin:
+        starts = [self._start, *experts[1:]]
+        share = max(seconds / len(experts), 1)
+        contexts = [
+            prepare(simulator, self.settings, start, None, share, self._rng, deadline)
+            for simulator, start in zip(self.simulators, starts, strict=True)
+        ]
+        networks = relational_networks(contexts, contexts[0].domain_start)
+        pupils = zip(contexts, networks, experts, strict=True)
+        return RoundRobin([Imitation(context, *pair, expert) for context, pair, expert in pupils])
+
+    def _validate(self, trainer: RoundRobin, deadline: Deadline) -> None:
+        pairs = zip(trainer.trainers, trainer.snapshots(), strict=True)
+        rewards = [own.context.validate(trained.policy, deadline) for own, trained in pairs]
+        self.estimate = estimate = float(np.mean(rewards))
+        entry = LogEntry(self._seconds, self.updates, _NAME, estimate, *trainer.losses, True, _NAME)
+        self.log.append(entry)
+
+
+def _check(simulators: Sequence[Simulator]) -> None:
+    first = simulators[0].problem
+    for simulator in simulators:
+        check_relational(simulator)
+        other = simulator.problem
+        if difference := first_difference(first.domain_parts, other.domain_parts):
+            raise InputError(f"{first.name} and {other.name} are of two domains: {difference}")

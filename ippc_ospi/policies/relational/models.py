@@ -1,0 +1,81 @@
+"""A domain's policy and leaf values, at work on one of its instances."""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from ippc_ospi.policies.models import Model, ScoringPolicy, ValueModel
+from ippc_ospi.policies.relational.encoder import RelationalEncoder
+from ippc_ospi.policies.relational.message_passing import infer
+from ippc_ospi.policies.relational.network import GraphNetwork, PoolingNetwork, ScoringNetwork
+from ippc_ospi.simulator.batches import columns, distinct, hashes
+
+_POLICY_LAYERS, _VALUE_LAYERS = 4, 3
+_FEATURES_A_CALL = 2**17  # so that they stay in the cache
+_NEVER = -1e3  # the score of an atom of a kind that training never met
+
+
+class _RelationalModel(Model):
+    encoder: RelationalEncoder
+    network: GraphNetwork
+
+    def refresh(self) -> None:
+        self._frozen = self.network.frozen()
+
+    def on(self, encoder: RelationalEncoder) -> Self:
+        """A copy for any instance, in a vocabulary that may extend its own."""
+        twin = copy.copy(self)
+        twin.encoder, twin.network = encoder, type(self.network)(encoder, self.network.layers)
+        twin.network.adopt(self.network.state_dict())
+        twin.refresh()
+        return twin
+
+    def _infer(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        """Rollouts from one state have many in common, and each is computed once."""
+        numbers, firsts = distinct(np.empty(0, np.uint64), hashes(states, steps_to_go))
+        encoder, result = self.encoder, np.empty((len(firsts), len(self._frozen.heads)), np.float32)
+        size = max(_FEATURES_A_CALL // encoder.size, 16)
+        for start in range(0, len(firsts), size):
+            chosen, own = firsts[start : start + size], result[start : start + size]
+            features = encoder(columns(states, chosen), steps_to_go[chosen]).T
+            infer(self._frozen, encoder.slots, encoder.links, encoder.readout, features, own)
+        return np.ascontiguousarray(result[numbers].T)
+
+
+class RelationalPolicy(_RelationalModel, ScoringPolicy):
+    kind = "relational"
+
+    def __init__(self, encoder: RelationalEncoder, layers: int = _POLICY_LAYERS) -> None:
+        super().__init__(encoder, ScoringNetwork(encoder, layers))
+
+    def refresh(self) -> None:
+        super().refresh()
+        self.space = self.encoder.graph.simulator.useful_actions
+
+    def scores(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        coding, outputs = self.space.coding, self._infer(states, steps_to_go)
+        scores, rests = outputs[: coding.score_count], outputs[coding.score_count :] > 0
+        is_new, atoms = self.encoder.kinds[: len(scores)] < 0, len(coding.atoms)
+        scores[:atoms][is_new[:atoms]] = _NEVER
+        if (rests := rests | is_new[atoms:, None]).any():
+            defaults = self.space.scores_of(states, coding.noop(len(steps_to_go)))
+            np.copyto(scores[atoms:], defaults[atoms:], where=rests)
+        return scores
+
+
+class RelationalValue(_RelationalModel, ValueModel):
+    network: PoolingNetwork
+
+    def __init__(
+        self, encoder: RelationalEncoder, scale: float = 1.0, layers: int = _VALUE_LAYERS
+    ) -> None:
+        self.scale = scale
+        super().__init__(encoder, PoolingNetwork(encoder, layers))
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._bias = self.network.last.bias.detach().numpy()[:, None].copy()
+
+    def _infer(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        return super()._infer(states, steps_to_go) + self._bias
