@@ -19,7 +19,8 @@ _OUTLIER = 5.0  # errors beyond this many scales count linearly
 class Optimiser:
     """Torch's functional Adam. Its class would import Torch's compiler, which takes a second."""
 
-    def __init__(self, network: nn.Module, rng: np.random.Generator) -> None:
+    def __init__(self, network: nn.Module, rng: np.random.Generator, decay: float = 0.0) -> None:
+        self._decay = decay
         self._weights: list[torch.Tensor] = list(network.parameters())
         self._means = [torch.zeros_like(w) for w in self._weights]
         self._squares = [torch.zeros_like(w) for w in self._weights]
@@ -42,7 +43,8 @@ class Optimiser:
             with torch.no_grad():
                 adam(
                     self._weights, gradients, self._means, self._squares, [], self._steps,
-                    fused=True, amsgrad=False, maximize=False, weight_decay=0.0,
+                    fused=True, amsgrad=False, maximize=False, weight_decay=self._decay,
+                    decoupled_weight_decay=True,
                     lr=rate_factor * _LEARNING_RATE, beta1=0.9, beta2=0.99, eps=1e-8,
                 )  # fmt: skip
                 after_step()

@@ -55,6 +55,12 @@ def signature_of(problem: Problem, name: str) -> Signature:
     return tuple(map(str, (*problem.model.variable_params[name], *value)))
 
 
+def is_number(problem: Problem, facts: Facts) -> bool:
+    name, written = facts.name.partition("@")[0], problem.as_written
+    kind = written.removed[name][0].range if name in written.removed else None
+    return (kind or problem.model.variable_ranges[name]) in ("int", "real")
+
+
 def all_tuples(shape: tuple[int, ...]) -> np.ndarray:
     """(tuples, arity) in the order of a layout's rows."""
     return np.indices(shape).reshape(len(shape), math.prod(shape)).T

@@ -34,6 +34,7 @@ class Hyperparameters:
     restart_share: float = 0.5  # of rounds begin from a restart state
     expert_share: tuple[float, float] = (0.7, 0.2)  # of batches, at first and at last
     still_share: float = 0.2  # of the steps that change nothing are kept
+    weight_decay: float = 0.5  # large weights go wrong on instances that were not seen
     rivals: int = 8
     width: int = 2  # of the lookahead that tells a rival's cost
     amount_gain: float = 20.0  # the loss of a unit error in a numeric score
@@ -57,7 +58,8 @@ class Imitation(Trainer):
     ) -> None:  # fmt: skip
         self.context, self.policy, self.value, self._expert = context, policy, value, expert.policy
         simulator, rng = context.simulator, context.rng
-        self._optimiser, self._fitting = Optimiser(policy.network, rng), ValueFitting(value, rng)
+        self._optimiser = Optimiser(policy.network, rng, self.hyper.weight_decay)
+        self._fitting = ValueFitting(value, rng)
         self._lookahead = expert.value and LookaheadTeacher(
             simulator, expert.policy, expert.value, self.hyper.width
         )

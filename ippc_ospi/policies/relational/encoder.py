@@ -41,11 +41,11 @@ class RelationalEncoder:
     def _constants(self) -> np.ndarray:
         """(nodes, the vocabulary's constants)"""
         table = np.zeros((self.graph.nodes.count, len(self.vocabulary.constants)), np.float32)
-        for column, (name, (centre, spread)) in enumerate(self.vocabulary.constants.items()):
+        for column, (name, scale) in enumerate(self.vocabulary.constants.items()):
             if feature := self.graph.constants.get(name):
-                table[feature.nodes, column] = ((feature.values - centre) / spread).clip(
-                    -CLIP, CLIP
-                )
+                centre, spread, least, most = scale
+                standard = (feature.values.clip(least, most) - centre) / spread
+                table[feature.nodes, column] = standard.clip(-CLIP, CLIP)
         return np.nan_to_num(table)
 
     def _slots(self) -> Slots:
@@ -55,7 +55,8 @@ class RelationalEncoder:
         for column, (name, scale) in enumerate(self.vocabulary.inputs.items(), TIME_FEATURES):
             if feature := graph.inputs.get(name):
                 places = feature.nodes * self.inputs + column
-                columns.append((places, graph.rows_of(feature.values), *scale))
+                centre, spread = (feature.units * number for number in scale[:2])
+                columns.append((places, graph.rows_of(feature.values), centre, spread))
         places, rows, centres, spreads = np.hstack([np.broadcast_arrays(*c) for c in columns])
         return Slots(
             places.astype(np.uint32), rows.astype(np.uint32), centres.astype(np.float32),

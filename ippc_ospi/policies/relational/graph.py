@@ -12,9 +12,17 @@ from ippc_ospi.policies.relational.edges import Edges, dependencies, parts, rela
 from ippc_ospi.policies.relational.nodes import Nodes
 from ippc_ospi.policies.relational.signals import Signals
 from ippc_ospi.problem import Problem
-from ippc_ospi.problem.facts import Facts, NotRelational, lifted, non_fluents, signature_of
+from ippc_ospi.problem.facts import (
+    Facts,
+    NotRelational,
+    is_number,
+    lifted,
+    non_fluents,
+    signature_of,
+)
 from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.compiler.graph import ZERO
+from ippc_ospi.simulator.actions.ranges import Ranges
+from ippc_ospi.simulator.compiler.graph import STATE, ZERO
 from ippc_ospi.simulator.compiler.program import Program
 
 _NEARNESS = 0.8  # for each edge on the way
@@ -25,6 +33,7 @@ class Feature:
     nodes: np.ndarray
     values: np.ndarray  # numbers or, if they vary with the state, nodes of the ground graph
     is_essential: bool = False  # kept even where training never sees it vary
+    units: np.ndarray | float = 1.0  # that each node's value is measured in
 
 
 def check_relational(simulator: Simulator) -> None:
@@ -47,6 +56,7 @@ class InstanceGraph:
         relations = [edges for facts in given for edges in relation(nodes, facts)]
         self.edges = [*parts(nodes), *relations, *(edges.reversed() for edges in relations)]
         self.edges += dependencies(simulator, nodes, self.edges)
+        self._units = self._action_ranges()
         self.constants = dict(self._constants(given))
         self.constants |= dict(self._distances(relations))
         self.inputs = dict(self._inputs(signals))
@@ -67,12 +77,31 @@ class InstanceGraph:
     def _numerics(self) -> np.ndarray:
         return self.simulator.coding.numeric_rows
 
+    def _action_ranges(self) -> np.ndarray:
+        """For each node, the fixed width of a numeric action of its own, or 1. A score is a share
+        of that, so the node's other numbers are too, and a larger object looks like a smaller."""
+        ground, coding = self.simulator.ground, self.simulator.coding
+        widths, rows = np.ones(self.nodes.count), coding.layout_rows[self._numerics].tolist()
+        lower, upper = Ranges(ground, rows)(self.simulator.initial_state)
+        ends = ground.constraints.lower, ground.constraints.upper
+        is_fixed = [not any(ground.graph[end[row]].depends & STATE for end in ends) for row in rows]
+        own = np.where(is_fixed, np.nan_to_num((upper - lower)[:, 0], posinf=0), 0)
+        for facts in _outputs(self.simulator):
+            if facts.name.startswith("amount of"):
+                found = own[facts.values - len(coding.atoms)]
+                widths[self.nodes.at(facts.signature, facts.objects[found > 0])] = found[found > 0]
+        return widths
+
+    def _units_of(self, facts: Facts, nodes: np.ndarray) -> np.ndarray | float:
+        return self._units[nodes] if is_number(self.simulator.problem, facts) else 1.0
+
     def _constants(self, given: list[Facts]) -> Iterator[tuple[str, Feature]]:
         """A node's signature, and the non-fluents of its objects."""
         nodes = self.nodes
         for signature in nodes.signatures:
             own = nodes.all(signature)
             yield str(signature), Feature(own, np.ones(len(own)), is_essential=True)
+            yield f"the unit of {signature}", Feature(own, np.log(self._units[own]))
         for facts in given:
             holders = nodes.holding(facts.signature) if facts.signature else [((), ())]
             for signature, places in holders:
@@ -80,6 +109,7 @@ class InstanceGraph:
                 values = np.full(len(own), facts.default)
                 holding = nodes.around(signature, places, facts.objects)
                 values[holding - own[0]] = facts.values[:, None]
+                values /= self._units_of(facts, own)
                 yield f"{facts.name} at {places} of {signature}", Feature(own, values)
 
     def _distances(self, relations: list[Edges]) -> Iterator[tuple[str, Feature]]:
@@ -105,9 +135,10 @@ class InstanceGraph:
         present, forecasts = np.array(signals.present), np.array(signals.forecasts)
         for facts in signals.fluents:
             own = self.nodes.at(facts.signature, facts.objects)
-            yield facts.name, Feature(own, present[facts.values], is_essential=True)
+            units = self._units_of(facts, own)
+            yield facts.name, Feature(own, present[facts.values], is_essential=True, units=units)
             for lead, forecast in enumerate(forecasts, 1):
-                yield f"{facts.name} in {lead}", Feature(own, forecast[facts.values])
+                yield f"{facts.name} in {lead}", Feature(own, forecast[facts.values], units=units)
 
     def _arguments(self) -> Iterator[Edges]:
         """To each output from the nodes among its arguments. This names the outputs too."""

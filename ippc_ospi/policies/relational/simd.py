@@ -1,6 +1,6 @@
 """A vector of `WIDTH` float32 numbers, for use inside native kernels.
 
-Numba leaves a short loop over slices scalar, since they might overlap, and that is five times slower.
+Numba leaves a short loop over slices scalar, since they might overlap.
 """
 
 import operator
@@ -76,7 +76,8 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
     def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba compares the two signatures)
         return (lambda left, right: native(left, right)) if left == right == _VECTOR else None
 
-    overload(operation, jit_options={"_nrt": False})(choose)
+    options: Any = {"_nrt": False}
+    overload(operation, jit_options=options)(choose)
 
 
 _define(operator.add, "fadd")

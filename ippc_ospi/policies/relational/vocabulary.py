@@ -3,15 +3,26 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ippc_ospi.policies.relational.edges import Edges
 from ippc_ospi.policies.relational.graph import Feature, InstanceGraph
 
-Scales = dict[str, tuple[float, float]]  # by name, a centre and a spread
-
 _TINY = 1e-9
+_MARGIN = 0.2  # of the range that was seen, to either side
+
+
+class Scale(NamedTuple):
+    centre: float
+    spread: float
+    # A non-fluent beyond these is taken for the nearer one: a network extrapolates wildly.
+    least: float
+    most: float
+
+
+Scales = dict[str, Scale]
 
 
 @dataclass(frozen=True)
@@ -40,7 +51,7 @@ class Vocabulary:
         for graph, batch in zip(graphs, states, strict=True):
             rows = graph.program(batch)[1]
             for name, own in graph.inputs.items():
-                values = rows[graph.rows_of(own.values)]
+                values = rows[graph.rows_of(own.values)] / np.reshape(own.units, (-1, 1))
                 inputs[name].append(Feature(own.nodes, values, own.is_essential))
             for name, own in graph.constants.items():
                 constants[name].append(own)
@@ -67,10 +78,12 @@ def _scales(samples: dict[str, list[Feature]]) -> Scales:
     for name, features in sorted(samples.items()):
         if len(values := _joined([feature.values for feature in features])):
             centre = float(np.median(values))
+            margin = _MARGIN * np.ptp(values)
+            limits = float(values.min() - margin), float(values.max() + margin)
             if spread := _size(values - centre):
-                scales[name] = centre, spread
+                scales[name] = Scale(centre, spread, *limits)
             elif features[0].is_essential:
-                scales[name] = 0.0, max(abs(centre), 1.0)
+                scales[name] = Scale(0.0, max(abs(centre), 1.0), *limits)
     return scales
 
 
