@@ -73,14 +73,19 @@ class BeliefSimulator(Simulator):
 
     def are_absorbing(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """As far as a few random actions can tell."""
-        world, batch = self.world, states.shape[1]
-        hidden = np.tile(states[: self.hidden_rows], _PROBES)
-        moves = world.legal_actions.sample(hidden, rng)
-        if len(moves.owners) < hidden.shape[1] or not world.ground.dynamics:
-            return np.zeros(batch, bool)
-        step = world.step(hidden, moves.actions, noise.random_keys(rng, hidden.shape[1]))
-        is_still = (step.states == hidden).all(axis=0).reshape(_PROBES, batch).all(axis=0)
-        return is_still & (np.ptp(step.rewards.reshape(_PROBES, batch), axis=0) == 0)
+        world, suspects = self.world, np.arange(states.shape[1])
+        result, rewards = np.zeros(len(suspects), bool), np.full(len(suspects), np.nan)
+        for _ in range(_PROBES):  # most are cleared by the first
+            hidden = columns(states[: self.hidden_rows], suspects)
+            moves = world.legal_actions.sample(hidden, rng)
+            if not (world.ground.dynamics and 0 < len(moves.owners) == len(suspects)):
+                return result
+            step = world.step(hidden, moves.actions, noise.random_keys(rng, len(suspects)))
+            is_same = np.isnan(rewards) | (rewards == step.rewards)
+            is_same &= (step.states == hidden).all(axis=0)
+            suspects, rewards = suspects[is_same], step.rewards[is_same]
+        result[suspects] = True
+        return result
 
     def perceive(self, states: np.ndarray, actions: np.ndarray, percepts: np.ndarray) -> np.ndarray:
         return self.without_hidden(self.filter.update(states, actions, percepts))
