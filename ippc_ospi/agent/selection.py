@@ -38,6 +38,7 @@ class BasePolicy:
     value: LeafEvaluation | None = None
     horizon_errors: HorizonErrors | None = None
     is_searchable: bool = True  # quick enough for a search to call
+    surrogate: Policy | None = None  # a quicker likeness; the values are then its own
     mean: float = -math.inf  # on the selection's noise, if it has been measured
 
     @classmethod

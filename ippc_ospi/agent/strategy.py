@@ -1,11 +1,12 @@
 """Which policy plays, and the search around it. Both change as a session learns."""
 
 import contextlib
+import dataclasses
 import time
 
 import numpy as np
 
-from ippc_ospi.agent.clock import Clock
+from ippc_ospi.agent.clock import STEPS_TO_MEASURE, Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener, once
 from ippc_ospi.agent.own import own_policy, settings_for, with_own_leaf
@@ -13,6 +14,8 @@ from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
 from ippc_ospi.agent.training import Training
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate
+from ippc_ospi.learning.context import CannotLearn
+from ippc_ospi.learning.surrogate import learn_surrogate, needs_surrogate
 from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
 from ippc_ospi.search import Search
 from ippc_ospi.search.assembly import Session, assemble
@@ -22,6 +25,10 @@ from ippc_ospi.workers import Workers
 
 _MOST_NODES_TO_SEND = 200_000  # about a second
 _LAST_AUDIT_SECONDS = 5.0  # off the clock
+_SURROGATE_SHARE, _SURROGATE_SECONDS = (
+    0.35,
+    (2.0, 60.0),
+)  # of the share for learning; least and most
 
 
 class Strategy:
@@ -46,7 +53,7 @@ class Strategy:
         self.training: Training | None = None
         self._search: Search | None = None
         self._selected: BasePolicy | None = None  # the latest choice, which may not play yet
-        self._is_adopted = True
+        self._is_adopted, self._may_imitate = True, False
         if options.agent == "random":
             self.base = BasePolicy(RandomPolicy(simulator.legal_actions, self._rng), "random")
         elif options.own_policy is not None:
@@ -61,15 +68,13 @@ class Strategy:
 
     def learn(self) -> float:
         """Do any learning that is due, and then choose the base policy. Returns the time taken."""
-        if (training := self.training) is None:
-            return 0.0
         start = time.monotonic()
-        if training.advance(self._is_mid_round, self._search_pays()) or not self._selected:
-            self._selected, self._is_adopted = self._best_policy(training), False
-        may_take_over = self._selected.policy.can_take_over or not self._is_mid_round
-        if may_take_over and not self._is_adopted:
-            self._adopt(self._selected)
-            self._is_adopted = True
+        if training := self.training:
+            self._train(training)
+        if self._may_imitate and self._clock.steps_played >= STEPS_TO_MEASURE:
+            self._imitate()
+        elif not training:
+            return 0.0
         self.learning_seconds += (seconds := time.monotonic() - start)
         return seconds
 
@@ -109,6 +114,36 @@ class Strategy:
             return self._session.gains.estimate(is_certain=is_repeated or is_settled)
         return None
 
+    def _train(self, training: Training) -> None:
+        if training.advance(self._is_mid_round, self._search_pays()) or not self._selected:
+            self._selected, self._is_adopted = self._best_policy(training), False
+        may_take_over = self._selected.policy.can_take_over or not self._is_mid_round
+        if may_take_over and not self._is_adopted:
+            self._adopt(self._selected)
+            self._is_adopted = True
+
+    def _imitate(self) -> None:
+        """Give a slow base policy a surrogate, once no other can replace it."""
+        if self.training and not self.training.is_over:
+            return
+        self._may_imitate, base, simulator = False, self.base, self._simulator
+        share = _SURROGATE_SHARE * self._options.config.learning.share
+        deadline = self._clock.allowing(min(share * self._clock.spare, _SURROGATE_SECONDS[1]))
+        if deadline.seconds_left < _SURROGATE_SECONDS[0]:
+            return
+        try:
+            if needs_surrogate(simulator, base.policy, deadline) and (
+                found := learn_surrogate(simulator, base.policy, self._rng, deadline)
+            ):
+                self.base = dataclasses.replace(
+                    BasePolicy.of(found, base.source), policy=base.policy, surrogate=found.policy
+                )
+                self._assemble()
+        except (OutOfTime, CannotLearn):
+            return
+        except Exception as error:
+            self._tell(f"imitating the policy failed ({error!r}); playing on without that")
+
     def _best_policy(self, training: Training) -> BasePolicy:
         trained = BasePolicy.of(training.trained, training.source) if training.trained else None
         options, clock = self._options, self._clock
@@ -135,12 +170,19 @@ class Strategy:
         options, simulator, self._search = self._options, self._simulator, None
         self.base = base = with_own_leaf(simulator, base, options.own_leaf)
         self._settings = settings_for(options.config.search, base, options.own_leaf is not None)
-        if options.agent == "search" and base.is_searchable:
-            self._search = assemble(
-                simulator, base.policy, base.value, self._settings, self._rng, base.horizon_errors,
-                session=self._session,
-            )  # fmt: skip
-            self._search.begin_round(self._clock.seconds_a_step())
+        is_searched = options.agent == "search" and base.is_searchable
+        is_open = self._settings.leaves_shape_open and not self._settings.samples
+        self._may_imitate = is_searched and is_open and not base.horizon_errors
+        if is_searched:
+            self._assemble()
+
+    def _assemble(self) -> None:
+        base = self.base
+        self._search = assemble(
+            self._simulator, base.policy, base.value, self._settings, self._rng,
+            base.horizon_errors, session=self._session, surrogate=base.surrogate,
+        )  # fmt: skip
+        self._search.begin_round(self._clock.seconds_a_step())
 
     def _search_pays(self) -> bool:
         """True while it is too early to tell."""

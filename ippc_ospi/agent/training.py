@@ -56,6 +56,10 @@ class Training:
         return None if self.simulator.problem.is_open_ended else self._learner.bound
 
     @property
+    def is_over(self) -> bool:
+        return self._schedule.is_over
+
+    @property
     def log(self) -> list[LogEntry]:
         return self._learner.log
 

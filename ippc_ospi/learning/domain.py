@@ -140,7 +140,7 @@ class DomainLearner:
         ]
         networks = relational_networks(contexts, contexts[0].domain_start)
         pupils = zip(contexts, networks, experts, strict=True)
-        return RoundRobin([Imitation(context, *pair, expert) for context, pair, expert in pupils])
+        return RoundRobin([Imitation(own, *pair, e.policy, e.value) for own, pair, e in pupils])
 
     def _validate(self, trainer: RoundRobin, deadline: Deadline) -> None:
         pairs = zip(trainer.trainers, trainer.snapshots(), strict=True)

@@ -66,9 +66,11 @@ def assemble(
     horizon_errors: HorizonErrors | None = None,
     choice: NonStationary | None = None,
     session: Session | None = None,
+    surrogate: Policy | None = None,
 ) -> Search:
-    """`choice` is the user's own, in place of the LDCF."""
-    parts = _Parts(simulator, policy, settings, rng, choice, session or Session())
+    """`choice` is the user's own, in place of the LDCF. A `surrogate` is a quick likeness of the
+    policy, which plays for it below the root."""
+    parts = _Parts(simulator, policy, surrogate, settings, rng, choice, session or Session())
     if not settings.is_checked:
         search: Search = parts.tree_search(parts.leaves(value, horizon_errors))
     elif simulator.is_deterministic:
@@ -84,6 +86,7 @@ def assemble(
 class _Parts:
     simulator: Simulator
     policy: Policy
+    surrogate: Policy | None
     settings: SearchSettings
     rng: np.random.Generator
     choice: NonStationary | None
@@ -94,8 +97,13 @@ class _Parts:
         """The copies of a random policy would repeat its draws."""
         return ALONE if self.policy.is_random else self.session.workers
 
+    @property
+    def rollout_policy(self) -> Policy:
+        return self.surrogate or self.policy
+
     def leaves(self, value: LeafEvaluation | None, errors: HorizonErrors | None) -> Leaves:
-        rollouts, horizon = RolloutLeaf(self.simulator, self.policy), self.simulator.problem.horizon
+        rollouts = RolloutLeaf(self.simulator, self.rollout_policy)
+        horizon = self.simulator.problem.horizon
         match self.settings.leaf:
             case "zero":
                 return Leaves(ZeroLeaf(), horizon)
@@ -105,8 +113,9 @@ class _Parts:
 
     def tree_search(self, leaves: Leaves, *rivals: Rivals) -> TreeSearch:
         simulator, settings = self.simulator, self.settings
-        self.workers.share(simulator, simulator.over_histories, self.policy, leaves.evaluation)
-        tree = Tree(simulator, self.policy, leaves, settings, self.choice)
+        policies = self.policy, self.rollout_policy
+        self.workers.share(simulator, simulator.over_histories, *policies, leaves.evaluation)
+        tree = Tree(simulator, self.policy, leaves, settings, self.choice, self.surrogate)
         if settings.rule == "plain":
             return PlainSearch(tree, self.rng)
         race = PairedRace(settings.confidence, simulator.is_deterministic, self.workers)
@@ -126,7 +135,7 @@ class _Parts:
         divided = self.optional(lambda: Credit.of(self.simulator))
         # Under a shared limit, the components cannot all change at once.
         credit = divided if divided and not divided.has_budgets else Undivided(self.simulator)
-        roll_out = PlanRollouts(self.simulator, self.policy, credit)
+        roll_out = PlanRollouts(self.simulator, self.rollout_policy, credit)
         arms = self.optional(lambda: self.plan_arms(roll_out, tree)) if self.is_open else None
         horizon, rounds_left = self.simulator.problem.horizon, self.session.rounds_left
         search = Bandit([tree, *arms], horizon, rounds_left) if arms else tree.search
@@ -198,6 +207,8 @@ class _Parts:
         return None
 
     def audit(self) -> Audit:
-        audit = Audit(self.simulator, self.policy, self.rng, self.session.gains, self.workers)
+        audit = Audit(
+            self.simulator, self.policy, self.rng, self.session.gains, self.workers, self.surrogate
+        )
         self.session.audits.append(audit)
         return audit

@@ -7,7 +7,6 @@ estimate an advantage without the bias of any leaf evaluation.
 
 import dataclasses
 import math
-import time
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
 
@@ -16,16 +15,11 @@ import numpy as np
 from ippc_ospi.deadline import Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.policies import Policy
-from ippc_ospi.policies.rollouts import returns, scripted
-from ippc_ospi.search.decision import WAVE_SECONDS, Decision
+from ippc_ospi.search.decision import Decision
+from ippc_ospi.search.paired_rollouts import Departure, PairedRollouts
 from ippc_ospi.simulator import Simulator
-from ippc_ospi.simulator.batches import columns
-from ippc_ospi.simulator.coupling import ByAction, ByStep, Coupling
-from ippc_ospi.simulator.noise import random_keys
 from ippc_ospi.workers import ALONE, Workers
 
-_FEWEST_PAIRS, _MOST_PAIRS = 32, 512  # of rollouts for one departure
-_FEWEST_SLOW_PAIRS, _MOST_OVERRUN = 8, 2  # the second is in multiples of its share of the time
 _AUDIT_SHARE = 0.25  # of a decision's simulated steps; a confirmation gets as many as it took
 _BATCH_PAIRS = 2048  # departures wait until so many pairs can run side by side
 _BATCH_DEPARTURES = 16
@@ -33,16 +27,6 @@ _MEMORY = 256  # departures
 _FEWEST_DEPARTURES = 10  # that say anything about the search as a whole
 _FEWEST_ROUNDS = 5  # with a gain or a loss, for an interval
 _NOTABLE_SHARE = 0.15  # of the gain
-_CLEARLY_LESS = 0.6  # of a standard error
-
-
-@dataclass(frozen=True)
-class Departure:
-    states: np.ndarray  # (state rows, particles)
-    steps_to_go: int
-    decision: Decision
-    round: int
-    weight: float = 1.0  # the departures that it stands for
 
 
 @dataclass
@@ -73,14 +57,15 @@ class Gains:
 class Audit:
     def __init__(
         self, simulator: Simulator, policy: Policy, rng: np.random.Generator, gains: Gains,
-        workers: Workers = ALONE,
+        workers: Workers = ALONE, surrogate: Policy | None = None,
     ) -> None:  # fmt: skip
-        self._workers = workers
-        self.simulator, self.policy, self.rng, self.gains = simulator, policy, rng, gains
+        """A `surrogate` may confirm departures, but only the policy itself audits them."""
+        self.simulator, self.rng, self.gains = simulator, rng, gains
+        self._auditing = self._confirming = PairedRollouts(simulator, policy, rng, workers)
+        if surrogate:
+            self._confirming = PairedRollouts(simulator, surrogate, rng, workers)
         self._waiting, self._overdue = list[Departure](), list[Departure]()
         self.gains_by_rank: dict[int, list[float]] = defaultdict(list)
-        self._step_seconds = simulator.step_cost  # until it is measured
-        self._coupling: type[Coupling] | None = None  # until it is chosen
         self.total = self.variance = 0.0  # of all the advantages that were played
         self.forget()
 
@@ -116,33 +101,37 @@ class Audit:
         """Its advantage or, if that is clearer, its whole plan's. Being used to decide, neither
         can count towards the gain."""
         departure = Departure(states, steps_to_go, proposal, self.gains.rounds)
-        (advantage,) = self._advantages([departure], 1.0, deadline)
+        (advantage,) = self._confirming.advantages([departure], 1.0, deadline)
         self._proposed.append(advantage.mean)
         self._review_trust()
         if len(plan := proposal.plan) == 1 or advantage.sign > 0:
             return advantage
-        (whole,) = self._advantages([departure], 1.0, deadline, len(plan))
+        (whole,) = self._confirming.advantages([departure], 1.0, deadline, len(plan))
         return max(advantage, whole, key=lambda found: found.mean / (found.error + 1e-9))
 
     def record(self, decision: Decision, states: np.ndarray, steps_to_go: int) -> None:
         """If not even two pairs can be afforded for each, a random few stand for the rest."""
         departure = Departure(states, steps_to_go, decision, self.gains.rounds)
-        chance = min(self._affordable(departure, _AUDIT_SHARE) / 2, 1)
+        chance = min(self._auditing.affordable(departure, _AUDIT_SHARE) / 2, 1)
         if chance == 1 or self.rng.random() < chance:
             self._waiting.append(dataclasses.replace(departure, weight=1 / chance))
 
     @property
     def is_due(self) -> bool:
-        if self._is_exact:  # nothing hangs on it, so it can wait for the end of the session
+        if (
+            self._auditing.is_exact
+        ):  # nothing hangs on it, so it can wait for the end of the session
             return len(self._waiting) >= _BATCH_PAIRS
-        pairs = sum(self._pairs(departure, _AUDIT_SHARE) for departure in self._waiting)
+        pairs = sum(self._auditing.pairs(departure, _AUDIT_SHARE) for departure in self._waiting)
         return len(self._waiting) >= _BATCH_DEPARTURES or pairs >= _BATCH_PAIRS
 
     def settle(self, deadline: Deadline) -> None:
         """Audit the departures that were played. If time runs out, they are left for `finish`."""
         problem, waiting, self._waiting = self.simulator.problem, self._waiting, []
         try:
-            advantages = self._advantages(waiting, _AUDIT_SHARE, deadline) if waiting else []
+            advantages = (
+                self._auditing.advantages(waiting, _AUDIT_SHARE, deadline) if waiting else []
+            )
         except OutOfTime:
             self._overdue += waiting
             raise
@@ -166,82 +155,6 @@ class Audit:
     def _review_trust(self) -> None:
         """It begins when the proposals gain significantly, and lasts while they gain at all."""
         self.is_trusted = _exceeds(list(self._proposed), errors=0 if self.is_trusted else 2)
-
-    @property
-    def _is_exact(self) -> bool:
-        return self.simulator.is_deterministic and not self.policy.is_random
-
-    def _pairs(self, departure: Departure, share: float) -> int:
-        steps = share * departure.decision.transitions
-        pairs = min(max(steps / (2 * departure.steps_to_go), _FEWEST_PAIRS), _MOST_PAIRS)
-        affordable = max(self._affordable(departure, share), share * _FEWEST_SLOW_PAIRS)
-        return 1 if self._is_exact else int(min(pairs, affordable))
-
-    def _affordable(self, departure: Departure, share: float) -> float:
-        """The pairs that the clock allows, if there is one. Some policies are slow to call."""
-        seconds = _MOST_OVERRUN * share * departure.decision.seconds
-        return seconds / (2 * departure.steps_to_go * self._step_seconds)
-
-    def _advantages(
-        self, departures: list[Departure], share: float, deadline: Deadline, steps: int = 1
-    ) -> list[Estimate]:
-        """Of so many steps of each one's plan."""
-        self._coupling = self._coupling or self._best_coupling(departures[0], deadline)
-        return self._sampled(departures, share, deadline, steps, self._coupling)
-
-    def _best_coupling(self, departure: Departure, deadline: Deadline) -> type[Coupling]:
-        """By trial, on rollouts that serve nothing else."""
-        can_repeat = self.simulator.legal_actions.available is not None
-        if self._is_exact or not can_repeat or self._pairs(departure, 1.0) < _FEWEST_SLOW_PAIRS * 2:
-            return ByStep
-        (by_step,), (by_action,) = (
-            self._sampled([departure], 1.0, deadline, 1, coupling)
-            for coupling in (ByStep, ByAction)
-        )
-        return ByAction if by_action.error < _CLEARLY_LESS * by_step.error else ByStep
-
-    def _sampled(
-        self, departures: list[Departure], share: float, deadline: Deadline, steps: int,
-        coupling: type[Coupling],
-    ) -> list[Estimate]:  # fmt: skip
-        counts = [self._pairs(departure, share) for departure in departures]
-        owners = np.arange(len(departures)).repeat(counts)
-        keys = random_keys(self.rng, len(owners))
-        parts = zip(departures, np.split(keys, np.cumsum(counts)[:-1]), strict=True)
-        states = np.hstack([columns(d.states, k % d.states.shape[1]) for d, k in parts])
-        steps_to_go = np.array([departure.steps_to_go for departure in departures])[owners]
-        own = np.array([departure.decision.actions[:, 0] for departure in departures])[owners]
-        plans = np.array([departure.decision.plan[:steps] for departure in departures])[owners]
-        cores = min(self._workers.cores, len(keys))
-        shares = [np.arange(first, len(keys), cores) for first in range(cores)]
-        model = self.simulator, self.policy, coupling, deadline
-        jobs = [
-            (*model, columns(states, s), steps_to_go[s], own[s], plans[s], keys[s]) for s in shares
-        ]
-        gaps, start = np.empty(len(keys)), time.monotonic()
-        gaps[np.concatenate(shares)] = np.concatenate(self._workers.map(_paired_gaps, jobs))
-        waves = steps_to_go.max() * WAVE_SECONDS
-        a_step = (time.monotonic() - start - waves) / (2 * steps_to_go.sum())
-        self._step_seconds = max(a_step, self._step_seconds / 2, self.simulator.step_cost)
-        return [Estimate.of(part) for part in np.split(gaps, np.cumsum(counts)[:-1])]
-
-
-@np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
-def _paired_gaps(
-    simulator: Simulator, policy: Policy, coupling: type[Coupling], deadline: Deadline,
-    states: np.ndarray, steps_to_go: np.ndarray, own: np.ndarray, plans: np.ndarray,
-    keys: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """What `plans`, (pairs, steps, action rows), gain over the policy's `own` first actions."""
-    script = np.concatenate(
-        [np.broadcast_to(own[:, None], plans.shape), plans], dtype=own.dtype, casting="unsafe"
-    )
-    lengths = np.repeat([1, plans.shape[1]], len(keys))
-    act = scripted(simulator, np.ascontiguousarray(np.moveaxis(script, 0, 2)), lengths, policy)
-    states, steps_to_go, keys = (np.tile(array, 2) for array in (states, steps_to_go, keys))
-    totals = returns(simulator, act, states, steps_to_go, keys, deadline, coupling)
-    stayed, left = totals.reshape(2, -1)
-    return np.nan_to_num(left - stayed).clip(-1e100, 1e100)
 
 
 def _exceeds(advantages: list[float], errors: float, fewest: int = _FEWEST_DEPARTURES) -> bool:

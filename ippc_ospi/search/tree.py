@@ -4,8 +4,10 @@ import dataclasses
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ippc_ospi.choice import NonStationary
-from ippc_ospi.choice.batched import BatchedLDCF
+from ippc_ospi.choice.batched import BatchedLDCF, Choices
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.policies import HorizonErrors, Policy
 from ippc_ospi.search.calibration import best_horizon
@@ -33,9 +35,10 @@ class Leaves:
 class Tree:
     def __init__(
         self, simulator: Simulator, policy: Policy, leaves: Leaves, settings: SearchSettings,
-        choice: NonStationary | None = None,
+        choice: NonStationary | None = None, surrogate: Policy | None = None,
     ) -> None:  # fmt: skip
-        """`choice` is the user's own, in place of the LDCF."""
+        """`choice` is the user's own, in place of the LDCF. A `surrogate` plays below the root."""
+        self._surrogate = surrogate
         self.simulator, self.policy, self.settings = simulator, policy, settings
         self._leaves, self._choice, self._shortest_horizon = leaves, choice, 1
         self.branches = settings.branches or choice is not None  # below its root
@@ -75,6 +78,10 @@ class Tree:
             choose = PathChooser(self.simulator, self.policy, self._choice.at(step))
         return dataclasses.replace(self.fsss, choose=choose, deadline=deadline)
 
+    def roots(self, fsss: FSSS, state: np.ndarray, steps_to_go: int) -> Choices:
+        choose = BatchedLDCF(self.policy.propose, self.limits) if self._surrogate else fsss.choose
+        return choose(state[:, :1], np.array([steps_to_go]), 0, np.zeros(1, int))
+
     def margin(self, steps_to_go: int) -> float:
         """Some perturbation of a number is always uphill on the leaf values' own errors, step
         after step. So a gain counts only beyond this."""
@@ -97,7 +104,7 @@ class Tree:
     def _use_horizon(self, horizon: int) -> None:
         settings, simulator = self.settings, self.simulator
         self.limits = settings.limits(min(horizon, BRANCHING_HORIZON) if self.branches else horizon)
-        chooser = BatchedLDCF(self.policy.propose, self.limits)
+        chooser = BatchedLDCF((self._surrogate or self.policy).propose, self.limits)
         sampling = settings.sampling(simulator.is_deterministic)
         # Where a tree takes a maximum, it must not know which particle it holds.
         takes_maxima = self.branches or settings.rule == "plain"

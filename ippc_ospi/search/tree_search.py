@@ -46,7 +46,7 @@ class TreeSearch(Search):
         if deadline.has_passed():
             return None
         fsss = self.tree.at(steps_to_go, deadline)
-        roots = fsss.choose(state[:, :1], np.array([steps_to_go]), 0, np.zeros(1, int))
+        roots = self.tree.roots(fsss, state, steps_to_go)
         if len(roots.owners) == 1:
             return Decision.unsearched(roots.actions, "there is no other action to consider")
         with contextlib.suppress(OutOfTime):

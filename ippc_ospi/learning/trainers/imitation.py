@@ -1,4 +1,4 @@
-"""DAgger with a cost-sensitive loss: a relational policy imitates any other policy of an instance.
+"""DAgger with a cost-sensitive loss: a network imitates any other policy of an instance.
 
 A rival of the expert's action counts for as much as the expert's values say that it would lose. So
 the student does not learn how the expert happens to break ties, which would mislead it elsewhere.
@@ -19,8 +19,9 @@ from ippc_ospi.learning.regression import Optimiser, ValueFitting
 from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.policies import Policy
-from ippc_ospi.policies.relational.models import RelationalPolicy, RelationalValue
+from ippc_ospi.policies.models import ScoringPolicy, ValueModel
 from ippc_ospi.policies.rollouts import following, play
+from ippc_ospi.policies.tables import TableValue
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Proposals
 from ippc_ospi.simulator.batches import columns
@@ -53,15 +54,16 @@ class Imitation(Trainer):
     hyper = Hyperparameters()
 
     def __init__(
-        self, context: TrainingContext, policy: RelationalPolicy, value: RelationalValue,
-        expert: TrainedPolicy,
+        self, context: TrainingContext, policy: ScoringPolicy, value: ValueModel, expert: Policy,
+        expert_value: ValueModel | TableValue | None = None,
     ) -> None:  # fmt: skip
-        self.context, self.policy, self.value, self._expert = context, policy, value, expert.policy
+        """With numeric actions, the policy must be relational, which has a gate for each."""
+        self.context, self.policy, self.value, self._expert = context, policy, value, expert
         simulator, rng = context.simulator, context.rng
         self._optimiser = Optimiser(policy.network, rng, self.hyper.weight_decay)
         self._fitting = ValueFitting(value, rng)
-        self._lookahead = expert.value and LookaheadTeacher(
-            simulator, expert.policy, expert.value, self.hyper.width
+        self._lookahead = expert_value and LookaheadTeacher(
+            simulator, expert, expert_value, self.hyper.width
         )
         self._waiting: list[Visits] = []
 

@@ -1,0 +1,110 @@
+"""A surrogate for a slow base policy: a quick network that imitates it, with leaf values.
+
+A search around a Python function or a graph network spends nearly all its time in calling that.
+"""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from ippc_ospi.deadline import Deadline
+from ippc_ospi.estimates import Estimate
+from ippc_ospi.learning.context import TrainingContext, prepare
+from ippc_ospi.learning.regression import ValueFitting
+from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher
+from ippc_ospi.learning.trainers import dagger, imitation
+from ippc_ospi.learning.trainers.initialisation import initial_networks
+from ippc_ospi.policies import Policy
+from ippc_ospi.policies.networks.torch_state import private_torch
+from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
+from ippc_ospi.policies.rollouts import round_returns
+from ippc_ospi.policies.trained import TrainedPolicy
+from ippc_ospi.search.calibration import measure_horizons
+from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.noise import random_keys
+
+_SLOW = 8  # times a step of the simulator; a network takes about a third of that
+_IMITATION_SHARE, _VALUES_SHARE = 0.55, 0.6  # each of the time that is left
+_FEWEST_ROUNDS, _MOST_ROUNDS = 8, 128  # that compare the two
+_TIMED_STATES, _CALL_SECONDS = 64, 3e-4  # the second is what any call takes
+
+
+class _Imitation(imitation.Imitation):
+    hyper = imitation.Hyperparameters(restart_share=0.1, expert_share=(0.3, 0), weight_decay=0)
+
+
+class _Evaluation(dagger.DAgger):
+    hyper = dagger.Hyperparameters(candidates=2, epsilon=0.1)
+
+
+def needs_surrogate(simulator: Simulator, policy: Policy, deadline: Deadline) -> bool:
+    """Where nothing is random, the search's guarantee rests on the policy itself."""
+    coding, horizon = simulator.coding, simulator.problem.horizon
+    is_plain = simulator.ground.dynamics and not (simulator.hidden_rows or len(coding.numeric_rows))
+    if not is_plain or simulator.is_deterministic or policy.is_random or policy.is_optimal:
+        return False
+    rng, states = np.random.default_rng(0), simulator.starts(_TIMED_STATES)
+    for _ in range(min(horizon, 8)):  # equal states would be computed once
+        deadline.enforce()
+        moves = simulator.useful_actions.sample(states, rng)
+        if len(moves.owners) == _TIMED_STATES:
+            states = simulator.step(states, moves.actions, random_keys(rng, _TIMED_STATES)).states
+    steps_to_go, start = np.arange(_TIMED_STATES) % horizon + 1, time.monotonic()
+    policy.propose(states, steps_to_go, 1)
+    seconds = (time.monotonic() - start - _CALL_SECONDS) / _TIMED_STATES
+    return seconds > _SLOW * simulator.step_cost
+
+
+@np.errstate(over="ignore", invalid="ignore")
+@private_torch()
+def learn_surrogate(
+    simulator: Simulator, policy: Policy, rng: np.random.Generator, deadline: Deadline
+) -> TrainedPolicy | None:
+    """None if it earns significantly less than the policy, and so would mislead a search."""
+    settings, seconds = LearningSettings(network="deep"), deadline.seconds_left
+    context = prepare(simulator, settings, None, None, seconds, rng, deadline)
+    student, value = next(initial_networks(context))
+    trainer, end = _Imitation(context, student, value, policy), _share(deadline, _IMITATION_SHARE)
+    for progress in _until(end):
+        trainer.update(progress, end)
+    if _shortfall(context, student, policy, deadline).sign > 0:
+        return None
+    _fit_values(context, student, value, _share(deadline, _VALUES_SHARE))
+    steps = int(deadline.seconds_left / 2 / simulator.step_cost)
+    errors = measure_horizons(simulator, student, value, steps, rng, deadline)
+    return TrainedPolicy(student, value, horizon_errors=errors)
+
+
+def _shortfall(
+    context: TrainingContext, student: Policy, policy: Policy, deadline: Deadline
+) -> Estimate:
+    simulator, horizon = context.simulator, context.simulator.problem.horizon
+    a_round = horizon * policy.seconds_a_state(context.some_restart_states(), horizon)
+    rounds = np.clip(deadline.seconds_left / 8 / a_round, _FEWEST_ROUNDS, _MOST_ROUNDS)
+    keys = random_keys(context.rng, int(rounds))
+    own, other = (round_returns(simulator, p, keys, deadline) for p in (policy, student))
+    return Estimate.of(own - other)
+
+
+def _fit_values(
+    context: TrainingContext, policy: NeuralPolicy, value: NeuralValue, end: Deadline
+) -> None:
+    """By TD(λ), on the surrogate's own rounds."""
+    rounds = _Evaluation(context, policy, LookaheadTeacher(context.simulator, policy, value, 1))
+    fitting = ValueFitting(value, context.rng)
+    for progress in _until(end):
+        batch = rounds.collect(0.1, end)
+        fitting.learn(batch.features, batch.value_targets, min(1.0, 2.02 - 2 * progress))
+
+
+def _share(deadline: Deadline, share: float) -> Deadline:
+    return deadline.within(share * deadline.seconds_left)
+
+
+def _until(end: Deadline) -> Iterator[float]:
+    """The share of the time that has passed."""
+    seconds = end.seconds_left
+    while not end.has_passed():
+        yield 1 - end.seconds_left / seconds
