@@ -66,9 +66,12 @@ class Player:
             self._history.append((percept, vector))
         return vector
 
-    def close(self) -> None:
-        if self.strategy.training:
-            self.strategy.training.close()
+    def close(self, is_complete: bool = False) -> None:
+        """Only a session that was played to its end takes time to teach its domain's policy."""
+        if training := self.strategy.training:
+            training.close()
+            if is_complete:
+                training.teach_domain()
 
     def _compiled(self, deadline: Deadline) -> Simulator:
         prune = self.options.own_policy is self.options.own_leaf is None  # they may read any fluent

@@ -135,6 +135,12 @@ def _play_real_samples() -> None:
     _play_sample("real", filling="pour")
 
 
+def _train_relational() -> None:
+    source = Source("sample", _SAMPLE.format(kind="bool", filling="Bernoulli(0.3 + 0.5 * pour)"))
+    simulator = SimulatorRecipe((source,), "sample").build()
+    learn(simulator, LearningSettings(network="relational", iterations=1), seconds=1, seed=0)
+
+
 def _call_others() -> None:
     """These need no simulator, so they can be compiled while its kernel is."""
     zero, flag = np.zeros(1, np.int64), np.zeros((1, 1), np.uint8)
@@ -162,4 +168,5 @@ _PARTS: tuple[Callable[[], None], ...] = (
     functools.partial(_play_sample, "bool"),
     _play_real_samples,
     _call_others,
+    _train_relational,
 )

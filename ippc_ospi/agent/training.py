@@ -6,6 +6,7 @@ from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.agent.schedule import SHARE_WITHOUT_SEARCH, Phase, TrainingSchedule
+from ippc_ospi.agent.warm_start import WarmStart
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.errors import InputError
 from ippc_ospi.exact.solution import Bound
@@ -38,13 +39,18 @@ class Training:
         ):
             self.trained, self.source = found
             listener.notice(f"using the {self.source} policy; --fresh learns a new one")
+        cached_seconds = self.trained.seconds if self.trained else None
+        self._warm_start = WarmStart(simulator, options, clock, listener.notice)
+        if not self.trained and (warm := self._warm_start.policy()):
+            self.trained, self.source = warm, "cached"
+            listener.notice("starting from what other instances have taught; --fresh ignores that")
         self._learner = Learner(simulator, settings, options.seed, self.trained, workers)
         self._schedule = TrainingSchedule(
             clock,
             share=settings.share if options.agent == "search" else SHARE_WITHOUT_SEARCH,
             is_fixed=bool(settings.iterations),
             can_take_over=self._learner.can_take_over,
-            cached_seconds=self.trained.seconds if self.trained else None,
+            cached_seconds=cached_seconds,
         )
         if self.trained and (self.source != "cached" or settings.iterations):
             self._schedule.is_over = True
@@ -74,7 +80,7 @@ class Training:
         if self.clock.rounds == 1 and self.trained and self.trained.policy.can_take_over:
             self._schedule.can_take_over |= self.clock.steps_played > 0  # no later round could gain
         if phase := self._schedule.due(self._learner.seconds, is_mid_round, search_pays):
-            if self.source == "cached":
+            if self.source == "cached" and self._schedule.cached_seconds is not None:
                 self.listener.notice("the cached policy had little time, so it is trained further")
             self._learn(phase)
         return self.trained is not earlier
@@ -90,6 +96,11 @@ class Training:
                     remember(trained, self.simulator, self.clock.for_selection())
             except InputError as error:
                 self.listener.notice(f"the policy was not cached: {error}")
+
+    def teach_domain(self) -> None:
+        """After a session that has learned something."""
+        if self._kept and self._learner.best:
+            self._warm_start.teach(self._learner.best)
 
     def _solve(self) -> None:
         learner, clock = self._learner, self.clock

@@ -78,15 +78,17 @@ def compete(venue: Venue, options: Options, listener: Listener | None = None) ->
     ):
         channel = Channel(connection, Wire(False, venue.dialect))
         session = _Session(channel, venue, options, listener, workers)
+        is_complete = False
         try:
             session.play()
+            is_complete = True
         except ProtocolError as error:
             session.result.fault = error
         except KeyboardInterrupt:
             session.result.fault = OspiError("interrupted")
         finally:
             session.result.seconds = time.monotonic() - session.started
-            session.player.close()
+            session.player.close(is_complete)
         return session.result
 
 

@@ -27,6 +27,7 @@ from ippc_ospi.simulator.noise import random_keys
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
 _SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, at most
 _KNOWN_STATES = 1000
+FEWEST_SLOW_ROUNDS, _SLOW_SHARE = 16, 0.01  # the second is of the budget, for one validation
 _WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
 
 
@@ -58,8 +59,11 @@ class TrainingContext:
         return _sample(self.restart_states, self.parallel_rounds, self.rng)
 
     def validate(self, policy: Policy, deadline: Deadline) -> float:
-        """Its mean reward, always on the same noise."""
-        mean = float(round_returns(self.simulator, policy, self.validation_keys, deadline).mean())
+        """Its mean reward, always on the same noise. A slow policy plays only the first rounds."""
+        keys, a_round = self.validation_keys, policy.cost * self.simulator.problem.horizon
+        if a_round:
+            keys = keys[: max(int(_SLOW_SHARE * self.budget / a_round), FEWEST_SLOW_ROUNDS)]
+        mean = float(round_returns(self.simulator, policy, keys, deadline).mean())
         return mean if np.isfinite(mean) else -np.inf
 
 

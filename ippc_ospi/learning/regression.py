@@ -8,10 +8,9 @@ import torch
 from torch import nn
 from torch.optim.adam import adam
 
-from ippc_ospi.policies.models import ValueModel
+from ippc_ospi.policies.models import Model, ValueModel
 
 _LEARNING_RATE = 2e-3
-_BATCH = 256
 _AVERAGING = 0.03  # the weight of each new step in the value network that is used
 _OUTLIER = 5.0  # errors beyond this many scales count linearly
 
@@ -19,8 +18,8 @@ _OUTLIER = 5.0  # errors beyond this many scales count linearly
 class Optimiser:
     """Torch's functional Adam. Its class would import Torch's compiler, which takes a second."""
 
-    def __init__(self, network: nn.Module, rng: np.random.Generator, decay: float = 0.0) -> None:
-        self._decay = decay
+    def __init__(self, model: Model, rng: np.random.Generator, decay: float = 0.0) -> None:
+        network, self._batch, self._decay = model.network, model.batch, decay
         self._weights: list[torch.Tensor] = list(network.parameters())
         self._means = [torch.zeros_like(w) for w in self._weights]
         self._squares = [torch.zeros_like(w) for w in self._weights]
@@ -36,7 +35,7 @@ class Optimiser:
     ) -> None:
         """One pass over `rows` in random batches, at `rate_factor` times the learning rate."""
         shuffled = torch.from_numpy(self._rng.permutation(rows))
-        batches, self.loss = shuffled.tensor_split(max(len(rows) // _BATCH, 1)), 0.0
+        batches, self.loss = shuffled.tensor_split(max(len(rows) // self._batch, 1)), 0.0
         for batch in batches:
             self.loss += (own := loss(batch)).item() / len(batches)
             gradients = [g.contiguous() for g in torch.autograd.grad(own, self._weights)]
@@ -59,7 +58,7 @@ class ValueFitting:
 
     def __init__(self, value: ValueModel, rng: np.random.Generator) -> None:
         self.value, self._student = value, value.snapshot()
-        self.optimiser = Optimiser(self._student.network, rng)
+        self.optimiser = Optimiser(self._student, rng)
         networks = (value.network, self._student.network)
         self._weights = [list[torch.Tensor](network.parameters()) for network in networks]
 

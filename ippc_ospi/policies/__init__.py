@@ -17,6 +17,7 @@ class Policy(ABC):
     can_take_over = True  # in mid-round, from states that it did not lead to itself
     is_random = False
     is_optimal = False  # true only if that is proved
+    cost = 0.0  # roughly the seconds for a state, if that is far more than a step of the simulator
 
     @abstractmethod
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:

@@ -15,6 +15,8 @@ from ippc_ospi.policies.comparison import Comparison
 from ippc_ospi.policies.files import is_for_game, load_policy, read_header, save_policy
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem.catalog import earlier_hashes
+from ippc_ospi.problem.facts import NotRelational
+from ippc_ospi.problem.fingerprint import domain_hash
 from ippc_ospi.simulator import Simulator
 
 
@@ -57,6 +59,26 @@ def remember(trained: TrainedPolicy, simulator: Simulator, deadline: Deadline = 
     seconds = max(rival.seconds for rival in rivals)
     best = dataclasses.replace(rivals[_best(rivals, simulator, deadline)], seconds=seconds)
     save_policy(best, simulator, path)
+
+
+def domain_cache_path(simulator: Simulator) -> Path:
+    return cache_folder() / "domains" / f"{domain_hash(simulator.problem.domain_parts)}.safetensors"
+
+
+def find_domain_policy(
+    simulator: Simulator, notify: Callable[[str], None], deadline: Deadline = NEVER
+) -> TrainedPolicy | None:
+    """What the sessions on other instances have taught, unless it takes too long to set up."""
+    if not (path := domain_cache_path(simulator)).exists():
+        return None
+    try:
+        with simulator.ground.graph.until(deadline):
+            return load_policy(path, simulator)
+    except (OutOfTime, NotRelational):
+        return None
+    except InputError as error:
+        notify(f"the domain's cached policy is unusable and will be replaced: {error}")
+        return None
 
 
 def _best(rivals: list[TrainedPolicy], simulator: Simulator, deadline: Deadline) -> int:

@@ -1,7 +1,7 @@
 """A user's own policy, written as a plain Python function from a `State` to an action."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, ItemsView, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,9 @@ class _Fluents(Mapping[str, Value]):
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
+
+    def items(self) -> ItemsView[str, Value]:
+        return self._values.items()
 
     def __len__(self) -> int:
         return len(self._values)
@@ -64,15 +67,16 @@ class State(_Fluents):
     """Every state fluent, or else the belief's summary, and how many steps the round still has."""
 
     def __init__(
-        self, simulator: Simulator, policy: Policy, column: np.ndarray, steps_to_go: int
-    ) -> None:
+        self, simulator: Simulator, policy: Policy, column: np.ndarray, steps_to_go: int,
+        values: dict[str, Value] | None = None,
+    ) -> None:  # fmt: skip
+        """`values` are given where many states are read at once."""
         super().__init__(simulator, simulator.without_hidden(column))
-        self._shown = self.column[simulator.hidden_rows :][: simulator.visible.size]
-        self._values = simulator.visible.to_dict(self._shown)
+        self._values = values or simulator.visible.to_dict(_shown(simulator, self.column))
         self._policy, self.steps_to_go = policy, int(steps_to_go)
 
     def __repr__(self) -> str:
-        return f"{{{self._simulator.visible.describe(self._shown)}}}"
+        return f"{{{self._simulator.visible.describe(_shown(self._simulator, self.column))}}}"
 
     @functools.cached_property
     def actions(self) -> list[Action]:
@@ -87,7 +91,13 @@ class State(_Fluents):
 def states_of(
     simulator: Simulator, policy: Policy, batch: np.ndarray, steps_to_go: np.ndarray
 ) -> list[State]:
-    return [State(simulator, policy, *pair) for pair in zip(batch.T, steps_to_go, strict=True)]
+    values = simulator.visible.to_dicts(_shown(simulator, batch))
+    parts = zip(batch.T, steps_to_go.tolist(), values, strict=True)
+    return [State(simulator, policy, *own) for own in parts]
+
+
+def _shown(simulator: Simulator, states: np.ndarray) -> np.ndarray:
+    return states[simulator.hidden_rows :][: simulator.visible.size]
 
 
 def legal_actions(
@@ -141,5 +151,16 @@ class HandCodedPolicy(Policy):
         simulator, shown = self.simulator, self.simulator.without_hidden(states)
         numbers, new = distinct(np.empty(0, np.uint64), hashes(shown, steps_to_go))
         asked = states_of(simulator, NoopPolicy(simulator), columns(shown, new), steps_to_go[new])
-        answers = [Action.of(simulator, self.function(state)) for state in asked]
+        known: dict[Hashable, Action] = {}
+        answers = [self._action(self.function(state), known) for state in asked]
         return columns(batch_of(simulator, answers), numbers)
+
+    def _action(self, values: Mapping[str, Any], known: dict[Hashable, Action]) -> Action:
+        """Many states get the same answer, which is read once."""
+        try:
+            action = known.get(items := tuple(values.items()))
+        except TypeError:  # a value may be an array
+            return Action.of(self.simulator, values)
+        if action is None:
+            action = known[items] = Action.of(self.simulator, values)
+        return action

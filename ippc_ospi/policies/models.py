@@ -24,6 +24,8 @@ class Inputs(Protocol):
 class Model(ABC):
     """A Torch network to train, and the quickest way to run it."""
 
+    batch = 256  # states in a gradient step
+
     def __init__(self, encoder: Inputs, network: nn.Module) -> None:
         self.encoder, self.network = encoder, network
         self.refresh()

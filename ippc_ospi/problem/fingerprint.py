@@ -91,6 +91,10 @@ def domain_parts(model: Any, written: AsWritten, enum_types: set[str]) -> dict[s
     return {name: _hash(part)[:16] for name, part in parts.items()}
 
 
+def domain_hash(parts: dict[str, str]) -> str:
+    return _hash(parts)
+
+
 def first_difference(own: dict[str, str], other: dict[str, str]) -> str | None:
     """Between the `domain_parts` of two problems, in words."""
     for name in own | other:

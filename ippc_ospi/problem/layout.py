@@ -137,6 +137,15 @@ class Layout:
         rows = range(self.size) if rows is None else rows
         return {self.keys[row]: self.fluent_at(row).to_python(vector[row]) for row in rows}
 
+    def to_dicts(self, batch: np.ndarray) -> list[dict[str, Value]]:
+        """`to_dict` of each column, many times sooner."""
+        table = np.empty(batch.shape, object)
+        for fluent in self.fluents:
+            own: np.ndarray = batch[fluent.rows].astype(_DTYPES.get(fluent.kind, np.int64))
+            names = np.array([bare(value) for value in fluent.values], object)
+            table[fluent.rows] = names[own] if fluent.values else own
+        return [dict(zip(self.keys, values, strict=True)) for values in table.T.tolist()]
+
     def from_dict(self, values: Mapping[str, Any]) -> np.ndarray:
         vector = self.defaults.copy()
         for key, value in values.items():

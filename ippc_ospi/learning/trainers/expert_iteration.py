@@ -54,7 +54,7 @@ class ExpertIteration(Trainer):
 
     def __init__(self, context: TrainingContext, policy: ScoringPolicy, value: ValueModel) -> None:
         self.context, self.policy, self.value, rng = context, policy, value, context.rng
-        self._optimiser, self._fitting = Optimiser(policy.network, rng), ValueFitting(value, rng)
+        self._optimiser, self._fitting = Optimiser(policy, rng), ValueFitting(value, rng)
         self._dagger = DAgger(context, policy, self._teacher())
         self._updates, self._advantage_scale = 0, 0.0
 

@@ -60,7 +60,7 @@ class Imitation(Trainer):
         """With numeric actions, the policy must be relational, which has a gate for each."""
         self.context, self.policy, self.value, self._expert = context, policy, value, expert
         simulator, rng = context.simulator, context.rng
-        self._optimiser = Optimiser(policy.network, rng, self.hyper.weight_decay)
+        self._optimiser = Optimiser(policy, rng, self.hyper.weight_decay)
         self._fitting = ValueFitting(value, rng)
         self._lookahead = expert_value and LookaheadTeacher(
             simulator, expert, expert_value, self.hyper.width

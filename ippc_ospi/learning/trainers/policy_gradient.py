@@ -69,7 +69,7 @@ class PathwisePolicyGradient(Trainer):
     ) -> None:  # fmt: skip
         self.context, self.policy, simulator = context, policy, context.simulator
         self._step_gradients, self._hopping = gradients, BasinHopping(context, policy)
-        self._optimiser = Optimiser(policy.network, context.rng)
+        self._optimiser = Optimiser(policy, context.rng)
         rounds = min(context.parallel_rounds, self.hyper.parallel_rounds)
         self._states, self._shifts = simulator.starts(rounds), self._hopping.some_shifts(rounds, 0)
         self._steps_to_go = context.rng.integers(1, simulator.problem.horizon + 1, rounds)

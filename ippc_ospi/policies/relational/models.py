@@ -13,6 +13,8 @@ from ippc_ospi.simulator.batches import columns, distinct, hashes
 
 _POLICY_LAYERS, _VALUE_LAYERS = 4, 3
 _FEATURES_A_CALL = 2**17  # so that they stay in the cache
+_NODES_A_BATCH = 2**15  # which bounds the memory of training
+_NODE_SECONDS, _EDGE_SECONDS = 8e-8, 6e-9  # in a layer
 _NEVER = -1e3  # the score of an atom of a kind that training never met
 
 
@@ -21,7 +23,8 @@ class _RelationalModel(Model):
     network: GraphNetwork
 
     def refresh(self) -> None:
-        self._frozen = self.network.frozen()
+        self._frozen, nodes = self.network.frozen(), self.encoder.graph.nodes.count
+        self.batch = int(np.clip(_NODES_A_BATCH // nodes, 4, Model.batch))
 
     def on(self, encoder: RelationalEncoder) -> Self:
         """A copy for any instance, in a vocabulary that may extend its own."""
@@ -52,6 +55,8 @@ class RelationalPolicy(_RelationalModel, ScoringPolicy):
     def refresh(self) -> None:
         super().refresh()
         self.space = self.encoder.graph.simulator.useful_actions
+        nodes, edges = self.encoder.graph.nodes.count, len(self.encoder.links.senders)
+        self.cost = self.network.layers * (_NODE_SECONDS * nodes + _EDGE_SECONDS * edges)
 
     def scores(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         coding, outputs = self.space.coding, self._infer(states, steps_to_go)
