@@ -12,6 +12,12 @@ def private_cache(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
+@pytest.fixture(autouse=True)
+def no_teaching(monkeypatch):
+    """Or each session would end with seconds of teaching its domain's policy."""
+    monkeypatch.setattr("ippc_ospi.agent.warm_start._TEACHING_SECONDS", (1.0, 0.0))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def kernels(tmp_path_factory):
     """Compile once for all workers, so that no test's clock pays for it."""

@@ -7,7 +7,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from multiprocessing import get_context
+from multiprocessing import current_process, get_context
 
 import numpy as np
 import torch
@@ -84,7 +84,8 @@ def load_kernels() -> None:
 def _helpers() -> Iterator[None]:
     """A process for each part but the first. Only a fork starts soon enough to be of use."""
     has_cores = sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1
-    if not has_cores or not kernels.can_cache() or threading.active_count() > 1:
+    may_fork = threading.active_count() == 1 and not current_process().daemon
+    if not (has_cores and may_fork and kernels.can_cache()):
         yield
         return
     helpers = [get_context("fork").Process(target=_quietly, args=(part,)) for part in _PARTS[1:]]

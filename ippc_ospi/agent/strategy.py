@@ -15,7 +15,7 @@ from ippc_ospi.agent.training import Training
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.learning.context import CannotLearn
-from ippc_ospi.learning.surrogate import learn_surrogate, needs_surrogate
+from ippc_ospi.learning.surrogate import learn_surrogate
 from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
 from ippc_ospi.search import Search
 from ippc_ospi.search.assembly import Session, assemble
@@ -132,9 +132,7 @@ class Strategy:
         if deadline.seconds_left < _SURROGATE_SECONDS[0]:
             return
         try:
-            if needs_surrogate(simulator, base.policy, deadline) and (
-                found := learn_surrogate(simulator, base.policy, self._rng, deadline)
-            ):
+            if found := learn_surrogate(simulator, base.policy, self._rng, deadline):
                 self.base = dataclasses.replace(
                     BasePolicy.of(found, base.source), policy=base.policy, surrogate=found.policy
                 )

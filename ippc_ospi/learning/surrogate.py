@@ -25,10 +25,10 @@ from ippc_ospi.search.calibration import measure_horizons
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.noise import random_keys
 
-_SLOW = 8  # times a step of the simulator; a network takes about a third of that
+_SLOW, _SPEED_UP = 8, 3  # at least: times a step of the simulator, and times the surrogate
 _IMITATION_SHARE, _VALUES_SHARE = 0.55, 0.6  # each of the time that is left
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 128  # that compare the two
-_TIMED_STATES, _CALL_SECONDS = 64, 3e-4  # the second is what any call takes
+_TIMED_STATES = 128
 
 
 class _Imitation(imitation.Imitation):
@@ -39,22 +39,27 @@ class _Evaluation(dagger.DAgger):
     hyper = dagger.Hyperparameters(candidates=2, epsilon=0.1)
 
 
-def needs_surrogate(simulator: Simulator, policy: Policy, deadline: Deadline) -> bool:
+def _needs_surrogate(simulator: Simulator, policy: Policy) -> bool:
     """Where nothing is random, the search's guarantee rests on the policy itself."""
-    coding, horizon = simulator.coding, simulator.problem.horizon
-    is_plain = simulator.ground.dynamics and not (simulator.hidden_rows or len(coding.numeric_rows))
-    if not is_plain or simulator.is_deterministic or policy.is_random or policy.is_optimal:
+    has_numbers = len(simulator.coding.numeric_rows) > 0
+    if not simulator.ground.dynamics or simulator.hidden_rows or has_numbers:
         return False
-    rng, states = np.random.default_rng(0), simulator.starts(_TIMED_STATES)
-    for _ in range(min(horizon, 8)):  # equal states would be computed once
-        deadline.enforce()
+    if simulator.is_deterministic or policy.is_random or policy.is_optimal:
+        return False
+    return _seconds_a_state(simulator, policy) > _SLOW * simulator.step_cost
+
+
+def _seconds_a_state(simulator: Simulator, policy: Policy) -> float:
+    """On states that differ, since equal ones are computed once."""
+    rng, horizon = np.random.default_rng(0), simulator.problem.horizon
+    states = simulator.starts(_TIMED_STATES)
+    for _ in range(min(horizon - 1, 8)):
         moves = simulator.useful_actions.sample(states, rng)
         if len(moves.owners) == _TIMED_STATES:
             states = simulator.step(states, moves.actions, random_keys(rng, _TIMED_STATES)).states
     steps_to_go, start = np.arange(_TIMED_STATES) % horizon + 1, time.monotonic()
     policy.propose(states, steps_to_go, 1)
-    seconds = (time.monotonic() - start - _CALL_SECONDS) / _TIMED_STATES
-    return seconds > _SLOW * simulator.step_cost
+    return (time.monotonic() - start) / _TIMED_STATES
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -62,10 +67,14 @@ def needs_surrogate(simulator: Simulator, policy: Policy, deadline: Deadline) ->
 def learn_surrogate(
     simulator: Simulator, policy: Policy, rng: np.random.Generator, deadline: Deadline
 ) -> TrainedPolicy | None:
-    """None if it earns significantly less than the policy, and so would mislead a search."""
+    """None if it would save little, or earns significantly less and so would mislead a search."""
+    if not _needs_surrogate(simulator, policy):
+        return None
     settings, seconds = LearningSettings(network="deep"), deadline.seconds_left
     context = prepare(simulator, settings, None, None, seconds, rng, deadline)
     student, value = next(initial_networks(context))
+    if _seconds_a_state(simulator, policy) < _SPEED_UP * _seconds_a_state(simulator, student):
+        return None
     trainer, end = _Imitation(context, student, value, policy), _share(deadline, _IMITATION_SHARE)
     for progress in _until(end):
         trainer.update(progress, end)
@@ -81,7 +90,7 @@ def _shortfall(
     context: TrainingContext, student: Policy, policy: Policy, deadline: Deadline
 ) -> Estimate:
     simulator, horizon = context.simulator, context.simulator.problem.horizon
-    a_round = horizon * policy.seconds_a_state(context.some_restart_states(), horizon)
+    a_round = horizon * _seconds_a_state(simulator, policy)
     rounds = np.clip(deadline.seconds_left / 8 / a_round, _FEWEST_ROUNDS, _MOST_ROUNDS)
     keys = random_keys(context.rng, int(rounds))
     own, other = (round_returns(simulator, p, keys, deadline) for p in (policy, student))
