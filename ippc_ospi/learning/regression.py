@@ -78,6 +78,11 @@ class ValueFitting:
         self.optimiser.run(rows, loss, rate_factor, self._average)
         self.value.refresh()
 
+    def restart(self) -> None:
+        """Call this after something else has trained `value`."""
+        self._student.scale = self.value.scale
+        self._student.set_weights(self.value.weights())
+
     def export(self) -> list[np.ndarray]:
         """Replicas' scales differ little, so their weights can be averaged along with them."""
         return [self.value.weights(), self._student.weights(), np.array(self.value.scale)]

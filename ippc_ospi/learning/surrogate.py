@@ -14,7 +14,8 @@ from ippc_ospi.learning.context import TrainingContext, prepare
 from ippc_ospi.learning.regression import ValueFitting
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher
-from ippc_ospi.learning.trainers import dagger, imitation
+from ippc_ospi.learning.trainers import dagger
+from ippc_ospi.learning.trainers.imitation import GroundImitation
 from ippc_ospi.learning.trainers.initialisation import initial_networks
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.networks.torch_state import private_torch
@@ -29,10 +30,6 @@ _SLOW, _SPEED_UP = 8, 3  # at least: times a step of the simulator, and times th
 _IMITATION_SHARE, _VALUES_SHARE = 0.55, 0.6  # each of the time that is left
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 128  # that compare the two
 _TIMED_STATES = 128
-
-
-class _Imitation(imitation.Imitation):
-    hyper = imitation.Hyperparameters(restart_share=0.1, expert_share=(0.3, 0), weight_decay=0)
 
 
 class _Evaluation(dagger.DAgger):
@@ -75,7 +72,10 @@ def learn_surrogate(
     student, value = next(initial_networks(context))
     if _seconds_a_state(simulator, policy) < _SPEED_UP * _seconds_a_state(simulator, student):
         return None
-    trainer, end = _Imitation(context, student, value, policy), _share(deadline, _IMITATION_SHARE)
+    trainer, end = (
+        GroundImitation(context, student, value, policy),
+        _share(deadline, _IMITATION_SHARE),
+    )
     for progress in _until(end):
         trainer.update(progress, end)
     if _shortfall(context, student, policy, deadline).sign > 0:

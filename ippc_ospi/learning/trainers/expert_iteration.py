@@ -15,7 +15,9 @@ from ippc_ospi.learning.teachers import Teacher
 from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher, affordable_width
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.dagger import DAgger, LabelledBatch
+from ippc_ospi.learning.trainers.imitation import GroundImitation, Imitation
 from ippc_ospi.learning.trainers.initialisation import initial_networks
+from ippc_ospi.policies import Policy
 from ippc_ospi.policies.models import ScoringPolicy, ValueModel
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
@@ -32,6 +34,7 @@ class Hyperparameters:
 
     restart_share: tuple[float, float] = (0.5, 0.1)  # of rounds begin from a restart state
     inverse_temperature: tuple[float, float] = (0.5, 4.0)  # of the teacher's preferences
+    imitation_share: float = 0.3  # of the budget, at most, for catching up with a domain's policy
     warm_up: int = 2  # updates that fit only the values
     logit_memory: float = 0.8  # what a target keeps of its old logits, to average out noise
     perturbation_gain: float = 10.0  # logits for a unit change of score along a unit perturbation
@@ -57,8 +60,14 @@ class ExpertIteration(Trainer):
         self._optimiser, self._fitting = Optimiser(policy, rng), ValueFitting(value, rng)
         self._dagger = DAgger(context, policy, self._teacher())
         self._updates, self._advantage_scale = 0, 0.0
+        self._imitation: Imitation | None = None
+        self._is_behind = False
 
     def update(self, progress: float, deadline: Deadline) -> None:
+        if self._imitation and self._is_behind and progress < self.hyper.imitation_share:
+            self._imitation.update(progress, deadline)
+            self._fitting.restart()
+            return
         hyper, rate_factor = self.hyper, min(1.0, 2.02 - 2 * progress)
         restart_share = float(np.interp(progress, (0, 1), hyper.restart_share))
         batch = self._dagger.collect(restart_share, deadline)
@@ -74,6 +83,24 @@ class ExpertIteration(Trainer):
     @property
     def losses(self) -> tuple[float, float]:
         return self._optimiser.loss, self._fitting.optimiser.loss
+
+    def validated(self, estimate: float) -> None:
+        self._is_behind = False
+
+    def learn_from(self, rival: Policy, deadline: Deadline) -> None:
+        """It imitates the domain's policy for as long as that is the better."""
+        context, start = self.context, self.context.domain_start
+        is_ground = context.settings.network != "relational"
+        if (
+            start
+            and rival is start[0]
+            and is_ground
+            and not len(context.simulator.coding.numeric_rows)
+        ):
+            self._imitation = self._imitation or GroundImitation(
+                context, self.policy, self.value, rival
+            )
+            self._is_behind = True
 
     def export(self) -> list[np.ndarray]:
         return [self.policy.weights(), *self._fitting.export()]

@@ -169,3 +169,9 @@ class Imitation(Trainer):
         weights = np.zeros((count, most + 1), np.float32)
         atoms[owners, places], weights[owners, places] = own_atoms, costs
         return atoms, np.log(weights, out=np.full_like(weights, -np.inf), where=weights > 0)
+
+
+class GroundImitation(Imitation):
+    """For a student that will play no other instance, of an expert that is slow to call."""
+
+    hyper = Hyperparameters(restart_share=0.1, expert_share=(0.3, 0), weight_decay=0)

@@ -22,18 +22,15 @@ _MOST_ROUNDS = 64  # side by side: a state costs so much that small batches lose
 
 
 class RelationalExpertIteration(ExpertIteration):
-    """It enters when it is asked for, or has a domain's policy to go on from."""
+    """Only on request: within a session, a ground network learns many times sooner."""
 
     @staticmethod
     def applies(simulator: Simulator, settings: LearningSettings) -> bool:
-        return settings.network in ("auto", "relational")
+        return settings.network == "relational"
 
     @classmethod
     def variants(cls, context: TrainingContext) -> list[Trainer]:
         start = context.domain_start
-        has_numbers = len(context.simulator.coding.numeric_rows) > 0
-        if context.settings.network == "auto" and (has_numbers or not start):
-            return []
         rounds = min(context.parallel_rounds, _MOST_ROUNDS)
         context = dataclasses.replace(context, parallel_rounds=rounds)
         return [cls(context, *networks) for networks in relational_networks([context], start)]
