@@ -66,3 +66,14 @@ def test_the_readmes_own_problem_goes_from_solve_to_run_outside_the_checkout(tmp
     )
     assert re.search(r"value is (\d+)\..*optimum +\1\.", shown.decode(), re.DOTALL)
     assert "stock=0,order=" in (tmp_path / "rule.csv").read_text()
+
+
+def test_every_link_between_pages_leads_to_a_heading():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "server" / "README.md"]:
+        for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+                assert anchor in slugs, (page.name, name, anchor)
