@@ -25,10 +25,8 @@ from ippc_ospi.workers import Workers
 
 _MOST_NODES_TO_SEND = 200_000  # about a second
 _LAST_AUDIT_SECONDS = 5.0  # off the clock
-_SURROGATE_SHARE, _SURROGATE_SECONDS = (
-    0.35,
-    (2.0, 60.0),
-)  # of the share for learning; least and most
+_SURROGATE_SHARE = 0.35  # of the share for learning
+_SURROGATE_SECONDS = 2.0, 60.0  # least and most
 
 
 class Strategy:

@@ -29,34 +29,37 @@ from ippc_ospi.simulator.noise import random_keys
 _SLOW, _SPEED_UP = 8, 3  # at least: times a step of the simulator, and times the surrogate
 _IMITATION_SHARE, _VALUES_SHARE = 0.55, 0.6  # each of the time that is left
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 128  # that compare the two
-_TIMED_STATES = 128
+_FIRST_TIMED, _TIMED_STATES = 8, 128
+_FEWEST_LABELS = 10_000
 
 
 class _Evaluation(dagger.DAgger):
     hyper = dagger.Hyperparameters(candidates=2, epsilon=0.1)
 
 
-def _needs_surrogate(simulator: Simulator, policy: Policy) -> bool:
+def _needs_surrogate(simulator: Simulator, policy: Policy, seconds: float) -> bool:
     """Where nothing is random, the search's guarantee rests on the policy itself."""
     has_numbers = len(simulator.coding.numeric_rows) > 0
     if not simulator.ground.dynamics or simulator.hidden_rows or has_numbers:
         return False
     if simulator.is_deterministic or policy.is_random or policy.is_optimal:
         return False
+    if _FEWEST_LABELS * _seconds_a_state(simulator, policy, _FIRST_TIMED) > seconds:
+        return False  # it is too slow even to imitate
     return _seconds_a_state(simulator, policy) > _SLOW * simulator.step_cost
 
 
-def _seconds_a_state(simulator: Simulator, policy: Policy) -> float:
+def _seconds_a_state(simulator: Simulator, policy: Policy, count: int = _TIMED_STATES) -> float:
     """On states that differ, since equal ones are computed once."""
     rng, horizon = np.random.default_rng(0), simulator.problem.horizon
-    states = simulator.starts(_TIMED_STATES)
+    states = simulator.starts(count)
     for _ in range(min(horizon - 1, 8)):
         moves = simulator.useful_actions.sample(states, rng)
-        if len(moves.owners) == _TIMED_STATES:
-            states = simulator.step(states, moves.actions, random_keys(rng, _TIMED_STATES)).states
-    steps_to_go, start = np.arange(_TIMED_STATES) % horizon + 1, time.monotonic()
+        if len(moves.owners) == count:
+            states = simulator.step(states, moves.actions, random_keys(rng, count)).states
+    steps_to_go, start = np.arange(count) % horizon + 1, time.monotonic()
     policy.propose(states, steps_to_go, 1)
-    return (time.monotonic() - start) / _TIMED_STATES
+    return (time.monotonic() - start) / count
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -65,7 +68,7 @@ def learn_surrogate(
     simulator: Simulator, policy: Policy, rng: np.random.Generator, deadline: Deadline
 ) -> TrainedPolicy | None:
     """None if it would save little, or earns significantly less and so would mislead a search."""
-    if not _needs_surrogate(simulator, policy):
+    if not _needs_surrogate(simulator, policy, deadline.seconds_left):
         return None
     settings, seconds = LearningSettings(network="deep"), deadline.seconds_left
     context = prepare(simulator, settings, None, None, seconds, rng, deadline)

@@ -1,6 +1,7 @@
 """A quick network that stands in for a slow base policy."""
 
 import numpy as np
+import pytest
 
 from ippc_ospi.agent.own import own_policy
 from ippc_ospi.deadline import NEVER
@@ -22,8 +23,10 @@ def game():
     )
 
 
-def slow_down(monkeypatch, slow):
-    monkeypatch.setattr(surrogate, "_seconds_a_state", lambda _, own: 1e-3 if own is slow else 1e-9)
+def slow_down(monkeypatch, slow, seconds=1e-4):
+    monkeypatch.setattr(
+        surrogate, "_seconds_a_state", lambda _, own, *rest: seconds if own is slow else 1e-9
+    )
 
 
 def test_a_slow_policy_gets_a_likeness_and_a_quick_one_does_not(monkeypatch):
@@ -36,6 +39,13 @@ def test_a_slow_policy_gets_a_likeness_and_a_quick_one_does_not(monkeypatch):
     found = surrogate.learn_surrogate(simulator, policy, rng(), NEVER.within(2)).policy
     batch = np.array([[0, 1]], simulator.dtype), np.array([3, 3]), 1
     assert (found.propose(*batch).actions == policy.propose(*batch).actions).all()
+
+
+def test_a_policy_that_is_too_slow_to_imitate_is_left_alone(monkeypatch):
+    simulator = game()
+    policy = own_policy(simulator, lambda state: pytest.fail("it was called")).policy
+    slow_down(monkeypatch, policy, seconds=0.05)
+    assert surrogate.learn_surrogate(simulator, policy, rng(), NEVER.within(2)) is None
 
 
 def test_one_that_earns_less_is_dropped(monkeypatch):
