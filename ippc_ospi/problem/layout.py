@@ -141,9 +141,11 @@ class Layout:
         """`to_dict` of each column, many times sooner."""
         table = np.empty(batch.shape, object)
         for fluent in self.fluents:
-            own: np.ndarray = batch[fluent.rows].astype(_DTYPES.get(fluent.kind, np.int64))
-            names = np.array([bare(value) for value in fluent.values], object)
-            table[fluent.rows] = names[own] if fluent.values else own
+            own = batch[fluent.rows]
+            if fluent.kind == "enum":
+                table[fluent.rows] = np.array([*map(bare, fluent.values)], object)[own.astype(int)]
+            else:
+                table[fluent.rows] = own.astype({"bool": bool, "int": int}.get(fluent.kind, float))
         return [dict(zip(self.keys, values, strict=True)) for values in table.T.tolist()]
 
     def from_dict(self, values: Mapping[str, Any]) -> np.ndarray:

@@ -61,7 +61,7 @@ ECHOING = Options(config=fixed_work(iterations=12, samples=64), seed=0)
     ("case", "best", "iterations"),
     [
         ("signpost", 9, 30),
-        ("diagnosis", 13.418, 120),
+        ("diagnosis", 13.418, 160),
         ("thermometer", 92.135, 30),
         ("combination", 24, 40),
     ],

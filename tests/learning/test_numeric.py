@@ -61,7 +61,7 @@ def taught_by_gradients(updates, start=None):
     context = prepare(
         CARTS,
         LearningSettings(iterations=updates + 1),
-        start and start.networks,
+        start,
         None,
         10,
         rng(),

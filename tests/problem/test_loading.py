@@ -5,9 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ippc_ospi import InputError, load_problem, solve
+from ippc_ospi.deadline import NEVER
+from ippc_ospi.learning.novelty_search import explore
 from ippc_ospi.problem.catalog import catalog
 from ippc_ospi.problem.collection import collect_problems
-from tests.helpers import CASES, LIFE, made_up, parse, rddl
+from tests.helpers import CASES, LIFE, made_up, parse, rddl, rng, simulator_for
 
 PUMPS = "\n".join(
     (CASES / "old_constraints" / f"{n}.rddl").read_text() for n in ("domain", "instance")
@@ -250,3 +252,11 @@ def test_damaged_rddl_loads_or_is_refused_but_never_crashes(edits):
         assert len(parse(" ".join(words)).fingerprint) == 64
     except InputError as error:
         assert str(error)
+
+
+@pytest.mark.parametrize("words", [("greenhouse",), ("leaks",), ("Reservoir_ippc2023", 1)])
+def test_a_batch_reads_as_its_columns_do(words):
+    simulator = simulator_for(*words)
+    layout, states = simulator.visible, explore(simulator, 8, rng(), NEVER)[:, :40]
+    shown = states[simulator.hidden_rows :][: layout.size]
+    assert repr(layout.to_dicts(shown)) == repr([layout.to_dict(column) for column in shown.T])
