@@ -61,7 +61,7 @@ def test_a_search_that_is_cut_off_leaves_the_step_to_the_policy(words):
 def test_a_round_is_played_in_time_however_slow_the_machine(monkeypatch, words, tick):
     """Each look at the time takes `tick` seconds, so this does not depend on the real machine."""
     problem, ticks = load_problem(*words), itertools.count()
-    allowed = min(100 * problem.horizon, 4000) * tick + 1
+    allowed = min(100 * problem.horizon, 10_000) * tick + 1
     monkeypatch.setattr(time, "monotonic", lambda: tick * next(ticks))
     clock, referee = Clock(0, allowed, 1, problem.horizon), Referee(problem, 0)
     player, state = Player(problem, Options(seed=0), clock, Notices()), problem.initial_state

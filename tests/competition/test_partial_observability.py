@@ -58,16 +58,17 @@ ECHOING = Options(config=fixed_work(iterations=12, samples=64), seed=0)
 
 
 @pytest.mark.parametrize(
-    ("case", "best", "iterations"),
+    ("case", "best", "settings"),
     [
-        ("signpost", 9, 30),
-        ("diagnosis", 13.418, 160),
-        ("thermometer", 92.135, 30),
-        ("combination", 24, 40),
+        ("signpost", 9, {"iterations": 30}),
+        # In a race, half of so few updates would be too few to tell who wins.
+        ("diagnosis", 13.418, {"iterations": 120, "network": "deep", "exact": False}),
+        ("thermometer", 92.135, {"iterations": 30}),
+        ("combination", 24, {"iterations": 40}),
     ],
 )
-def test_a_learned_policy_is_within_two_percent_of_the_optimum(case, best, iterations):
-    policy = trained_for(PARTIAL / case, iterations=iterations).policy
+def test_a_learned_policy_is_within_two_percent_of_the_optimum(case, best, settings):
+    policy = trained_for(PARTIAL / case, **settings).policy
     totals = round_returns(simulator_for(PARTIAL / case), policy, random_keys(rng(), 100_000))
     assert 0.98 * best < totals.mean() < 1.02 * best
 

@@ -22,7 +22,7 @@ from ippc_ospi.simulator import Simulator
 class Hyperparameters:
     step: float = 0.3  # logits for an advantage of typical size
     even_share: float = 0.2  # of the weight; the rest goes to the candidates that the policy likes
-    first_updates: int = 40
+    first_updates: int = 80
 
 
 class AdvantageRegression(ExpertIteration):
