@@ -35,7 +35,11 @@ class WarmStart:
     def policy(self) -> TrainedPolicy | None:
         if not self._applies:
             return None
-        found = find_domain_policy(self._simulator, self._notify, self._clock.for_selection())
+        try:
+            found = find_domain_policy(self._simulator, self._notify, self._clock.for_selection())
+        except Exception as error:
+            self._notify(f"the domain's cached policy failed ({error!r}); playing on without that")
+            return None
         steps = _VALIDATIONS * FEWEST_SLOW_ROUNDS * self._simulator.problem.horizon
         return found if found and steps * found.policy.cost < self._clock.spare else None
 
