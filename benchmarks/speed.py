@@ -98,7 +98,7 @@ def jax_rate(domain: str) -> float:
 
 def search_figures() -> None:
     simulator = build_simulator(load_problem(LIFE, 10))
-    found = find_policy(simulator, "deep", print)
+    found = find_policy(simulator, LearningSettings(network="deep").allows, print)
     assert found
     trained, rng = found[0], np.random.default_rng(0)
     states, _ = visited_states(simulator, trained.policy, 8, rng)
