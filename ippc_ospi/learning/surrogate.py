@@ -3,7 +3,7 @@
 A search around a Python function or a graph network spends nearly all its time in calling that.
 """
 
-import time
+import timeit
 from collections.abc import Iterator
 
 import numpy as np
@@ -57,9 +57,11 @@ def _seconds_a_state(simulator: Simulator, policy: Policy, count: int = _TIMED_S
         moves = simulator.useful_actions.sample(states, rng)
         if len(moves.owners) == count:
             states = simulator.step(states, moves.actions, random_keys(rng, count)).states
-    steps_to_go, start = np.arange(count) % horizon + 1, time.monotonic()
-    policy.propose(states, steps_to_go, 1)
-    return (time.monotonic() - start) / count
+    steps_to_go = np.arange(count) % horizon + 1
+    return (
+        min(timeit.repeat(lambda: policy.propose(states, steps_to_go, 1), number=1, repeat=2))
+        / count
+    )
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -75,18 +77,22 @@ def learn_surrogate(
     student, value = next(initial_networks(context))
     if _seconds_a_state(simulator, policy) < _SPEED_UP * _seconds_a_state(simulator, student):
         return None
-    trainer, end = (
-        GroundImitation(context, student, value, policy),
-        _share(deadline, _IMITATION_SHARE),
-    )
-    for progress in _until(end):
-        trainer.update(progress, end)
-    if _shortfall(context, student, policy, deadline).sign > 0:
+    if not _imitate(GroundImitation(context, student, value, policy), policy, deadline):
         return None
     _fit_values(context, student, value, _share(deadline, _VALUES_SHARE))
     steps = int(deadline.seconds_left / 2 / simulator.step_cost)
     errors = measure_horizons(simulator, student, value, steps, rng, deadline)
     return TrainedPolicy(student, value, horizon_errors=errors)
+
+
+def _imitate(trainer: GroundImitation, policy: Policy, deadline: Deadline) -> bool:
+    """Whether it has caught up. One rare mistake can cost a whole round, so it has two tries."""
+    for _ in range(2):
+        for progress in _until(end := _share(deadline, _IMITATION_SHARE)):
+            trainer.update(progress, end)
+        if _shortfall(trainer.context, trainer.policy, policy, deadline).sign <= 0:
+            return True
+    return False
 
 
 def _shortfall(
