@@ -22,7 +22,6 @@ from ippc_ospi.simulator import Simulator
 class Hyperparameters:
     step: float = 0.3  # logits for an advantage of typical size
     even_share: float = 0.2  # of the weight; the rest goes to the candidates that the policy likes
-    first_updates: int = 80
 
 
 class AdvantageRegression(ExpertIteration):
@@ -31,11 +30,6 @@ class AdvantageRegression(ExpertIteration):
     @staticmethod
     def applies(simulator: Simulator, settings: LearningSettings) -> bool:
         return simulator.problem.is_partially_observed
-
-    @property
-    def can_be_judged(self) -> bool:
-        """It does nothing until its values have shown what information is worth."""
-        return self._updates >= self.regression.first_updates
 
     def _teacher(self) -> Teacher:
         context, simulator = self.context, self.context.simulator
