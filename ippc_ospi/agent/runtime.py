@@ -26,6 +26,7 @@ from ippc_ospi.policies.networks.torch_state import private_torch
 from ippc_ospi.problem import Source
 from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
+from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.actions.greedy import Sparse, choose_atoms
 from ippc_ospi.simulator.batches import Numbering
 from ippc_ospi.simulator.compiled import SimulatorRecipe
@@ -47,6 +48,7 @@ domain sample {{
 }}
 instance sample {{ domain = sample; horizon = 2; discount = 1.0; }}
 """
+_RANDOM_FILLING = "Bernoulli(0.3 + 0.5 * pour)"
 
 
 def configure() -> None:
@@ -119,9 +121,13 @@ def _progress(say: Callable[[str], None]) -> Iterator[None]:
         is_done.set()
 
 
-def _play_sample(kind: str, filling: str = "Bernoulli(0.3 + 0.5 * pour)") -> None:
+def _sample(kind: str, filling: str = _RANDOM_FILLING) -> Simulator:
     source = Source("sample", _SAMPLE.format(kind=kind, filling=filling))
-    simulator = SimulatorRecipe((source,), "sample").build()
+    return SimulatorRecipe((source,), "sample").build()
+
+
+def _play_sample(kind: str, filling: str = _RANDOM_FILLING) -> None:
+    simulator = _sample(kind, filling)
     trained = learn(
         simulator, LearningSettings(iterations=1, hidden=(8,), exact=False), seconds=1, seed=0
     )
@@ -137,9 +143,7 @@ def _play_real_samples() -> None:
 
 
 def _train_relational() -> None:
-    source = Source("sample", _SAMPLE.format(kind="bool", filling="Bernoulli(0.3 + 0.5 * pour)"))
-    simulator = SimulatorRecipe((source,), "sample").build()
-    learn(simulator, LearningSettings(network="relational", iterations=1), seconds=1, seed=0)
+    learn(_sample("bool"), LearningSettings(network="relational", iterations=1), seconds=1, seed=0)
 
 
 def _call_others() -> None:

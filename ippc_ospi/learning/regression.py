@@ -104,5 +104,10 @@ class ValueFitting:
             self._student.rescale(scale)
 
 
+def annealing(progress: float) -> float:
+    """The factor of the learning rate: whole for half of the training, and then falling."""
+    return min(1.0, 2.02 - 2 * progress)
+
+
 def typical_size(values: np.ndarray) -> float:
     return max(float(np.abs(values - np.median(values)).mean()), 1e-3)

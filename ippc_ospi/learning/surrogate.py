@@ -11,7 +11,7 @@ import numpy as np
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.learning.context import TrainingContext, prepare
-from ippc_ospi.learning.regression import ValueFitting
+from ippc_ospi.learning.regression import ValueFitting, annealing
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher
 from ippc_ospi.learning.trainers import dagger
@@ -37,16 +37,14 @@ class _Evaluation(dagger.DAgger):
     hyper = dagger.Hyperparameters(candidates=2, epsilon=0.1)
 
 
-def _needs_surrogate(simulator: Simulator, policy: Policy, seconds: float) -> bool:
+def _can_imitate(simulator: Simulator, policy: Policy, seconds: float) -> bool:
     """Where nothing is random, the search's guarantee rests on the policy itself."""
     has_numbers = len(simulator.coding.numeric_rows) > 0
     if not simulator.ground.dynamics or simulator.hidden_rows or has_numbers:
         return False
     if simulator.is_deterministic or policy.is_random or policy.is_optimal:
         return False
-    if _FEWEST_LABELS * _seconds_a_state(simulator, policy, _FIRST_TIMED) > seconds:
-        return False  # it is too slow even to imitate
-    return _seconds_a_state(simulator, policy) > _SLOW * simulator.step_cost
+    return _FEWEST_LABELS * _seconds_a_state(simulator, policy, _FIRST_TIMED) <= seconds
 
 
 def _seconds_a_state(simulator: Simulator, policy: Policy, count: int = _TIMED_STATES) -> float:
@@ -70,14 +68,16 @@ def learn_surrogate(
     simulator: Simulator, policy: Policy, rng: np.random.Generator, deadline: Deadline
 ) -> TrainedPolicy | None:
     """None if it would save little, or earns significantly less and so would mislead a search."""
-    if not _needs_surrogate(simulator, policy, deadline.seconds_left):
+    if not _can_imitate(simulator, policy, deadline.seconds_left):
+        return None
+    if (a_state := _seconds_a_state(simulator, policy)) <= _SLOW * simulator.step_cost:
         return None
     settings, seconds = LearningSettings(network="deep"), deadline.seconds_left
     context = prepare(simulator, settings, None, None, seconds, rng, deadline)
     student, value = next(initial_networks(context))
-    if _seconds_a_state(simulator, policy) < _SPEED_UP * _seconds_a_state(simulator, student):
+    if a_state < _SPEED_UP * _seconds_a_state(simulator, student):
         return None
-    if not _imitate(GroundImitation(context, student, value, policy), policy, deadline):
+    if not _imitate(GroundImitation(context, student, value, policy), policy, a_state, deadline):
         return None
     _fit_values(context, student, value, _share(deadline, _VALUES_SHARE))
     steps = int(deadline.seconds_left / 2 / simulator.step_cost)
@@ -85,21 +85,21 @@ def learn_surrogate(
     return TrainedPolicy(student, value, horizon_errors=errors)
 
 
-def _imitate(trainer: GroundImitation, policy: Policy, deadline: Deadline) -> bool:
+def _imitate(trainer: GroundImitation, policy: Policy, a_state: float, deadline: Deadline) -> bool:
     """Whether it has caught up. One rare mistake can cost a whole round, so it has two tries."""
     for _ in range(2):
         for progress in _until(end := _share(deadline, _IMITATION_SHARE)):
             trainer.update(progress, end)
-        if _shortfall(trainer.context, trainer.policy, policy, deadline).sign <= 0:
+        if _shortfall(trainer.context, trainer.policy, policy, a_state, deadline).sign <= 0:
             return True
     return False
 
 
 def _shortfall(
-    context: TrainingContext, student: Policy, policy: Policy, deadline: Deadline
+    context: TrainingContext, student: Policy, policy: Policy, a_state: float, deadline: Deadline
 ) -> Estimate:
-    simulator, horizon = context.simulator, context.simulator.problem.horizon
-    a_round = horizon * _seconds_a_state(simulator, policy)
+    """`a_state` is the seconds that the policy takes for one."""
+    simulator, a_round = context.simulator, context.simulator.problem.horizon * a_state
     rounds = np.clip(deadline.seconds_left / 8 / a_round, _FEWEST_ROUNDS, _MOST_ROUNDS)
     keys = random_keys(context.rng, int(rounds))
     own, other = (round_returns(simulator, p, keys, deadline) for p in (policy, student))
@@ -114,7 +114,7 @@ def _fit_values(
     fitting = ValueFitting(value, context.rng)
     for progress in _until(end):
         batch = rounds.collect(0.1, end)
-        fitting.learn(batch.features, batch.value_targets, min(1.0, 2.02 - 2 * progress))
+        fitting.learn(batch.features, batch.value_targets, annealing(progress))
 
 
 def _share(deadline: Deadline, share: float) -> Deadline:

@@ -9,7 +9,7 @@ import torch
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.candidates import candidate_logits
 from ippc_ospi.learning.context import TrainingContext
-from ippc_ospi.learning.regression import Optimiser, ValueFitting
+from ippc_ospi.learning.regression import Optimiser, ValueFitting, annealing
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.teachers import Teacher
 from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher, affordable_width
@@ -68,7 +68,7 @@ class ExpertIteration(Trainer):
             self._imitation.update(progress, deadline)
             self._fitting.restart()
             return
-        hyper, rate_factor = self.hyper, min(1.0, 2.02 - 2 * progress)
+        hyper, rate_factor = self.hyper, annealing(progress)
         restart_share = float(np.interp(progress, (0, 1), hyper.restart_share))
         batch = self._dagger.collect(restart_share, deadline)
         self._fitting.learn(batch.features, batch.value_targets, rate_factor)

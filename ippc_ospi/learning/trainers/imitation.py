@@ -15,7 +15,7 @@ from torch.nn import functional
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.candidates import atom_table, candidate_logits, sample_candidates
 from ippc_ospi.learning.context import TrainingContext
-from ippc_ospi.learning.regression import Optimiser, ValueFitting
+from ippc_ospi.learning.regression import Optimiser, ValueFitting, annealing
 from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.policies import Policy
@@ -69,7 +69,7 @@ class Imitation(Trainer):
 
     def update(self, progress: float, deadline: Deadline) -> None:
         self._waiting = self._waiting or self._collect(progress, deadline)
-        visits, rate_factor = self._waiting.pop(), min(1.0, 2.02 - 2 * progress)
+        visits, rate_factor = self._waiting.pop(), annealing(progress)
         features = self.policy.encoder(visits.states, visits.steps_to_go).T
         some = slice(self.hyper.states // 3)
         self._fitting.learn(features[some], visits.returns[some], rate_factor)
