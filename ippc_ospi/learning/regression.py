@@ -40,10 +40,11 @@ class Optimiser:
             self.loss += (own := loss(batch)).item() / len(batches)
             gradients = [g.contiguous() for g in torch.autograd.grad(own, self._weights)]
             with torch.no_grad():
+                if decay := self._decay * rate_factor * _LEARNING_RATE:  # decoupled, as in AdamW
+                    torch._foreach_mul_(self._weights, 1 - decay)
                 adam(
                     self._weights, gradients, self._means, self._squares, [], self._steps,
-                    fused=True, amsgrad=False, maximize=False, weight_decay=self._decay,
-                    decoupled_weight_decay=True,
+                    fused=True, amsgrad=False, maximize=False, weight_decay=0.0,
                     lr=rate_factor * _LEARNING_RATE, beta1=0.9, beta2=0.99, eps=1e-8,
                 )  # fmt: skip
                 after_step()
