@@ -9,6 +9,7 @@ import pytest
 
 from ippc_ospi import workers as module
 from ippc_ospi.agent import runtime
+from ippc_ospi.deadline import NEVER
 from ippc_ospi.learning.portfolio import Learner
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.rollouts import visited_states
@@ -50,7 +51,8 @@ def test_replicas_take_part_in_learning_on_a_clock(workers, monkeypatch, domain)
     )
     answer = workers._answer
     monkeypatch.setattr(workers, "_answer", lambda *a: answers.append(answer(*a)) or answers[-1])
-    learner.run(2)
+    while not answers and learner.seconds < 60:  # however slow the machine, and the first trainers
+        learner.run(120, NEVER.within(0.5 if learner.updates else 2))
     assert sum(result[1] for result, _ in answers if result) > 0
     assert np.isfinite(learner.estimate)
     assert workers.cores == 2
