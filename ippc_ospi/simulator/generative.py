@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
-from ippc_ospi.simulator.actions.dominance import without_dominated
+from ippc_ospi.simulator.actions.dominance import without_dominated, without_idling
 from ippc_ospi.simulator.actions.factored import FactoredActions
 from ippc_ospi.simulator.actions.listed import ListedActions, Specialiser, list_joint_actions
 from ippc_ospi.simulator.actions.space import ActionSpace
@@ -150,6 +150,8 @@ class Simulator(ABC):
                 useful = without_dominated(
                     graph, self.coding, listed, dynamics.nodes[:-1], possibly
                 )
+                if not self.problem.is_partially_observed:  # there, waiting may tell something
+                    useful = without_idling(self.ground, useful)
                 return ListedActions(graph, self.coding, useful)
         return legal
 

@@ -128,6 +128,8 @@ def test_an_idle_action_has_a_useful_twin_with_the_same_future_and_no_less_rewar
     simulator = simulator_for(domain, 2)
     legal, useful, keys = simulator.legal_actions, simulator.useful_actions, random_keys(rng(), 12)
 
+    least = simulator.ground.graph[simulator.ground.dynamics.reward].range.low
+
     def outcomes(space, state):
         actions = columns(space.actions, np.flatnonzero(space.mask(state)))
         count = actions.shape[1]
@@ -142,9 +144,29 @@ def test_an_idle_action_has_a_useful_twin_with_the_same_future_and_no_less_rewar
     for state in states_of(simulator, 20).T:
         kept = outcomes(useful, state[:, None])
         for future, reward in outcomes(legal, state[:, None]):
-            assert any(future == other and better >= reward - 1e-9 for other, better in kept)
+            is_idling = future == np.tile(state, (12, 1)).tobytes() and reward == 12 * least
+            assert is_idling or any(
+                future == other and better >= reward - 1e-9 for other, better in kept
+            )
 
 
 def test_moves_from_elsewhere_are_idle():
     simulator = simulator_for("TriangleTireworld_MDP_ippc2014", 10)
-    assert simulator.useful_actions.mask(simulator.initial_state).sum() == 3  # wait, or two roads
+    assert simulator.useful_actions.mask(simulator.initial_state).sum() == 2  # two roads
+
+
+@pytest.mark.parametrize(
+    ("moving", "reward", "offered"),
+    [
+        ("there | go", "there - 1", [[1], [0]]),  # waiting loses a step, until it is all there is
+        ("there | go", "there - 1 - go", [[0, 1], [0]]),  # going may cost more than it gains
+        ("there | go | Bernoulli(0.1)", "there - 1", [[0, 1], [0]]),  # waiting may get there
+        ("go", "there + 1", [[0, 1], [0, 1]]),  # an ending would earn less than any step
+    ],
+)
+def test_waiting_is_dropped_only_where_it_is_the_worst_that_a_step_can_be(moving, reward, offered):
+    fluents = """there : { state-fluent, bool, default = false };
+        go : { action-fluent, bool, default = false };"""
+    simulator = build_simulator(made_up(fluents, f"there' = {moving};", reward))
+    space, states = simulator.useful_actions, simulator.batch_of(np.array([0]), np.array([1]))
+    assert [space.actions[0, mask > 0].tolist() for mask in space.mask(states).T] == offered

@@ -4,12 +4,15 @@ It is if the action with one atom fewer is legal, has the same successors and ea
 Leaving such actions out loses no value, and in many states it leaves few choices or only one.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 from ippc_ospi.simulator.actions.coding import ActionCoding
 from ippc_ospi.simulator.actions.listed import Joint, Specialiser
 from ippc_ospi.simulator.analysis.terms import difference
 from ippc_ospi.simulator.compiler.graph import CHANCE, FALSE, TRUE, ZERO, Graph
+from ippc_ospi.simulator.compiler.grounding import range_of_fluent
+from ippc_ospi.simulator.ground_model import GroundModel
 
 
 def without_dominated(
@@ -37,6 +40,26 @@ def without_dominated(
             )
         useful[joint] = graph.and_(*conditions)
     return useful
+
+
+def without_idling(model: GroundModel, useful: dict[Joint, int]) -> dict[Joint, int]:
+    """Drop the no-op where it surely changes nothing and earns the least that any step can.
+
+    Whatever would follow it is worth at least as much a step sooner. It stays if it is alone.
+    """
+    g, layout, dynamics = model.graph, model.problem.states, model.dynamics
+    assert dynamics is not None
+    least = g[dynamics.reward].range.low
+    if () not in useful or not -math.inf < least <= 0:  # a round that ends sooner earns 0
+        return useful
+    reward, *successor = Specialiser(g, model.coding, [dynamics.reward, *dynamics.successor])(())
+    rows = range(layout.size)
+    state = [g.input("state", row, range_of_fluent(layout.fluent_at(row))) for row in rows]
+    compare = _Comparison(g)
+    pays = compare.may_exceed(reward, g.constant(least))
+    changes = map(compare.may_differ, successor, state)
+    is_alone = g.not_(g.or_(*(offered for joint, offered in useful.items() if joint)))
+    return useful | {(): g.and_(useful[()], g.or_(pays, is_alone, *changes))}
 
 
 class _Comparison:
