@@ -120,6 +120,8 @@ def _restored_relational(
 
 def _stored_networks(policy: NeuralPolicy, value: NeuralValue | None) -> tuple[Header, Tensors]:
     tensors = _prefixed("features", vars(policy.encoder.features))
+    if not len(policy.encoder.features.trends):
+        del tensors["features.trends"]
     if structure := policy.architecture.structure or (value and value.architecture.structure):
         tensors |= _prefixed("structure", vars(structure))
     header = {
@@ -142,7 +144,7 @@ def _restored_networks(
         return Architecture(tuple(header[name]["hidden"]), structure, is_plan=kind == "route")
 
     features = Features(**_unprefixed("features", tensors))
-    lengths = {len(array) for array in dataclasses.astuple(features)}
+    lengths = {len(array) for name, array in vars(features).items() if name != "trends"}
     if len(lengths) != 1 or not np.isin(features.rows, range(simulator.visible.size)).all():
         raise ValueError("its features do not fit the problem")
     encoder = Encoder(simulator, features)

@@ -4,12 +4,14 @@ A forecast hands the network the domain's rules ready-made, which it would other
 most of its training on.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ippc_ospi.kernels import kernel
+from ippc_ospi.policies.networks.trends import Trend, choose_trends, trend_nodes
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.compiler.program import Program
 
@@ -17,6 +19,7 @@ TIME_FEATURES = 4  # they come last, and the first is the share of the round sti
 _CLIP = 8.0
 _MAX_FORECAST_FEATURES = 256
 _MIN_FORECAST_NEWS = 0.03  # a forecast that changes a feature less often than this is left out
+_TREND_SCALING = -1, 0, 2  # as in a recipe
 _NO_FORECASTS = np.empty((0, 0), np.uint8)
 
 
@@ -32,13 +35,18 @@ class Sources(NamedTuple):
 
 @dataclass(frozen=True)
 class Features:
-    """Each array has one entry a feature. They are stored with a policy."""
+    """The first five have one entry a feature. They are stored with a policy."""
 
     leads: np.ndarray  # how many steps ahead; 0 is the state itself
     rows: np.ndarray  # of what is visible: the state, or the summary of a belief
     values: np.ndarray  # the enum value that the row is tested for, or -1 for the row itself
     centres: np.ndarray
     spreads: np.ndarray
+    trends: np.ndarray = field(default_factory=lambda: _table(()))  # (further features, 5)
+
+
+def _table(trends: Sequence[Trend]) -> np.ndarray:
+    return np.array(trends, np.int64).reshape(-1, len(Trend._fields))
 
 
 def time_features(horizon: int) -> np.ndarray:
@@ -79,24 +87,27 @@ def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) ->
         )
     spreads = np.where((counts + is_chance)[rows[chosen]], 2 * np.maximum(spreads, 0.25), spreads)
     spreads[~(spreads > 1e-9)] = 1
-    return Features(leads, rows[chosen], values[chosen], samples.mean(axis=1), spreads)
+    trends = _table(choose_trends(simulator, states) if forecasts else ())
+    return Features(leads, rows[chosen], values[chosen], samples.mean(axis=1), spreads, trends)
 
 
 class Encoder:
     def __init__(self, simulator: Simulator, features: Features) -> None:
-        self.features, self.size = features, len(features.rows) + TIME_FEATURES
+        trends = [Trend(*numbers) for numbers in features.trends.tolist()]
+        self.features, self.size = features, len(features.rows) + len(trends) + TIME_FEATURES
         present = int((features.leads == 0).sum())  # these come first
         ahead = simulator.forecasts(int(features.leads.max(initial=0)))
         wanted = zip(features.leads[present:], features.rows[present:], strict=True)
-        nodes = [ahead[lead - 1][row] for lead, row in wanted]
+        nodes = [ahead[lead - 1][row] for lead, row in wanted] + trend_nodes(simulator, trends)
         self._forecast = Program(simulator.ground.graph, simulator.dtype, nodes) if nodes else None
         counts = simulator.visible.value_counts
         self._state_size, self._numbers = len(counts), np.flatnonzero(counts[features.rows] == 0)
         self.horizon = simulator.problem.horizon
         # The forecasts come out in the order of their features.
         rows = np.append(simulator.hidden_rows + features.rows[:present], np.arange(len(nodes)))
-        recipe = np.array([rows, features.values, features.centres, 1 / features.spreads])
-        self._recipe = recipe.T.copy(), time_features(self.horizon)
+        scaling = np.column_stack([features.values, features.centres, 1 / features.spreads])
+        scaling = np.vstack([scaling, np.tile(_TREND_SCALING, (len(trends), 1))])
+        self._recipe = np.column_stack([rows, scaling]), time_features(self.horizon)
 
     def sources(self, states: np.ndarray, steps_to_go: np.ndarray) -> Sources:
         states = np.ascontiguousarray(states)

@@ -50,9 +50,10 @@ def find_structure(simulator: Simulator, features: Features) -> Structure | None
     score_values = np.append(coding.atom_values, np.zeros(len(coding.numeric_rows)))
     read = [visible.fluent_at(row).start for row in features.rows]
     scored = [coding.layout.fluent_at(row).start for row in coding.layout_rows[coding.score_rows]]
+    siteless = np.full(len(features.trends), -1)
     return Structure(
-        feature_sites=site_of_visible[features.rows],
-        feature_kinds=_kinds(read, features.values, features.leads),
+        feature_sites=np.append(site_of_visible[features.rows], siteless),
+        feature_kinds=np.append(_kinds(read, features.values, features.leads), siteless),
         listens=listens,
         score_sites=affects[coding.score_rows],
         score_kinds=_kinds(scored, score_values),
