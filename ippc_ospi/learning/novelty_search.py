@@ -51,6 +51,14 @@ def explore(
     return np.hstack(found)
 
 
+def restart_chances(simulator: Simulator, states: np.ndarray) -> np.ndarray:
+    """Each value of each fluent gets its turn, however long the walkers lingered elsewhere."""
+    weights = np.ones(states.shape[1])
+    if not simulator.hidden_rows:
+        weights = _Novelty(simulator).weigh(states, np.zeros_like(weights))
+    return weights / weights.sum()
+
+
 class _Novelty:
     """Counts how often each fluent, and the reward, has had each value."""
 

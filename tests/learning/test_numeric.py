@@ -54,7 +54,7 @@ def reward_of(simulator, trained, rounds=1):
 
 @pytest.fixture(scope="module")
 def plan():
-    return learn(build_simulator(PRIZE), LearningSettings(iterations=80), 1, 0)
+    return learn(build_simulator(PRIZE), LearningSettings(iterations=100), 1, 0)
 
 
 def taught_by_gradients(updates, start=None):

@@ -7,6 +7,7 @@ import numpy as np
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.candidates import atom_table, sample_candidates
 from ippc_ospi.learning.context import TrainingContext
+from ippc_ospi.learning.novelty_search import restart_chances
 from ippc_ospi.learning.teachers import Teacher
 from ippc_ospi.policies.models import ScoringPolicy
 from ippc_ospi.simulator import noise
@@ -21,6 +22,8 @@ class Hyperparameters:
     epsilon: float = 0.05  # the share of steps that take any candidate, however poorly scored
     # The chance of restarting after a step that changed nothing: by choice, and for lack of it.
     restart_when_still: tuple[float, float] = (0.1, 0.5)
+    # From a restart state, on average. Else aimless rounds would far outlast those near a goal.
+    restart_steps: int = 8
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,8 @@ class DAgger:
         self.policy, self.teacher = policy, teacher
         known = teacher.known_horizons(context.restart_states)
         self._restarts, self._horizons = context.restart_states[:, known > 0], known[known > 0]
-        self._states = self.simulator.starts(rounds)
+        self._chances = restart_chances(self.simulator, self._restarts)
+        self._states, self._is_elsewhere = self.simulator.starts(rounds), np.zeros(rounds, bool)
         self._steps_to_go = self.rng.integers(1, self.simulator.problem.horizon + 1, rounds)
 
     def collect(self, restart_share: float, deadline: Deadline) -> LabelledBatch:
@@ -108,6 +112,7 @@ class DAgger:
         has_choice = exists[:, 1:].any(axis=1)
         restart_chance = is_still * np.where(has_choice, *self.hyper.restart_when_still)
         restart_chance[self.simulator.are_absorbing(states, rng)] = self.hyper.restart_when_still[1]
+        restart_chance = np.fmax(restart_chance, self._is_elsewhere / self.hyper.restart_steps)
         is_sound &= rng.random(len(rounds)) >= restart_chance
         self._states, self._steps_to_go = step.states, (steps_to_go - 1) * is_sound
         return LabelledBatch(
@@ -116,8 +121,9 @@ class DAgger:
         )  # fmt: skip
 
     def _restart(self, rounds: np.ndarray, restart_share: float) -> None:
-        elsewhere = self.rng.random(len(rounds)) < restart_share
-        starts = self.rng.integers(len(self._horizons), size=len(rounds)) * elsewhere
+        """The same rounds begin elsewhere each time, so the share is one of steps."""
+        self._is_elsewhere[rounds] = elsewhere = rounds < restart_share * len(self._steps_to_go)
+        starts = self.rng.choice(len(self._chances), len(rounds), p=self._chances) * elsewhere
         self._states[:, rounds] = self._restarts[:, starts]  # the first is the initial state
         longest = self._horizons[starts]
         # More often many steps than few: a goal shows in the values only given time to reach it.

@@ -32,7 +32,7 @@ _ABSENT = -1e9  # the logit of a candidate that does not exist
 class Hyperparameters:
     """A pair moves from its first value to its second as training goes on."""
 
-    restart_share: tuple[float, float] = (0.5, 0.1)  # of rounds begin from a restart state
+    restart_share: tuple[float, float] = (0.5, 0.1)  # of steps follow a restart state
     inverse_temperature: tuple[float, float] = (0.5, 4.0)  # of the teacher's preferences
     imitation_share: float = 0.3  # of the budget, at most, for catching up with a domain's policy
     warm_up: int = 2  # updates that fit only the values
