@@ -6,6 +6,7 @@ That puts a floor under a session: the no-op, the random policy and the best con
 import contextlib
 import dataclasses
 import math
+import operator
 from dataclasses import dataclass
 
 from ippc_ospi.agent.clock import Clock
@@ -71,8 +72,11 @@ class Selection:
                 mean = self._comparison.mean(policy, rounds=_GREEDY_ROUNDS)
                 self._greedy = dataclasses.replace(greedy, mean=mean)
 
-    def best(self, trained: BasePolicy | None, deadline: Deadline) -> BasePolicy:
-        """`trained` wins a tie, and also if there is no time to measure it."""
+    def best(
+        self, trained: BasePolicy | None, deadline: Deadline, is_provisional: bool = False
+    ) -> BasePolicy:
+        """`trained` wins if there is no time to measure it, and in a tie unless it is provisional:
+        a few aimless steps can ruin the round that its successor takes over."""
         if trained and trained.policy.is_optimal:
             return trained
         best = trained
@@ -82,7 +86,9 @@ class Selection:
                 try:
                     self._measure_baselines(deadline)
                 finally:
-                    best = best if best and best.mean >= self.baseline.mean else self.baseline
+                    suffices = operator.gt if is_provisional else operator.ge
+                    if not (best and suffices(best.mean, self.baseline.mean)):
+                        best = self.baseline
                 if greedy := self._greedy:
                     mean = self._comparison.mean(best.policy, deadline, _GREEDY_ROUNDS)
                     best = greedy if greedy.mean > mean else best

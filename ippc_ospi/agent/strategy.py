@@ -149,7 +149,7 @@ class Strategy:
             is_open = not (options.policy or (trained and trained.policy.is_optimal))
             if not self._selected and learning.network == "auto" and is_open:
                 self._selection.add_greedy(clock, deadline)
-            best = self._selection.best(trained, deadline)
+            best = self._selection.best(trained, deadline, training.is_provisional)
         except Exception as error:
             self._tell(f"comparing policies failed ({error!r}); playing on without that")
             return trained or self.base

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from ippc_ospi.agent.clock import Clock
+from ippc_ospi.agent.clock import STEPS_TO_MEASURE, Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.agent.schedule import SHARE_WITHOUT_SEARCH, Phase, TrainingSchedule
@@ -64,6 +64,13 @@ class Training:
     @property
     def is_over(self) -> bool:
         return self._schedule.is_over
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether learning goes on within a few steps, and its result then takes over."""
+        is_untimed = self.clock.steps_played < STEPS_TO_MEASURE < self.clock.horizon
+        is_learning = self.source == "learned" and not self.is_over
+        return is_untimed and is_learning and self._schedule.can_take_over
 
     @property
     def log(self) -> list[LogEntry]:

@@ -4,14 +4,17 @@ import pytest
 
 from ippc_ospi import Planner
 from ippc_ospi.agent.config import Options
+from ippc_ospi.agent.selection import BasePolicy, Selection
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
+from ippc_ospi.deadline import NEVER
 from ippc_ospi.experiments.summary import summarise
 from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.policies.baselines import RandomPolicy
 from ippc_ospi.policies.cache import cache_path, remember
 from ippc_ospi.simulator import build_simulator
-from tests.helpers import Notices, fixed_work, made_up
+from tests.helpers import Notices, fixed_work, made_up, rng
 
 FLUENTS = """hum : { state-fluent, real, default = 0.0 };
     was(thing) : { state-fluent, bool, default = false };
@@ -70,3 +73,10 @@ def test_a_policy_that_the_user_names_is_played_with_a_warning():
 def test_the_python_planner_has_the_floor_too():
     planner = Planner(with_poor_cached_policy("(dial == 0.1) - go(@a)"), fixed_work(), seed=0)
     assert planner.explain({}).considered[0].action == "no-op"
+
+
+@pytest.mark.parametrize(("is_provisional", "source"), [(False, "learned"), (True, "noop")])
+def test_a_policy_that_is_about_to_be_replaced_must_beat_the_noop(is_provisional, source):
+    simulator = build_simulator(made_up(FLUENTS, "hum' = hum; was'(?t) = was(?t) | go(?t);", "-1"))
+    aimless = BasePolicy(RandomPolicy(simulator.legal_actions, rng()), "learned")
+    assert Selection(simulator, 0).best(aimless, NEVER, is_provisional).source == source
