@@ -14,7 +14,7 @@ from ippc_ospi.problem import Source, load_problem, read_problem
 
 DATA = Path(__file__).parent / "data"
 CASES = DATA / "cases"
-TEXTBOOK = Path(__file__).parents[1] / "benchmarks" / "textbook"
+TEXTBOOK = Path(__file__).parents[1] / "benchmarks" / "problems" / "textbook"
 LIFE = "GameOfLife_MDP_ippc2011"
 CLASSIC_DOMAINS = [
     *(f"{name}_MDP_ippc2011" for name in ("CooperativeRecon", "CrossingTraffic", "Elevators")),

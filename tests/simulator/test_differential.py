@@ -1,8 +1,8 @@
-"""A quick pass of `benchmarks/differential.py`. Even seeds are exact, and odd ones draw."""
+"""A quick pass of `benchmarks.checks.differential`. Even seeds are exact, and odd ones draw."""
 
 import pytest
 
-from benchmarks.differential import disagreements
+from benchmarks.checks.differential import disagreements
 from tests.helpers import needs_rddlsim
 
 

@@ -1,6 +1,6 @@
 """The optima of five of these cases, by dynamic programming or algebra that uses none of our code.
 
-python benchmarks/textbook/answers.py
+python benchmarks/problems/textbook/answers.py
 """
 
 import functools

@@ -1,0 +1,1 @@
+"""What all benchmarks share: running jobs, keeping results and writing the manual."""

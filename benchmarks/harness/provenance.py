@@ -1,0 +1,60 @@
+"""The commit and the processor that a folder of results is from."""
+
+import json
+import subprocess
+from pathlib import Path
+
+from benchmarks.harness.benchmark import ROOT
+from ippc_ospi.errors import InputError
+
+_FILE_NAME = "provenance.json"
+
+
+def current() -> dict[str, str]:
+    """The commit is the last to change the planner, so editing the manual outdates nothing."""
+    from ippc_ospi.experiments.job import environment  # it needs Torch
+
+    commit = _git("log", "-1", "--abbrev=7", "--format=%h") or "unknown"
+    edits = " with edits" if _git("status", "--porcelain") else ""
+    return {"commit": commit + edits, "processor": environment()["processor"]}
+
+
+def of(folder: Path) -> dict[str, str] | None:
+    path = folder / _FILE_NAME
+    return json.loads(path.read_text()) if path.exists() else None
+
+
+def check(folder: Path) -> None:
+    if (stored := of(folder)) and stored != (now := current()):
+        raise InputError(
+            f"{folder} holds results of {_described(stored)}, and this is {_described(now)}; "
+            "remove it, or name another folder with --results"
+        )
+
+
+def record(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / _FILE_NAME).write_text(json.dumps(current()) + "\n")
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+
+
+def only_commit(results: Path) -> str:
+    commits = {found["commit"] for folder in results.glob("*") if (found := of(folder))}
+    if len(commits) != 1:
+        held = f"results of {' and '.join(sorted(commits))}" if commits else "no results"
+        raise InputError(f"the manual describes one commit, and {results} has {held}")
+    return commits.pop()
+
+
+def _described(provenance: dict[str, str]) -> str:
+    return "commit {commit} on {processor}".format(**provenance)
+
+
+def _git(*words: str) -> str:
+    try:
+        done = subprocess.run(["git", *words, "--", "ippc_ospi"], cwd=ROOT, capture_output=True)
+    except OSError:
+        return ""
+    return done.stdout.decode().strip()

@@ -1,0 +1,33 @@
+"""The problems that several benchmarks use."""
+
+import csv
+from pathlib import Path
+
+from ippc_ospi import Problem, load_problem
+
+FOLDER = Path(__file__).parent
+TEXTBOOK = FOLDER / "textbook"
+MARKS = {
+    row["case"]: row for row in csv.DictReader((TEXTBOOK / "marks.csv").read_text().splitlines())
+}
+SYSADMIN = "SysAdmin_MDP_ippc2011"
+LIFE = "GameOfLife_MDP_ippc2011"
+CLASSIC = (  # the 12 MDP domains of IPPC 2011 and 2014
+    "AcademicAdvising_MDP_ippc2014",
+    "CooperativeRecon_MDP_ippc2011",
+    "CrossingTraffic_MDP_ippc2011",
+    "Elevators_MDP_ippc2011",
+    LIFE,
+    "Navigation_MDP_ippc2011",
+    "SkillTeaching_MDP_ippc2011",
+    SYSADMIN,
+    "Tamarisk_MDP_ippc2014",
+    "Traffic_CTM_MDP_ippc2011",
+    "TriangleTireworld_MDP_ippc2014",
+    "Wildfire_MDP_ippc2014",
+)
+
+
+def textbook_problem(case: str) -> Problem:
+    """A case is a folder here, or an installed domain and its instance."""
+    return load_problem(*([TEXTBOOK / case] if (TEXTBOOK / case).is_dir() else case.split()))

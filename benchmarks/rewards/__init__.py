@@ -1,0 +1,1 @@
+"""What whole sessions earn, against optima and against other planners."""

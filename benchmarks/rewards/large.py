@@ -1,0 +1,118 @@
+"""The large instances of SymNet 2.0: sessions from cold, and one policy for each domain.
+
+The published means have no errors, so ours over 100 rounds stand in for them.
+"""
+
+import csv
+import math
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+
+from benchmarks.harness.benchmark import Benchmark, Job, Report, Run
+from benchmarks.harness.sessions import play, recorded, reward
+from benchmarks.harness.tables import marked, sign, table, tally
+from ippc_ospi import Problem, load_problem, train
+from ippc_ospi.agent import runtime
+from ippc_ospi.agent.config import Options
+from ippc_ospi.estimates import Estimate
+from ippc_ospi.experiments.ledger import Record
+
+TRAINING, MEASURED, TRAINING_SECONDS, SEED = (1, 2, 3, 4), (11, 13), 300, 3031
+COLD, ALONE, SEARCHING = (30, 300), (30, 300), (10, 100)  # rounds and seconds
+_SYMNET = "SymNet 2.0"
+
+
+def _problem(folder: str, number: int) -> Problem:
+    return load_problem(Path(folder, "domain.rddl"), Path(folder, f"instance{number}.rddl"))
+
+
+def cold(job: tuple[str, int]) -> Record:
+    return recorded(play(_problem(*job), *COLD, Options(seed=SEED, fresh=True)))
+
+
+def transferred(folder: str) -> Record:
+    runtime.warm_up()
+    record = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        file, small = Path(scratch, "policy"), [_problem(folder, number) for number in TRAINING]
+        train(small, file, seconds=TRAINING_SECONDS, seed=SEED + 1)
+        for number in MEASURED:
+            for agent, terms in (("policy", ALONE), ("search", SEARCHING)):
+                result = play(_problem(folder, number), *terms, Options(agent, file, seed=SEED + 2))
+                record[f"{agent} {number}"] = recorded(result)
+    return record
+
+
+def _folders(run: Run) -> list[Path]:
+    return sorted(path.parent for path in run.published("large").glob("*/domain.rddl"))
+
+
+def _published(run: Run) -> dict[str, dict[str, float]]:
+    """By instance and planner."""
+    means = defaultdict(dict)
+    for row in csv.DictReader(run.published("uai2022-large.csv").read_text().splitlines()):
+        means[f"{row['domain']} {row['instance']}"][row["planner"]] = float(row["mean"])
+    return means
+
+
+def _against(ours: Estimate | None, published: float) -> int:
+    error = ours.error * math.sqrt(ours.count / 100) if ours else 0
+    return sign(ours, Estimate(published, error, 100))
+
+
+def _measure_cold(run: Run) -> None:
+    jobs: dict[str, Job] = {
+        f"{folder.name} {number}": (cold, (str(folder), number))
+        for folder in _folders(run)
+        for number in MEASURED
+    }
+    run.jobs(jobs)
+
+
+def _report_cold(run: Run) -> Report:
+    records, published, rows, signs = run.records(), _published(run), [], []
+    for domain in (folder.name for folder in _folders(run)):
+        rows.append([domain])
+        for name in (f"{domain} {number}" for number in MEASURED):
+            ours, best = reward(records[name]), max(published[name].values())
+            signs.append(_against(ours, best))
+            rows[-1] += [ours or "failed", marked(f"{best:.6g}", signs[-1])]
+    header = ["Domain", *(title for n in MEASURED for title in (f"Number {n}", "Record"))]
+    return {"large": f"{table(header, rows)}\n**We are {tally(signs)}.**\n"}
+
+
+def _measure_transfer(run: Run) -> None:
+    run.jobs({folder.name: (transferred, str(folder)) for folder in _folders(run)})
+
+
+def _report_transfer(run: Run) -> Report:
+    records, published, rows, wins, gains = run.records(), _published(run), [], [], []
+    for domain in (folder.name for folder in _folders(run)):
+        rows.append([domain])
+        for number in MEASURED:
+            alone, searched = (
+                reward(records[domain][f"{a} {number}"]) for a in ("policy", "search")
+            )
+            theirs = published[f"{domain} {number}"][_SYMNET]
+            wins.append(_against(alone, theirs))
+            gains.append(sign(searched, alone) if alone else 0)
+            rows[-1] += [
+                alone or "failed",
+                marked(f"{theirs:.6g}", wins[-1]),
+                marked(searched or "failed", gains[-1]),
+            ]
+    titles = (title for n in MEASURED for title in (f"{n}, alone", _SYMNET, "With search"))
+    verdict = f"Against {_SYMNET}, the policy alone is {tally(wins)}. "
+    verdict += f"Against that, the search is {tally(gains)}."
+    return {"relational": f"{table(['Domain', *titles], rows)}\n**{verdict}**\n"}
+
+
+FROM_COLD = Benchmark(
+    "large", "22 large instances from cold, against the records", 112,
+    _measure_cold, _report_cold, _folders,
+)  # fmt: skip
+RELATIONAL = Benchmark(
+    "relational", "The same with one policy a domain, against SymNet 2.0", 100,
+    _measure_transfer, _report_transfer, _folders,
+)  # fmt: skip
