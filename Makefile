@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 TORCH ?= torch==2.13.0
+PIP_FLAGS ?= --quiet
 KERNEL_TESTS := tests/search/test_fsss.py tests/search/test_decision.py tests/exact/test_solving.py \
 	tests/simulator/test_hashes.py tests/simulator/test_actions.py
 
@@ -13,8 +14,8 @@ install: $(VENV)/installed
 # A platform that lacks that build gets the newest one that it has.
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet "$(TORCH)" || echo "$(TORCH) is not available; pip will choose another"
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install $(PIP_FLAGS) "$(TORCH)" || echo "$(TORCH) is not available; pip will choose another"
+	$(BIN)/pip install $(PIP_FLAGS) --editable ".[dev]"
 	touch $@
 
 demo: install

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from filelock import FileLock
 from hypothesis import settings
@@ -23,5 +25,8 @@ def kernels(tmp_path_factory):
     """Compile once for all workers, so that no test's clock pays for it."""
     from ippc_ospi.agent import runtime
 
+    if os.environ.get("NUMBA_BOUNDSCHECK"):  # those tests use few of them, and have no clock
+        runtime.configure()
+        return
     with FileLock(tmp_path_factory.getbasetemp().parent / "kernels.lock"):
         runtime.warm_up()

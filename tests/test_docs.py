@@ -69,7 +69,7 @@ def test_the_readmes_own_problem_goes_from_solve_to_run_outside_the_checkout(tmp
 
 
 def test_every_link_between_pages_leads_to_a_heading():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "server" / "README.md"]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[a-z]*/README.md")]:
         for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists(), (page.name, name)

@@ -4,6 +4,8 @@ import json
 import subprocess
 from pathlib import Path
 
+from llvmlite.binding import get_host_cpu_name
+
 from benchmarks.harness.benchmark import ROOT
 from ippc_ospi.errors import InputError
 
@@ -16,7 +18,8 @@ def current() -> dict[str, str]:
 
     commit = _git("log", "-1", "--abbrev=7", "--format=%h") or "unknown"
     edits = " with edits" if _git("status", "--porcelain") else ""
-    return {"commit": commit + edits, "processor": environment()["processor"]}
+    processor = f"{environment()['processor']} ({get_host_cpu_name()})"
+    return {"commit": commit + edits, "processor": processor}
 
 
 def of(folder: Path) -> dict[str, str] | None:

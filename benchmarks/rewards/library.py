@@ -47,7 +47,7 @@ def _gain(record: Record) -> Estimate | None:
 
 def _outcomes(record: Record) -> dict[str, bool]:
     signs = {name: sign(reward(record), rival) for name, rival in _rivals(record).items()}
-    is_above = not record["failure"] and all(signs.get(name, 1) > 0 for name in _BASELINES)
+    is_above = {signs[name] for name in _BASELINES if name in signs} == {1}
     gain = _gain(record)
     return {
         "Are above both baselines": is_above,
@@ -59,11 +59,11 @@ def _outcomes(record: Record) -> dict[str, bool]:
 
 
 def summary(records: Iterable[Record]) -> str:
-    outcomes = {_name(record): _outcomes(record) for record in records}
+    outcomes = [(_name(record), _outcomes(record)) for record in records]
     rows = []
-    for title in next(iter(outcomes.values()), ()):
-        names = [name for name, own in outcomes.items() if own[title]]
-        others = [name for name in outcomes if name not in names]
+    for title in outcomes[0][1] if outcomes else ():
+        names = [name for name, own in outcomes if own[title]]
+        others = [name for name, own in outcomes if not own[title]]
         which = ", ".join(names) if len(names) <= len(others) else "all but " + ", ".join(others)
         rows.append([title, which if others else "all", len(names)])
     return table([f"Of {len(outcomes)} sessions, those that", "Which", "How many"], rows, labels=2)

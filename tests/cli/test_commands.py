@@ -1,9 +1,13 @@
 import csv
 import json
 import os
+import re
+import shlex
+import shutil
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import typer
@@ -245,3 +249,16 @@ def test_a_console_that_has_only_ascii_still_shows_a_report(tmp_path):
     command = [sys.executable, "-m", "ippc_ospi", "report", DATA / "version1", "--out", tmp_path]
     shown = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert rb"\xb1" in shown
+
+
+def test_the_tutorials_quick_commands_run(cli, tmp_path):
+    root = Path(__file__).parents[2]
+    shutil.copytree(root / "rddl" / "greenhouse", tmp_path / "garden")
+    tutorial = (root / "docs" / "tutorial.md").read_text()
+    lines = re.findall(
+        r"^ippc-ospi ((?:check|solve|run|explain) garden .*)", tutorial, re.MULTILINE
+    )
+    _, solved, played, explained = (cli(*shlex.split(line)) for line in lines)
+    optimum = re.search(r"value is (\d+)\.", solved)[1]
+    assert re.search(rf"optimum +{optimum}\.", played)
+    assert "growth(melon)=@ripe" in explained

@@ -18,6 +18,7 @@ from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.competition.rddlsim import running_rddlsim
 from ippc_ospi.competition.server import Server
+from ippc_ospi.estimates import Estimate
 from ippc_ospi.policies.files import load_policy
 from ippc_ospi.policies.rollouts import round_returns
 from ippc_ospi.problem.loading import with_semantics
@@ -69,8 +70,10 @@ ECHOING = Options(config=fixed_work(iterations=12, samples=64), seed=0)
 )
 def test_a_learned_policy_is_within_two_percent_of_the_optimum(case, best, settings):
     policy = trained_for(PARTIAL / case, **settings).policy
-    totals = round_returns(simulator_for(PARTIAL / case), policy, random_keys(rng(), 100_000))
-    assert 0.98 * best < totals.mean() < 1.02 * best
+    simulator, generator, totals = simulator_for(PARTIAL / case), rng(), []
+    while not totals or Estimate.of(totals).error > 0.004 * best:
+        totals += round_returns(simulator, policy, random_keys(generator, 5000)).tolist()
+    assert 0.98 * best < Estimate.of(totals).mean < 1.02 * best
 
 
 @pytest.mark.parametrize("dialect", Dialect)

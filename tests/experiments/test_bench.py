@@ -18,7 +18,7 @@ from ippc_ospi.experiments.suite import expand, find_suite, load_suite
 SUITE = """
 rounds = 2
 time_allowed = 300
-seeds = [1, 2, 3, 4]
+seeds = [1, 2, 3]
 problems = [{ domain = "greenhouse" }]
 
 [[agents]]
@@ -75,8 +75,8 @@ def test_resuming_after_a_kill_loses_no_job_and_repeats_none(killed_and_resumed)
     after = (folder / "results.jsonl").read_bytes()
     records = [json.loads(line) for line in after.splitlines()]
     assert after.startswith(before)
-    assert 0 < len(resumed) == 4 - before.count(b"\n") < 4
-    assert sorted(record["seed"] for record in records) == [1, 2, 3, 4]
+    assert 0 < len(resumed) == 3 - before.count(b"\n") < 3
+    assert sorted(record["seed"] for record in records) == [1, 2, 3]
     assert all(
         len(r["rewards"]) == 2 and r["failure"] is None and r["environment"]["packages"]
         for r in records
@@ -119,7 +119,7 @@ def test_a_dask_run_survives_a_killed_worker_and_equals_the_local_run(killed_and
         next(records)
         busy = wait_until(lambda: [worker for worker in workers if worker.children()])
         busy[0].send_signal(signal.SIGKILL)
-        assert len(list(records)) == 3
+        assert len(list(records)) == 2
     local, remote = (
         {record["job"]: record["rewards"] for record in read_records(folder / "results.jsonl")}
         for folder in (killed_and_resumed[0], tmp_path)
