@@ -80,7 +80,7 @@ CLASSIC_MDPS = Competition(
 ).benchmark("The 12 MDP domains of IPPC 2011 and 2014, against PROST and the records")  # fmt: skip
 
 POMDPS = Competition(
-    "pomdp", _domains("ippc2014-pomdp"), 10, 30, 300, "rddlsim", {"Record": ("ippc2014-pomdp.csv",)}
+    "pomdp", _domains("ippc2014-pomdp"), 10, 30, 180, "rddlsim", {"Record": ("ippc2014-pomdp.csv",)}
 ).benchmark("The 8 POMDP domains of IPPC 2014, against the records")
 
 IPPC2018 = Competition(
@@ -90,5 +90,5 @@ IPPC2018 = Competition(
 # On RecSim 5 the referee alone overruns the clock.
 IPPC2023 = Competition(
     "ippc2023", tuple(name for name in _domains("ippc2023") if not name.startswith("RecSim")),
-    5, 20, 300, "local", {"Record": ("icaps2024-ippc2023.csv",)},
+    5, 20, 200, "local", {"Record": ("icaps2024-ippc2023.csv",)},
 ).benchmark("7 domains of IPPC 2023, against the records")  # fmt: skip
