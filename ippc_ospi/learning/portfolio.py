@@ -214,7 +214,7 @@ class Learner:
     def _halve(self, most: int, may_wait: bool, deadline: Deadline) -> bool:
         """Keep the best, unless the next one is only a little behind for its pace, or would
         overtake them at the pace that each has had. Nor does it tell anything who leads while all
-        are worse than at the start."""
+        are worse than at the start. One that cannot be judged yet stays, however late it is."""
         paces = {}
         for entry in self._portfolio:
             merit = self._validated(entry.trainer.snapshot(), deadline).estimate
@@ -226,8 +226,7 @@ class Learner:
         is_early = self._portfolio[0].merit < self._first_estimate
         if may_wait and (is_early or lag < catching_up < math.inf):
             return False
-        spared = [entry for entry in self._portfolio[most:] if not entry.trainer.can_be_judged]
-        self._portfolio[most:] = spared if may_wait else []
+        self._portfolio[most:] = [e for e in self._portfolio[most:] if not e.trainer.can_be_judged]
         return len(self._portfolio) == most
 
     def _train(self, entry: _Entry, budget: float, deadline: Deadline) -> None:

@@ -45,3 +45,27 @@ def test_the_portfolio_trains_and_selects_a_new_trainer(monkeypatch, added, rewa
     trained = portfolio.learn(SAFE, LearningSettings(iterations=30), 1, seed=0)
     assert (trained.policy.kind == "linear") == bool(added)
     assert refereed_rewards(SAFE, policy_actor(trained.policy), 2, 0).mean() == reward
+
+
+class LateSweep(Sweep):
+    """It earns nothing until the halvings are over."""
+
+    updates = 0
+
+    @property
+    def can_be_judged(self):
+        return self.updates >= 9
+
+    def update(self, progress, deadline):
+        self.updates += 1
+        self.dial = 0.3 * self.can_be_judged
+
+
+def test_a_trainer_is_not_dropped_before_it_can_be_judged(monkeypatch):
+    class Idle(Sweep):
+        def update(self, progress, deadline):
+            pass
+
+    monkeypatch.setattr(portfolio, "TRAINERS", [Idle, LateSweep])
+    trained = portfolio.learn(SAFE, LearningSettings(iterations=20), 1, seed=0)
+    assert refereed_rewards(SAFE, policy_actor(trained.policy), 2, 0).mean() == 5
