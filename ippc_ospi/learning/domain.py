@@ -25,6 +25,8 @@ from ippc_ospi.workers import ALONE, Workers
 
 _EXPERTS_SHARE = 0.55  # of the budget, at most
 _VALIDATIONS = 8
+# For each instance. More only fit its peculiarities, and the network plays others worse.
+_MOST_UPDATES = 600
 _NAME = "imitation"  # in the log
 
 
@@ -91,15 +93,15 @@ class DomainLearner:
         """One expert for each instance."""
         start, before, iterations = time.monotonic(), self.progress, self.settings.iterations
         self._trainer = trainer = self._student(experts, seconds, deadline)
-        done = 0.0
+        done, most = 0.0, iterations or _MOST_UPDATES * len(experts)
         while done < 1:
             with replicated(trainer, self._workers, done, deadline) as period:
                 while not (period.updates and period.end.has_passed()):
                     trainer.update(done, deadline)
                     period.updates += 1
             self.updates += period.updates
-            spent = time.monotonic() - start
-            done = min(self.updates / iterations if iterations else spent / max(seconds, 1e-9), 1)
+            spent = 0.0 if iterations else (time.monotonic() - start) / max(seconds, 1e-9)
+            done = min(max(spent, self.updates / most), 1)
             self.progress = before + (1 - before) * done
             if len(self.log) < int(done * validations):
                 self._validate(trainer, deadline)

@@ -14,6 +14,8 @@ from ippc_ospi.cli import main
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.experiments.suite import Suite, expand
+from ippc_ospi.learning import domain as domain_learning
+from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.cache import domain_cache_path
 from ippc_ospi.policies.files import load_policy
 from ippc_ospi.policies.rollouts import round_returns
@@ -82,6 +84,15 @@ def test_small_instances_teach_the_optimum_of_a_larger_one(tmp_path):
     assert facts["kind"] == "relational"
     large = corridor(16, 14, 5)
     assert mean_reward(tmp_path / "p", large) == pytest.approx(solve(large), rel=0.02)
+
+
+def test_imitation_ends_before_a_long_budget_can_overfit(monkeypatch):
+    monkeypatch.setattr(domain_learning, "_MOST_UPDATES", 2)
+    simulators = [*map(planning_simulator, small_corridors())]
+    settings = LearningSettings(network="relational")
+    learner = domain_learning.DomainLearner(simulators, settings, seed=0)
+    learner.run(60)
+    assert (learner.updates, learner.progress) == (6, 1)
 
 
 def test_a_version_4_file_plays_another_instance():

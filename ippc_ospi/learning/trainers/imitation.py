@@ -35,7 +35,9 @@ class Hyperparameters:
     restart_share: float = 0.5  # of rounds begin from a restart state
     expert_share: tuple[float, float] = (0.7, 0.2)  # of batches, at first and at last
     still_share: float = 0.2  # of the steps that change nothing are kept
-    weight_decay: float = 0.5  # large weights go wrong on instances that were not seen
+    # Large weights go wrong on instances that were not seen. With twice as much, experts that
+    # disagree can leave a network with nothing.
+    weight_decay: float = 0.25
     rivals: int = 8
     width: int = 2  # of the lookahead that tells a rival's cost
     amount_gain: float = 20.0  # the loss of a unit error in a numeric score
