@@ -1,5 +1,6 @@
 """The competitions' domains. Each plays the highest-numbered instance with a peer's figure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from benchmarks.harness.benchmark import Benchmark, Report, Run
@@ -7,7 +8,9 @@ from benchmarks.harness.tables import marked, sign, table, tally
 from benchmarks.problems import CLASSIC
 from ippc_ospi.competition.rddlsim import rddlsim_root
 from ippc_ospi.estimates import Estimate
+from ippc_ospi.experiments.report.plots import score_plot
 from ippc_ospi.experiments.report.scores import Results, add_reference, gather
+from ippc_ospi.experiments.report.tables import mean_score
 from ippc_ospi.experiments.suite import Suite, find_suite, load_suite
 from ippc_ospi.files import shipped
 
@@ -25,9 +28,12 @@ class Competition:
     referee: str
     peers: dict[str, tuple[str, ...]] = field(hash=False)  # a column has the best of some files
 
-    def benchmark(self, summary: str) -> Benchmark:
+    def benchmark(self, summary: str, *extras: Callable[[Run], Report]) -> Benchmark:
+        def report(run: Run) -> Report:
+            return {k: v for part in (self._report, *extras) for k, v in part(run).items()}
+
         minutes = len(self.domains) * (self.seconds + 15) // 60
-        return Benchmark(self.name, summary, minutes, self._measure, self._report, self._check)
+        return Benchmark(self.name, summary, minutes, self._measure, report, self._check)
 
     def _check(self, run: Run) -> None:
         if self.referee == "rddlsim":
@@ -70,6 +76,14 @@ def _best_peer(results: Results, problem: tuple[str, str]) -> Estimate | None:
     return max(rewards, key=lambda found: found.mean, default=None)
 
 
+def _scores_beside_prost(run: Run) -> Report:
+    results = _with_peers(run, (_PROST,))
+    ours, theirs = (
+        mean_score(results, planner, results.problems) for planner in (OURS, "PROST (reference)")
+    )
+    return {"score": f"{ours:.3f} against PROST's {theirs:.3f}", "report.png": score_plot(results)}
+
+
 def _domains(suite: str) -> tuple[str, ...]:
     return tuple(group.domain for group in load_suite(find_suite(suite)).problems)
 
@@ -77,7 +91,9 @@ def _domains(suite: str) -> tuple[str, ...]:
 CLASSIC_MDPS = Competition(
     "classic", CLASSIC, 10, 30, 120, "rddlsim",
     {"PROST": (_PROST,), "Record": ("ippc2014-mdp.csv", "icaps2024-discrete.csv")},
-).benchmark("The 12 MDP domains of IPPC 2011 and 2014, against PROST and the records")  # fmt: skip
+).benchmark(
+    "The 12 MDP domains of IPPC 2011 and 2014, against PROST and the records", _scores_beside_prost
+)  # fmt: skip
 
 POMDPS = Competition(
     "pomdp", _domains("ippc2014-pomdp"), 10, 30, 180, "rddlsim", {"Record": ("ippc2014-pomdp.csv",)}
