@@ -113,6 +113,6 @@ FROM_COLD = Benchmark(
     _measure_cold, _report_cold, _folders,
 )  # fmt: skip
 RELATIONAL = Benchmark(
-    "relational", "The same with one policy a domain, against SymNet 2.0", 100,
+    "relational", "The same with one policy a domain, against SymNet 2.0", 90,
     _measure_transfer, _report_transfer, _folders,
 )  # fmt: skip
