@@ -3,7 +3,6 @@ import json
 import os
 import re
 import shlex
-import shutil
 import socket
 import subprocess
 import sys
@@ -251,14 +250,18 @@ def test_a_console_that_has_only_ascii_still_shows_a_report(tmp_path):
     assert rb"\xb1" in shown
 
 
-def test_the_tutorials_quick_commands_run(cli, tmp_path):
-    root = Path(__file__).parents[2]
-    shutil.copytree(root / "rddl" / "greenhouse", tmp_path / "garden")
-    tutorial = (root / "docs" / "tutorial.md").read_text()
-    lines = re.findall(
-        r"^ippc-ospi ((?:check|solve|run|explain) garden .*)", tutorial, re.MULTILINE
-    )
-    _, solved, played, explained = (cli(*shlex.split(line)) for line in lines)
+def test_the_tutorial_runs_in_an_empty_folder(cli):
+    tutorial = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text()
+    for name, text in re.findall(r"^cat > (\S+) <<'END'\n(.*?)^END", tutorial, re.M | re.S):
+        Path(name).write_text(text)
+    lines = re.findall(r"^ippc-ospi ((?!serve|compete).*)", tutorial, re.MULTILINE)
+    _, solved, played, explained, trained, grown = (cli(*shlex.split(line)) for line in lines)
     optimum = re.search(r"value is (\d+)\.", solved)[1]
     assert re.search(rf"optimum +{optimum}\.", played)
-    assert "growth(melon)=@ripe" in explained
+    assert "wear(north)=@broken" in explained
+    assert "for the domain pumps" in trained
+    assert "plant, search agent, 10 round(s)" in grown
+
+    domain = Path("pumps.rddl")
+    domain.write_text(domain.read_text().replace("-SERVICE-COST", "-SERVICE-CST"))
+    assert f"```\n{cli(*shlex.split(lines[0]), status=2)}```" in tutorial

@@ -69,7 +69,7 @@ def test_it_does_so_on_rddlsim(name, optimum):
 
 
 @pytest.mark.parametrize("name", NOOP)
-@pytest.mark.parametrize(("column", "semantics"), enumerate(["rddlsim", "pyrddlgym"]))
+@pytest.mark.parametrize(("column", "semantics"), [(0, "rddlsim"), (1, "pyrddlgym")])
 def test_the_compiled_simulator_and_the_local_referee_give_each_referees_value(
     name, column, semantics
 ):
