@@ -96,7 +96,7 @@ CLASSIC_MDPS = Competition(
 )  # fmt: skip
 
 POMDPS = Competition(
-    "pomdp", _domains("ippc2014-pomdp"), 10, 30, 180, "rddlsim", {"Record": ("ippc2014-pomdp.csv",)}
+    "pomdp", _domains("ippc2014-pomdp"), 10, 30, 120, "rddlsim", {"Record": ("ippc2014-pomdp.csv",)}
 ).benchmark("The 8 POMDP domains of IPPC 2014, against the records")
 
 IPPC2018 = Competition(

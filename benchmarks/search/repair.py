@@ -4,6 +4,7 @@ The share is the referee's mean less the policy's, over the mark less the policy
 """
 
 import io
+import math
 from collections.abc import Sequence
 from statistics import fmean, median
 
@@ -56,9 +57,22 @@ def measure(run: Run) -> None:
     run.jobs(jobs)
 
 
+def _regret(name: str, record: Record) -> float:
+    return float(MARKS[_case(name)]["mark"]) - record["alone"]
+
+
 def _removed(name: str, record: Record) -> Estimate:
-    regret = float(MARKS[_case(name)]["mark"]) - record["alone"]
-    return Estimate.of((np.array(record["rewards"]) - record["alone"]) / regret)
+    return Estimate.of((np.array(record["rewards"]) - record["alone"]) / _regret(name, record))
+
+
+def _audited(name: str, record: Record) -> Estimate:
+    """The same share from the session's audits, which leave out the luck of its rounds."""
+    mean, error, rounds = record["gain"] or (math.nan, math.nan, 0)
+    return Estimate(mean / _regret(name, record), error / _regret(name, record), rounds)
+
+
+def _percent(share: Estimate) -> str:
+    return f"{share.mean:.0%} ± {share.ci95:.0%}"
 
 
 def _mean(shares: Sequence[Estimate]) -> str:
@@ -72,9 +86,9 @@ def _plot(shares: dict[str, list[Estimate]]) -> bytes:
     for name, own in shares.items():
         means, errors = [100 * s.mean for s in own], [100 * s.error for s in own]
         axes.errorbar(PACES, means, errors, marker="o", capsize=2, label=name)
-    axes.set(
-        xscale="log", xlabel="Seconds a step", ylabel="Regret removed (%), ± one standard error"
-    )
+    axes.set(xscale="log", xlabel="Seconds a step", ylabel="Regret removed\n(% ± standard error)")
+    axes.set_xticks(PACES, map(str, PACES))
+    axes.minorticks_off()
     figure.legend(loc="outside right", frameon=False)
     figure.savefig(image, format="png", dpi=100)
     return image.getvalue()
@@ -83,20 +97,20 @@ def _plot(shares: dict[str, list[Estimate]]) -> bytes:
 def report(run: Run) -> Report:
     records = run.records()
     shares = {name: _removed(name, records[name]) for name in (*ROUGH, *ONE_LINERS)}
+    audits = {name: _audited(name, records[name]) for name in shares}
     rows = [
         [name, f"{records[name]['alone']:.5g}", reward(records[name]) or "failed",
-         f"{share.mean:.0%} ± {share.ci95:.0%}"]
-        for name, share in shares.items()
+         _percent(shares[name]), _percent(audits[name])]
+        for name in shares
     ]  # fmt: skip
     paced = {name: [_removed(name, records[f"{name} at {p}"]) for p in PACES] for name in ROUGH}
     means = [
         f"{_mean(own)} at {pace} s a step"
         for pace, own in zip(PACES, zip(*paced.values(), strict=True), strict=True)
     ]
-    text = table(["Case", "Policy alone", "With search", "Regret removed"], rows)
-    text += (
-        f"\n**The median of the first six is {median(shares[name].mean for name in ROUGH):.0%}.**"
-    )
+    refereed, audited = (median(own[name].mean for name in ROUGH) for own in (shares, audits))
+    text = table(["Case", "Policy alone", "With search", "Regret removed", "By the audits"], rows)
+    text += f"\n**The median of the first six is {refereed:.0%}, and {audited:.0%} by the audits.**"
     text += f" Over {PACED_ROUNDS} rounds, their mean is {', and '.join(means)}.\n"
     return {"repair": text, "more-time.png": _plot(paced)}
 
