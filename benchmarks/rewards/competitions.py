@@ -106,5 +106,5 @@ IPPC2018 = Competition(
 # On RecSim 5 the referee alone overruns the clock.
 IPPC2023 = Competition(
     "ippc2023", tuple(name for name in _domains("ippc2023") if not name.startswith("RecSim")),
-    5, 20, 200, "local", {"Record": ("icaps2024-ippc2023.csv",)},
+    5, 20, 300, "local", {"Record": ("icaps2024-ippc2023.csv",)},
 ).benchmark("7 domains of IPPC 2023, against the records")  # fmt: skip

@@ -109,7 +109,7 @@ def _report_transfer(run: Run) -> Report:
 
 
 FROM_COLD = Benchmark(
-    "large", "22 large instances from cold, against the records", 112,
+    "large", "22 large instances from cold, against the records", 100,
     _measure_cold, _report_cold, _folders,
 )  # fmt: skip
 RELATIONAL = Benchmark(

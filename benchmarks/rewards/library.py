@@ -85,7 +85,7 @@ def report(run: Run) -> Report:
 
 
 BENCHMARK = Benchmark(
-    "library", "41 domains outside the competitions, against simple baselines", 35,
+    "library", "41 domains outside the competitions, against simple baselines", 30,
     lambda run: run.suite(_suite()), report,
 )  # fmt: skip
 

@@ -30,4 +30,4 @@ def report(run: Run) -> Report:
     return {"paper-rule": best, "paper-default": default, "figure2.png": figure}
 
 
-BENCHMARK = Benchmark("paper", "The paper's Game-of-Life experiment", 50, measure, report)
+BENCHMARK = Benchmark("paper", "The paper's Game-of-Life experiment", 19, measure, report)

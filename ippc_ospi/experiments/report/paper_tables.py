@@ -85,7 +85,6 @@ def _default_search(records: Sequence[Record]) -> Table:
             [
                 record["policy"],
                 str(record["instance"]),
-                trial.label,
                 str(alone),
                 str(trial.reward),
                 str(gain),
@@ -93,14 +92,5 @@ def _default_search(records: Sequence[Record]) -> Table:
                 f"{1000 * trial.seconds:.1f}",
             ]
         )
-    header = [
-        "Policy",
-        "Problem",
-        "Horizon",
-        "Policy alone",
-        "With search",
-        "Gain",
-        "Verdict",
-        "ms a step",
-    ]
-    return Table("The default search", header, rows, 3)
+    header = ["Policy", "Problem", "Policy alone", "With search", "Gain", "Verdict", "ms a step"]
+    return Table("The default search", header, rows, 2)
