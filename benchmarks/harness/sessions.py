@@ -27,6 +27,11 @@ def recorded(result: SessionResult) -> Record:
     }
 
 
+def audited_gain(record: Record) -> Estimate:
+    """NaN if the rounds could not tell."""
+    return Estimate(*record["gain"] or (math.nan, math.nan, 0))
+
+
 def reward(record: Record) -> Estimate | None:
     """None for a session that failed."""
     return None if record["failure"] else Estimate.of(record["rewards"])

@@ -10,7 +10,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from benchmarks.harness.benchmark import Benchmark, Job, Report, Run
-from benchmarks.harness.sessions import play, recorded, reward
+from benchmarks.harness.sessions import audited_gain, play, recorded, reward
 from benchmarks.harness.tables import marked, sign, table, tally
 from ippc_ospi import Problem, load_problem, train
 from ippc_ospi.agent import runtime
@@ -87,7 +87,8 @@ def _measure_transfer(run: Run) -> None:
 
 
 def _report_transfer(run: Run) -> Report:
-    records, published, rows, wins, gains = run.records(), _published(run), [], [], []
+    records, published = run.records(), _published(run)
+    rows, wins, gains, audits = [], [], [], []
     for domain in (folder.name for folder in _folders(run)):
         rows.append([domain])
         for number in MEASURED:
@@ -97,6 +98,7 @@ def _report_transfer(run: Run) -> Report:
             theirs = published[f"{domain} {number}"][_SYMNET]
             wins.append(_against(alone, theirs))
             gains.append(sign(searched, alone) if alone else 0)
+            audits.append(audited_gain(records[domain][f"search {number}"]).sign)
             rows[-1] += [
                 alone or "failed",
                 marked(f"{theirs:.6g}", wins[-1]),
@@ -104,7 +106,7 @@ def _report_transfer(run: Run) -> Report:
             ]
     titles = (title for n in MEASURED for title in (f"{n}, alone", _SYMNET, "With search"))
     verdict = f"Against {_SYMNET}, the policy alone is {tally(wins)}. "
-    verdict += f"Against that, the search is {tally(gains)}."
+    verdict += f"Against that, the search is {tally(gains)}; by its audits, {tally(audits)}."
     return {"relational": f"{table(['Domain', *titles], rows)}\n**{verdict}**\n"}
 
 

@@ -4,7 +4,6 @@ The share is the referee's mean less the policy's, over the mark less the policy
 """
 
 import io
-import math
 from collections.abc import Sequence
 from statistics import fmean, median
 
@@ -12,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.harness.benchmark import Benchmark, Job, Report, Run
-from benchmarks.harness.sessions import play, recorded, reward
+from benchmarks.harness.sessions import audited_gain, play, recorded, reward
 from benchmarks.harness.tables import table
 from benchmarks.problems import MARKS, TEXTBOOK, textbook_problem
 from ippc_ospi import Config
@@ -67,8 +66,8 @@ def _removed(name: str, record: Record) -> Estimate:
 
 def _audited(name: str, record: Record) -> Estimate:
     """The same share from the session's audits, which leave out the luck of its rounds."""
-    mean, error, rounds = record["gain"] or (math.nan, math.nan, 0)
-    return Estimate(mean / _regret(name, record), error / _regret(name, record), rounds)
+    gain, regret = audited_gain(record), _regret(name, record)
+    return Estimate(gain.mean / regret, gain.error / regret, gain.count)
 
 
 def _percent(share: Estimate) -> str:
