@@ -22,5 +22,5 @@ def report(run: Run) -> Report:
 
 
 BENCHMARK = Benchmark(
-    "speed", "The simulator, the search, environments and two cores", 8, measure, report
+    "speed", "The simulator, the search, environments and two cores", 4, measure, report
 )
