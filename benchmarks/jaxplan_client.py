@@ -64,7 +64,7 @@ class JaxPlan:
         self.act(self.problem.initial_state, 0)  # compiles
         acting = timeit.timeit(lambda: self.act(self.problem.initial_state, 0), number=10) / 10
         serving = max(SERVER_SECONDS, FLUENT_SECONDS * self.problem.states.size)
-        while time.monotonic() < deadline - steps * (acting + serving) - MARGIN_SECONDS:
+        while time.perf_counter() < deadline - steps * (acting + serving) - MARGIN_SECONDS:
             self.trained = next(self._training, self.trained)
 
     def act(self, state: np.ndarray, step: int) -> np.ndarray:
@@ -97,7 +97,7 @@ class JaxPlan:
 
 def main(method: str, instance: str, port: int, seed: int) -> None:
     with connect("127.0.0.1", port, 10, print) as connection:
-        channel, start = Channel(connection, Wire(False, Dialect.RDDLSIM)), time.monotonic()
+        channel, start = Channel(connection, Wire(False, Dialect.RDDLSIM)), time.perf_counter()
         channel.send(m.SessionRequest(instance, "JaxPlan"))
         terms = channel.receive(30, m.SessionInit)
         problem = read_problem([Source("the task", (terms.task or b"").decode())], instance)

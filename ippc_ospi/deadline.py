@@ -14,7 +14,7 @@ class OutOfTime(Exception):
 
 @dataclass(frozen=True)
 class Deadline:
-    """Times are on `time.monotonic`."""
+    """Times are on `time.perf_counter`: on Windows, `time.monotonic` may tick only every 16 ms."""
 
     at: float = math.inf  # from then on, no new piece of work is begun
     poll: Callable[[], None] = lambda: None  # called at every look; it raises to stop the work
@@ -26,7 +26,7 @@ class Deadline:
 
     @property
     def seconds_left(self) -> float:
-        return self.at - time.monotonic()
+        return self.at - time.perf_counter()
 
     def has_passed(self) -> bool:
         self.poll()
@@ -34,12 +34,12 @@ class Deadline:
 
     def enforce(self) -> None:
         """For the inside of a piece of work, which is of no use until it is finished."""
-        if time.monotonic() > self.limit:
+        if time.perf_counter() > self.limit:
             raise OutOfTime
 
     def within(self, seconds: float, grace: float = math.inf) -> "Deadline":
         """So many seconds from now, with a limit `grace` later, unless this one is sooner."""
-        at = time.monotonic() + seconds
+        at = time.perf_counter() + seconds
         return Deadline(min(self.at, at), self.poll, min(self.limit, at + grace))
 
 

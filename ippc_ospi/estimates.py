@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtr, stdtrit
+
+_ROUNDING = 1e-12  # a smaller mean is taken for the rounding of sums
 
 
 @dataclass(frozen=True)
@@ -13,8 +15,7 @@ class Estimate:
     mean: float
     error: float  # the standard error; NaN from a single sample
     count: int
-    # Degrees of freedom, if the error rests on a few sessions and not on all their rounds.
-    freedom: float | None = None
+    freedom: float | None = None  # degrees of freedom, if not one less than `count`
 
     @classmethod
     @np.errstate(invalid="ignore")
@@ -36,29 +37,37 @@ class Estimate:
     @property
     def ci95(self) -> float:
         """Half the width of Student's 95% interval."""
-        return float(stdtrit(self.freedom or self.count - 1, 0.975)) * self.error
+        return self._margin(0.975)
 
     @property
     def sign(self) -> int:
-        """+1 or -1 if the mean is significant, else 0.
+        """+1 or -1 if the mean is significant by Student's t at the 5% level, else 0."""
+        return int(np.sign(self.mean)) if abs(self.mean) > self.ci95 + _ROUNDING else 0
 
-        That takes twice its standard error or, over a few sessions, its whole interval.
-        """
-        least = max(2 * self.error, self.ci95 if self.freedom else 0)
-        return int(np.sign(self.mean)) if abs(self.mean) > least + 1e-9 else 0
+    def exceeds_zero(self, errors: float) -> bool:
+        """A one-sided t test, as strict as so many standard errors are for a large sample."""
+        return self.mean > self._margin(float(ndtr(errors))) + _ROUNDING
 
     def __sub__(self, other: "Estimate") -> "Estimate":
-        """The difference of two independent estimates."""
-        error = math.hypot(self.error, other.error)
-        freedom = None
-        if (self.freedom or other.freedom) and error > 0:  # Welch and Satterthwaite's
-            parts = (
-                (e.error / error) ** 4 / (e.freedom or max(e.count - 1, 1)) for e in (self, other)
-            )
-            freedom = 1 / sum(parts)
+        """The difference of two independent estimates, with Welch's degrees of freedom."""
+        error, freedom = math.hypot(self.error, other.error), self._freedom + other._freedom
+        if error > 0:
+            freedom = 1 / sum((e.error / error) ** 4 / e._freedom for e in (self, other))
         return Estimate(self.mean - other.mean, error, min(self.count, other.count), freedom)
 
     def __str__(self) -> str:
+        """With enough decimals that neither a small mean nor its interval reads as 0."""
         digits = 2 if abs(self.mean) < 100 else 1 if abs(self.mean) < 10_000 else 0
+        if _ROUNDING < (size := float(np.fmax(abs(self.mean), self.ci95))) < 1:
+            digits = max(digits, 1 - math.floor(math.log10(size)))
+        if 1e-6 * size < self.ci95 < 1 and size > _ROUNDING:
+            digits = max(digits, -math.floor(math.log10(self.ci95)))
         interval = f" ± {self.ci95:.{digits}f}" if math.isfinite(self.error) else ""
-        return f"{self.mean:.{digits}f}{interval}"
+        return f"{self.mean:z.{digits}f}{interval}"
+
+    @property
+    def _freedom(self) -> float:
+        return self.freedom or max(self.count - 1, 1)
+
+    def _margin(self, level: float) -> float:
+        return float(stdtrit(self._freedom, level)) * self.error

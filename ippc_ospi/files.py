@@ -4,8 +4,10 @@ import codecs
 import logging
 import os
 import re
+import shutil
 import tomllib
 import uuid
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +53,7 @@ def decode(data: bytes, guess: bool = True) -> str:
             raise
         text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     # Joined files carry byte-order marks in the middle; old DOS editors end a file with Ctrl-Z.
-    return re.sub(r"\r*\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+    return re.sub(r"(?<!\r)\r++\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
 
 
 def read_text(path: Path, guess: bool = True) -> str:
@@ -88,36 +90,65 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """Readers see the old file or the new one, never a part."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    """Readers see the old file or the new one, never a part. A link, a pipe or a device is
+    written through, since a new file would take its place."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        if path.is_symlink() or (path.exists() and not _is_lone_file(path)):
+            path.write_bytes(data)
+        else:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _replace(path, data)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def check_outputs(paths: dict[str, Path | None]) -> None:
-    """Those of a command, by their flags. Each that is given must be writable, and its own file."""
-    flags: dict[Path, str] = {}
-    for flag, path in paths.items():
+def _is_lone_file(path: Path) -> bool:
+    return path.is_file() and path.stat().st_nlink == 1
+
+
+def _replace(path: Path, data: bytes) -> None:
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("wb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def check_outputs(
+    outputs: Mapping[str, Path | None], inputs: Iterable[str | Path | None] = ()
+) -> None:
+    """Fail before long work whose result could not be saved, or would replace an input or
+    another result. `outputs` are by the flag that names each."""
+    taken = {_identity(Path(path)): f"the input {path}" for path in inputs if path}
+    for flag, path in outputs.items():
         if path:
-            check_writable(path)
-            if (first := flags.setdefault(path.resolve(), flag)) != flag:
-                raise InputError(f"{first} and {flag} are both {path}")
+            _check_writable(path)
+            if (other := taken.setdefault(_identity(path), flag)) != flag:
+                raise InputError(f"{flag} would write {path} over {other}; name another file")
 
 
-def check_writable(path: Path) -> None:
-    """Fail before long work whose result could not be saved."""
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
+def _identity(path: Path) -> object:
+    """Equal for two names of one file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
+
+
+def _check_writable(path: Path) -> None:
     if path.is_dir():
         raise InputError(f"cannot write {path}: it is a folder")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise InputError(f"cannot write {path}: it is read-only")
+    if path.exists() and not _is_lone_file(path):
+        return
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"cannot write {path}: {folder} is not a writable folder")

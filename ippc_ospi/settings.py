@@ -1,13 +1,20 @@
 """The base of every record that users write as TOML or pass from Python."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic._internal._model_construction import ModelMetaclass
 
 from ippc_ospi.errors import InputError, suggestion
 
 
-class Settings(BaseModel):
+class _Checked(ModelMetaclass):
+    def __call__(cls, **values: Any) -> Any:
+        """Pydantic builds nested tables without this, so a fault keeps its whole key."""
+        return cast(Any, cls).checked(values, cls.__name__)
+
+
+class Settings(BaseModel, metaclass=_Checked):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     @classmethod

@@ -91,18 +91,18 @@ class Workers:
         patience: float | None = None,
     ) -> Iterator[dict[int, T]]:
         """Workers run `jobs` during the block. After it, their results are there by number."""
-        results, start = dict[int, T](), time.monotonic()
+        results, start = dict[int, T](), time.perf_counter()
         messages = [self._pickled((function, job)) for job in jobs[: len(self._workers)]]
         busy, failure = self._workers[: len(messages)], None
         try:
             for worker, message in zip(busy, messages, strict=True):
-                with self._waiting(worker, time.monotonic() + self._patience(patience)):
+                with self._waiting(worker, time.perf_counter() + self._patience(patience)):
                     worker.pipe.send_bytes(message)
             try:
                 yield results
             except Exception as error:  # the answers must still be read
                 failure = error
-            limit = 2 * time.monotonic() - start + self._patience(patience)
+            limit = 2 * time.perf_counter() - start + self._patience(patience)
             for number, worker in enumerate(busy):
                 if answer := self._answer(worker, limit):
                     results[number], failure = answer[0], failure or answer[1]
@@ -118,7 +118,7 @@ class Workers:
 
     def _answer(self, worker: _Worker, limit: float) -> tuple[Any, Exception | None] | None:
         with self._waiting(worker, limit + self._patience(None)):
-            if worker.pipe.poll(max(limit - time.monotonic(), 0)):
+            if worker.pipe.poll(max(limit - time.perf_counter(), 0)):
                 return pickle.loads(worker.pipe.recv_bytes())
         self._drop(worker)
         self._notify(f"a worker process died or hung; going on with {self.cores} core(s)")
@@ -141,7 +141,7 @@ class Workers:
     def _watch(self) -> None:
         while self._workers:
             time.sleep(_WATCH_SECONDS)
-            if (awaited := self._awaited) and time.monotonic() > awaited[1]:
+            if (awaited := self._awaited) and time.perf_counter() > awaited[1]:
                 awaited[0].process.kill()
 
     def _drop(self, worker: _Worker) -> None:

@@ -10,7 +10,7 @@ from ippc_ospi import Config, load_problem, solve
 from ippc_ospi.experiments.bench import remaining_jobs
 from ippc_ospi.experiments.ledger import open_ledger
 from ippc_ospi.experiments.paper import Recipe
-from ippc_ospi.experiments.report.scores import gather
+from ippc_ospi.experiments.report.gathering import gather
 from ippc_ospi.experiments.report.tables import build_tables
 from ippc_ospi.experiments.suite import expand, load_suite
 from ippc_ospi.learning.settings import LearningSettings

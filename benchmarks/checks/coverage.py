@@ -39,9 +39,9 @@ def play_every_instance(text: str, seconds: str = "") -> None:
     options = Options(config=config, seed=1, fresh=True)
     for name, entry in catalog().items():
         for number in entry.instances if text in name else ():
-            start = time.monotonic()
+            start = time.perf_counter()
             problem = load_problem(name, number)
-            reading = time.monotonic() - start
+            reading = time.perf_counter() - start
             result = run_session(
                 problem, Terms(rounds=1, time_allowed=float(seconds or 600)), options
             )

@@ -58,13 +58,13 @@ def figures(problem: Sequence[str] | None = None) -> Figures:
         states, times = visited_states(simulator, trained.policy, DECISIONS, rng)
 
         def steps(online: Search) -> float:
-            start, done = time.monotonic(), 0
+            start, done = time.perf_counter(), 0
             for state, steps_to_go in zip(states.T, times.tolist(), strict=True):
                 decision = online.decide(
                     state[:, None], steps_to_go, NEVER.within(DECISION_SECONDS)
                 )
                 done += decision.transitions if decision else 0
-            return done / (time.monotonic() - start)
+            return done / (time.perf_counter() - start)
 
         settings = SearchSettings(horizon=4)
         searches = [

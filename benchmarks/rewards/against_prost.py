@@ -16,7 +16,8 @@ from ippc_ospi.agent import runtime
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import refereed_rewards
 from ippc_ospi.experiments.report.formats import to_markdown
-from ippc_ospi.experiments.report.scores import ProblemKey, add_reference, gather
+from ippc_ospi.experiments.report.gathering import add_reference, gather
+from ippc_ospi.experiments.report.scores import ProblemKey
 from ippc_ospi.experiments.report.tables import Table
 from ippc_ospi.files import shipped
 from ippc_ospi.policies.cache import cache_path

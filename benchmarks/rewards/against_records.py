@@ -10,7 +10,7 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from statistics import fmean
 
-from ippc_ospi.experiments.report.scores import add_reference, gather
+from ippc_ospi.experiments.report.gathering import add_reference, gather
 
 US = "ippc-ospi"
 VERDICTS = {1: "above", 0: "level", -1: "below"}

@@ -8,9 +8,9 @@ from benchmarks.harness.tables import marked, sign, table, tally
 from benchmarks.problems import CLASSIC
 from ippc_ospi.competition.rddlsim import rddlsim_root
 from ippc_ospi.estimates import Estimate
+from ippc_ospi.experiments.report.gathering import add_reference, gather
 from ippc_ospi.experiments.report.plots import score_plot
-from ippc_ospi.experiments.report.scores import Results, add_reference, gather
-from ippc_ospi.experiments.report.tables import mean_score
+from ippc_ospi.experiments.report.scores import Results
 from ippc_ospi.experiments.suite import Suite, find_suite, load_suite
 from ippc_ospi.files import shipped
 
@@ -78,9 +78,8 @@ def _best_peer(results: Results, problem: tuple[str, str]) -> Estimate | None:
 
 def _scores_beside_prost(run: Run) -> Report:
     results = _with_peers(run, (_PROST,))
-    ours, theirs = (
-        mean_score(results, planner, results.problems) for planner in (OURS, "PROST (reference)")
-    )
+    scores = results.mean_scores(results.problems)[0]
+    ours, theirs = scores[OURS], scores["PROST (reference)"]
     return {"score": f"{ours:.3f} against PROST's {theirs:.3f}", "report.png": score_plot(results)}
 
 

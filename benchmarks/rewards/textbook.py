@@ -25,8 +25,8 @@ def session(case: str) -> Record:
     result = play(textbook_problem(case), rounds, CLOCK, Options(seed=SEED, fresh=True))
     simulator, policy = result.player.simulator, result.player.strategy.base.policy
     rng, totals = np.random.default_rng([SEED, 7]), list[float]()
-    end = time.monotonic() + MEASURING_SECONDS
-    while not totals or (Estimate.of(totals).error > wanted and time.monotonic() < end):
+    end = time.perf_counter() + MEASURING_SECONDS
+    while not totals or (Estimate.of(totals).error > wanted and time.perf_counter() < end):
         totals += round_returns(simulator, policy, random_keys(rng, 1024)).tolist()
     alone = Estimate.of(totals)
     return recorded(result) | {"policy": [alone.mean, alone.error, alone.count]}

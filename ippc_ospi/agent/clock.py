@@ -10,7 +10,8 @@ from collections import deque
 
 from ippc_ospi.deadline import NEVER, Deadline
 
-_MARGIN_SECONDS, _MARGIN_SHARE = 0.25, 0.015  # left unspent at the end
+_MARGIN_SECONDS, _MARGIN_SHARE = 0.25, 0.015  # left unspent at the end, even with no jitter
+_MARGIN_DELAYS, _MOST_JITTER_SHARE = 3, 0.1  # on top: so many of the longest delay, up to a share
 _OVERHEAD_CUSHION = 1.2
 _RECENT_STEPS = 200
 STEPS_TO_MEASURE = 5  # before the overhead is known
@@ -38,17 +39,20 @@ class Clock:
     """Overhead is all the time that is not thinking: the server, the network, parsing."""
 
     def __init__(self, started: float, time_allowed: float, rounds: int, horizon: int) -> None:
-        """`started` is on `time.monotonic`."""
+        """`started` is on `time.perf_counter`."""
         self.time_allowed, self.horizon, self.rounds = time_allowed, horizon, rounds
         self.steps_left, self.steps_played, self.rounds_played = rounds * horizon, 0, 0
         self._deadline = started + time_allowed
         self._overheads: deque[float] = deque(maxlen=_RECENT_STEPS)
+        self._delays: deque[float] = deque(maxlen=_RECENT_STEPS)  # of steps, past their share
+        self._margin = _MARGIN_SECONDS + _MARGIN_SHARE * time_allowed
+        self._jitter = 0.0
         self._last_step: float | None = None
         self._offered = self._used = self._saved = 0.0
 
     @property
     def time_left(self) -> float:
-        return self._deadline - time.monotonic()
+        return self._deadline - time.perf_counter()
 
     @property
     def spare(self) -> float:
@@ -72,16 +76,22 @@ class Clock:
 
     def synchronise(self, time_left: float) -> None:
         """Take the server's word for it."""
-        self._deadline = time.monotonic() + time_left
+        self._deadline = time.perf_counter() + time_left
 
     def begin_round(self, rounds_left: int) -> None:
         """`rounds_left` includes this one."""
         self.steps_left, self.rounds_played = rounds_left * self.horizon, self.rounds - rounds_left
 
-    def end_step(self, offered: float, searching: float, learning: float) -> None:
-        now = time.monotonic()
+    def end_step(
+        self, offered: float, searching: float, learning: float, lateness: float = 0.0
+    ) -> None:
+        """`lateness` is how long the search ran past its deadline."""
+        now = time.perf_counter()
         if self._last_step is not None:
             self._overheads.append(max(now - self._last_step - searching - learning, 0))
+            self._delays.append(self._overheads[-1] + lateness)
+            most = _MOST_JITTER_SHARE * self.time_allowed
+            self._jitter = min(_MARGIN_DELAYS * max(self._delays), most)
         self._last_step, self.steps_left = now, max(self.steps_left - 1, 0)
         self.steps_played += 1
         memory = 1 - 1 / (4 * self.horizon)
@@ -110,7 +120,7 @@ class Clock:
     def for_fixed_work(self) -> Deadline:
         """A fixed amount of work is given up only to save the session, so that runs repeat."""
         seconds = self.spare * (1 - _GRACE_SHARE)
-        return Deadline(limit=time.monotonic() + seconds) if seconds else self.allowing(0)
+        return Deadline(limit=time.perf_counter() + seconds) if seconds else self.allowing(0)
 
     def for_a_plan(self) -> Deadline:
         """What is gained at the start of a round is gained in every later round too."""
@@ -150,5 +160,5 @@ class Clock:
         return min(share, self.safe / in_hand, _MAX_DECISION_SECONDS)
 
     def _left_after(self, seconds_a_step: float) -> float:
-        margin = _MARGIN_SECONDS + _MARGIN_SHARE * self.time_allowed
+        margin = self._margin + self._jitter
         return max(self.time_left - seconds_a_step * self.steps_left - margin, 0)

@@ -24,6 +24,11 @@ class Config(Settings):
     learning: LearningSettings = LearningSettings()
 
     @classmethod
+    def given(cls, config: object) -> "Config":
+        """For the public functions that take one, or None for the defaults."""
+        return cls.checked({} if config is None else config, "`config`")
+
+    @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Config":
         return cls.checked(read_toml(Path(path)), str(path))
 

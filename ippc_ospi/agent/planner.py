@@ -21,6 +21,7 @@ from ippc_ospi.agent.own import (
     settings_for,
     with_own_leaf,
 )
+from ippc_ospi.agent.rounds import begins_round
 from ippc_ospi.agent.selection import BasePolicy, Selection
 from ippc_ospi.belief import planning_simulator
 from ippc_ospi.belief.tracking import NO_SURE_ACTION, Tracker, track
@@ -91,10 +92,12 @@ class Planner(BaseAgent):
         learning_seconds: float = 10.0,
         seed: int | None = None,
     ) -> None:
-        config = config or Config()
+        config = Config.given(config)
         self.problem = problem = with_semantics(problem, config.semantics)
         self._simulator = simulator = planning_simulator(problem)
-        self._steps_to_go, settings = problem.horizon, config.search
+        self._step, settings = 0, config.search
+        self._last: tuple[np.ndarray, np.ndarray] | None = None  # the state and the action
+        self._is_told_of_rounds = False
         if not isinstance(policy, str | os.PathLike | None):
             base = own_policy(simulator, policy)
         else:
@@ -124,9 +127,10 @@ class Planner(BaseAgent):
         """The action fluents to set. A fluent that `state` leaves out takes its default."""
         tracker = self._having_seen(state)
         action = self._decide(tracker, steps_to_go, self._search.decide).action
+        self._last = tracker.states, action[:, None]
         if self.problem.is_partially_observed:
             self._tracker, tracker.action = tracker, action[:, None]
-            self._steps_to_go -= 1
+            self._count_step()
         return dict(Action(self._simulator, action))
 
     def explain(self, state: Mapping[str, Any], steps_to_go: int | None = None) -> Explanation:
@@ -136,16 +140,39 @@ class Planner(BaseAgent):
         return Explanation.of(decision, self._simulator.coding, tracker.describe())
 
     def reset(self) -> None:
-        self._steps_to_go = self.problem.horizon
-        self._tracker.reset()
+        self._is_told_of_rounds = True
+        self._begin_round()
 
     def sample_action(self, state: Mapping[str, Any]) -> dict[str, Any]:
-        """`act` for pyRDDLGym, counting the steps since `reset`."""
-        steps_to_go = self._steps_to_go
-        action, self._steps_to_go = self.act(state, max(steps_to_go, 1)), steps_to_go - 1
+        """`act` for pyRDDLGym, counting the steps of the round.
+
+        In a loop that never calls `reset`, a round begins after the horizon, with a turn that has
+        no observation, or with an initial state that the last step is unlikely to have led to.
+        """
+        if self._step and not self._is_told_of_rounds and self._shows_new_round(state):
+            self._begin_round()
+        action = self.act(state, self.problem.steps_to_go(self._step))
+        if not self.problem.is_partially_observed:  # or `act` has counted it
+            self._count_step()
         # pyRDDLGym takes an enum's index in every case, but its name only in some.
         indices = self.problem.model.object_to_index
         return {key: indices[v] if isinstance(v, str) else v for key, v in action.items()}
+
+    def _begin_round(self) -> None:
+        self._step = 0
+        self._tracker.reset()
+
+    def _count_step(self) -> None:
+        self._step += 1
+        if not self.problem.steps_to_go(self._step):
+            self._begin_round()
+
+    def _shows_new_round(self, values: Mapping[str, Any]) -> bool:
+        if self.problem.is_partially_observed:
+            return all(value is None for value in values.values())
+        assert self._last
+        state = self._simulator.batch_of(self.problem.states.from_dict(values))
+        return begins_round(self._simulator, *self._last, state)
 
     def _having_seen(self, values: Mapping[str, Any]) -> Tracker:
         tracker = copy.copy(self._tracker)
@@ -161,7 +188,7 @@ class Planner(BaseAgent):
         problem, simulator = self.problem, self._simulator
         if steps_to_go is None:
             is_counted = problem.is_partially_observed
-            steps_to_go = max(self._steps_to_go, 1) if is_counted else problem.horizon
+            steps_to_go = problem.steps_to_go(self._step if is_counted else 0)
         if not 1 <= steps_to_go <= problem.horizon:
             raise InputError(
                 f"the steps to go must be from 1 to {problem.horizon}, not {steps_to_go}"

@@ -60,7 +60,7 @@ class Player:
         decision, searching = self.strategy.decide(states, steps_to_go)
         action = self.legality.action(decision, self.strategy.base, states[:, :1], steps_to_go)
         self.tracker.action = action
-        self.clock.end_step(offered, searching, preparing)
+        self.clock.end_step(offered, searching, preparing, self.strategy.lateness)
         vector = self.simulator.coding.to_vector(action[:, 0])
         if self._history is not None:
             self._history.append((percept, vector))
@@ -91,14 +91,14 @@ class Player:
         time taken."""
         if (history := self._history) is None or self.clock.steps_played < _STEPS_BEFORE_COMPILING:
             return 0.0
-        self._history, start = None, time.monotonic()
+        self._history, start = None, time.perf_counter()
         if (simulator := self._compiled(self.clock.for_compiling_again())).ground.dynamics:
             self._tell("the referee leaves enough time, so it has been compiled after all")
             self._set_up(simulator)
             for percept, action in history:
                 self.tracker.observe(percept)
                 self.tracker.action = simulator.coding.from_vector(action)[:, None]
-        self.compiling_seconds += (seconds := time.monotonic() - start)
+        self.compiling_seconds += (seconds := time.perf_counter() - start)
         return seconds
 
 

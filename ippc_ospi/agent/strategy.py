@@ -42,6 +42,7 @@ class Strategy:
             workers, self._tell, clock.for_selection, lambda: clock.rounds - clock.rounds_played
         )
         self.learning_seconds, self.search_seconds, self.departures = 0.0, 0.0, 0
+        self.lateness = 0.0  # of the latest decision, past its deadline
         self._is_mid_round = False
 
     def set_up(self, simulator: Simulator, may_learn: bool, stop: Deadline) -> None:
@@ -66,14 +67,14 @@ class Strategy:
 
     def learn(self) -> float:
         """Do any learning that is due, and then choose the base policy. Returns the time taken."""
-        start = time.monotonic()
+        start = time.perf_counter()
         if training := self.training:
             self._train(training)
         if self._may_imitate and self._clock.steps_played >= STEPS_TO_MEASURE:
             self._imitate()
         elif not training:
             return 0.0
-        self.learning_seconds += (seconds := time.monotonic() - start)
+        self.learning_seconds += (seconds := time.perf_counter() - start)
         return seconds
 
     def begin_round(self) -> None:
@@ -85,10 +86,11 @@ class Strategy:
     def decide(self, states: np.ndarray, steps_to_go: int) -> tuple[Decision | None, float]:
         """The search's decision, if it has one, and the time that it was given and took."""
         search, is_first, self._is_mid_round = self._search, not self._is_mid_round, True
+        self.lateness = 0.0
         if search is None:
             return None, 0.0
         deadline = self._deadline(search, steps_to_go, is_first)
-        has_time, start = not deadline.has_passed(), time.monotonic()
+        has_time, start = not deadline.has_passed(), time.perf_counter()
         try:
             decision = search.decide(states, steps_to_go, deadline)
         except Exception as error:
@@ -97,8 +99,9 @@ class Strategy:
             return None, 0.0
         if not (has_time or decision):
             self._tell("time is short, so some steps are played without search")
+        self.lateness = max(-deadline.seconds_left, 0.0) * has_time
         self.departures += bool(decision and decision.chosen)
-        self.search_seconds += (seconds := (time.monotonic() - start) * has_time)
+        self.search_seconds += (seconds := (time.perf_counter() - start) * has_time)
         return decision, seconds
 
     def gain(self) -> Estimate | None:

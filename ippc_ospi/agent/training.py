@@ -7,9 +7,9 @@ from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.agent.schedule import SHARE_WITHOUT_SEARCH, Phase, TrainingSchedule
 from ippc_ospi.agent.warm_start import WarmStart
-from ippc_ospi.deadline import Deadline
+from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.errors import InputError
-from ippc_ospi.exact.solution import Bound
+from ippc_ospi.exact.claims import Bound
 from ippc_ospi.learning.context import CannotLearn
 from ippc_ospi.learning.log import LogEntry
 from ippc_ospi.learning.portfolio import Learner
@@ -18,6 +18,8 @@ from ippc_ospi.policies.files import is_for_game, load_policy, read_header
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.workers import Workers
+
+_CACHING_SECONDS = 5.0  # to compare a policy with the cached one, after a session
 
 
 class Training:
@@ -58,8 +60,8 @@ class Training:
 
     @property
     def bound(self) -> Bound | None:
-        """On the reward of any policy. That of an open-ended round is not known."""
-        return None if self.simulator.problem.is_open_ended else self._learner.bound
+        """On the reward of any policy."""
+        return self._learner.bound
 
     @property
     def is_over(self) -> bool:
@@ -98,9 +100,10 @@ class Training:
         is_new = self.source == "learned" and learner.seconds > self._kept
         if is_new and (learner.updates or learner.is_finished) and self.settings.network == "auto":
             self._kept = learner.seconds
+            deadline = self.clock.for_selection() if self.clock.steps_left else _off_the_clock()
             try:
                 if trained := learner.result(calibrate=False):
-                    remember(trained, self.simulator, self.clock.for_selection())
+                    remember(trained, self.simulator, deadline)
             except InputError as error:
                 self.listener.notice(f"the policy was not cached: {error}")
 
@@ -151,6 +154,10 @@ class Training:
             self._stop.poll()
         except Exception as error:
             raise _Stopped from error
+
+
+def _off_the_clock() -> Deadline:
+    return NEVER.within(_CACHING_SECONDS, grace=0)
 
 
 class _Stopped(BaseException):

@@ -9,8 +9,7 @@ from ippc_ospi.deadline import NEVER, OutOfTime
 from ippc_ospi.errors import InputError
 from ippc_ospi.learning.context import FEWEST_SLOW_ROUNDS, CannotLearn
 from ippc_ospi.learning.domain import DomainLearner
-from ippc_ospi.policies.cache import domain_cache_path, find_domain_policy
-from ippc_ospi.policies.files import save_policy
+from ippc_ospi.policies.cache import domain_cache_path, find_domain_policy, remember
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem.facts import NotRelational
 from ippc_ospi.simulator import Simulator
@@ -57,7 +56,8 @@ class WarmStart:
                 with simulator.ground.graph.until(deadline):
                     learner.imitate([expert], deadline.seconds_left, deadline)
                 if taught := learner.result():
-                    save_policy(taught, simulator, domain_cache_path(simulator))
+                    path = domain_cache_path(simulator)
+                    remember(taught, simulator, NEVER.within(seconds, grace=seconds), path)
         except Exception as error:
             cause = error if isinstance(error, InputError) else repr(error)
             self._notify(f"the domain's policy was not cached: {cause}")

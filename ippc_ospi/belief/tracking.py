@@ -91,7 +91,7 @@ class BeliefTracker(Tracker):
         """Before the first action there is nothing to observe, and the state is known."""
         if self.action is None:
             return
-        simulator, observation, start = self.simulator, percept[:, None], time.monotonic()
+        simulator, observation, start = self.simulator, percept[:, None], time.perf_counter()
         column = None
         # On the referee's slow simulator there may be no time for two filters.
         if simulator.particle_update.network or self.count >= _FEWEST_PARTICLES:
@@ -113,7 +113,7 @@ class BeliefTracker(Tracker):
         column = simulator.filter.informed(column, particles)
         self.states, self.action = column.repeat(self.count, axis=1), None
         self.states[simulator.filter.uncertain] = particles[simulator.filter.uncertain]
-        self._seconds.append(time.monotonic() - start)
+        self._seconds.append(time.perf_counter() - start)
 
     def limit(self, seconds: float) -> None:
         fewest = max(int(_FIXED_SECONDS / self.simulator.particle_update.cost), 1)

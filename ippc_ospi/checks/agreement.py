@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ippc_ospi.errors import OspiError
 from ippc_ospi.referee import Referee
 from ippc_ospi.simulator.generative import Simulator
 from ippc_ospi.simulator.noise import random_keys
@@ -33,8 +34,11 @@ def cross_check(
     test = _RankTest(list(groups.values()))
     state, steps = simulator.initial_state, 0
     for _ in range(visits):
-        action = simulator.legal_actions.sample(state, rng).actions
-        if not action.shape[1]:
+        space = simulator.legal_actions
+        action = (
+            move.actions if len((move := space.sample(state, rng)).owners) else space.rescue(state)
+        )
+        if action is None:
             state, steps = simulator.initial_state, 0
             continue
         result.faults += _legality_faults(simulator, referee, state, action, rng)
@@ -52,6 +56,8 @@ def cross_check(
         state, steps = simulator.batch_of(theirs[0, : problem.states.size]), steps + 1
         if theirs[0, -1] or steps == problem.horizon:
             state, steps = simulator.initial_state, 0
+    if not result.exact + result.sampled:
+        raise OspiError("nothing could be compared, since no legal action was found")
     wrong = [list(groups)[index] for index in test.failures()]
     result.faults += [f"{name} has another distribution than in {referee.name}" for name in wrong]
     return result

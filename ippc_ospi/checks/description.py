@@ -24,7 +24,8 @@ def describe(simulator: Simulator) -> dict[str, Any]:
     noop_fault = referee.violation(problem.initial_state, problem.actions.defaults)
     if action is None:
         raise InputError(
-            f"{problem.name} has no legal action in its initial state; for the no-op, {noop_fault}"
+            f"no legal action was found in the initial state of {problem.name}; "
+            f"for the no-op, {noop_fault}"
         )
     referee.step(problem.initial_state, simulator.coding.to_vector(action[:, 0]))
 

@@ -7,7 +7,7 @@ import numpy as np
 from pyRDDLGym.core.parser.expr import Expression
 
 from ippc_ospi.errors import InputError
-from ippc_ospi.problem.expressions import children, first_word
+from ippc_ospi.problem.expressions import first_word
 from ippc_ospi.problem.semantics import Difference
 from ippc_ospi.referee.pyrddlgym import PyRDDLGym
 from ippc_ospi.simulator.generative import Simulator
@@ -30,11 +30,7 @@ def differences(simulator: Simulator) -> list[Difference]:
 def _broken_invariant(simulator: Simulator) -> Expression | None:
     problem, rng = simulator.problem, np.random.default_rng(0)
 
-    def reads_state(expression: Expression) -> bool:
-        is_state = expression.etype[1] in problem.model.state_fluents
-        return is_state or any(map(reads_state, children(expression)))
-
-    if not (invariants := list(filter(reads_state, problem.model.invariants))):
+    if not (invariants := problem.state_invariants):
         return None
     engine, state, played = PyRDDLGym(problem), problem.initial_state, 0
     fluents = sum(map(np.size, problem.initial_values.values()))

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ippc_ospi.cli import options as o
-from ippc_ospi.files import shipped
+from ippc_ospi.files import check_outputs, shipped
 
 Out = Annotated[
     Path, Option(metavar="DIR", help="The results folder; the same command resumes it.")
@@ -96,10 +96,13 @@ def report(
 ) -> None:
     """Print tables, and write them as HTML, CSV and LaTeX."""
     from ippc_ospi.cli.display import print_table, say
-    from ippc_ospi.experiments.report.formats import write_report
-    from ippc_ospi.experiments.report.scores import add_reference, gather
+    from ippc_ospi.experiments.report.formats import report_files, write_report
+    from ippc_ospi.experiments.report.gathering import add_reference, gather, results_file
     from ippc_ospi.experiments.report.tables import build_tables
 
+    out = out or (folders[0] if folders[0].is_dir() else folders[0].parent)
+    inputs = [*map(results_file, folders), *(reference or ())]
+    check_outputs({f"the report's {path.suffix}": path for path in report_files(out)}, inputs)
     results = gather(folders)
     built_in = {path.stem: path for path in (shipped("rddl") / "reference").glob("*.csv")}
     for name in reference or ():
@@ -107,9 +110,9 @@ def report(
     tables = build_tables(results)
     for table in tables:
         print_table(table)
-    paths = write_report(
-        results, tables, out or (folders[0] if folders[0].is_dir() else folders[0].parent)
-    )
+    for note in results.notes:
+        say(f"warning: {note}")
+    paths = write_report(results, tables, out)
     say(f"wrote {', '.join(map(str, paths))}")
 
 

@@ -28,14 +28,18 @@ def say(text: str) -> None:
 
 class Bars:
     def __init__(self, progress: Progress) -> None:
-        self._progress, self._tasks, self._last_line = progress, dict[str, Any](), time.monotonic()
+        self._progress, self._tasks, self._last_line = (
+            progress,
+            dict[str, Any](),
+            time.perf_counter(),
+        )
 
     def show(self, name: str, share: float, detail: str = "") -> None:
         if name not in self._tasks:
             self._tasks[name] = self._progress.add_task(name, total=1, detail="")
         self._progress.update(self._tasks[name], completed=share, detail=detail)
-        if self._progress.disable and time.monotonic() > self._last_line + _LINE_SECONDS:
-            self._last_line = time.monotonic()
+        if self._progress.disable and time.perf_counter() > self._last_line + _LINE_SECONDS:
+            self._last_line = time.perf_counter()
             say(f"{name}: {share:.0%} {detail}")
 
 

@@ -72,28 +72,17 @@ def solve(
 ) -> None:
     """Compute the optimum, or a bound on it, of what is small or falls into small components."""
     from ippc_ospi.problem import load_problem
+    from ippc_ospi.problem.collection import problem_files
 
-    check_outputs({"--out": out, "--table": table})
+    check_outputs({"--out": out, "--table": table}, problem_files(words))
     problem = load_problem(*words, semantics=semantics.value)
     from ippc_ospi.exact.listing import as_csv
     from ippc_ospi.exact.solving import find_solution
 
     solution = find_solution(problem)
-    bound, least = solution.bound, solution.lower_bound
-    if bound and bound.is_optimum:
-        verdict = f"the optimal value is {bound.value:.9g}; that is exact"
-    elif bound:
-        verdict = f"the optimal value is at most {bound.value:.9g}; that is an upper bound"
-    elif least is not None:
-        verdict = f"the optimal value is at least {least:.9g}; that is a lower bound"
-    else:
-        verdict = "there is a policy but no bound, since a round may end for lack of a legal action"
-    figures = {
-        "value": bound.value if bound and bound.is_optimum else None,
-        "upper_bound": bound.value if bound else None,
-        "lower_bound": least,
-    }
-    print(json.dumps(figures) if as_json else f"{problem.name}: {verdict}\nby {solution.method}")
+    claim = solution.claim
+    figures = {"value": claim.optimum, "upper_bound": claim.upper, "lower_bound": claim.lower}
+    print(json.dumps(figures) if as_json else f"{problem.name}: {claim}\nby {solution.method}")
     if table:
         write_atomically(table, as_csv(solution.lookup, problem).encode())
     if out:

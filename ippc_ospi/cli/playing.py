@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from ippc_ospi.cli import options as o
+from ippc_ospi.errors import InputError
+from ippc_ospi.files import check_outputs
 
 if TYPE_CHECKING:
     from ippc_ospi.agent.config import Options
@@ -60,6 +62,7 @@ def compete(
     from ippc_ospi.problem.loading import read_sources
 
     sources, settings = read_sources(rddl or []), o.read_config(config, semantics)
+    _check_outputs(record, log, [policy, config, *(source.name for source in sources)])
     from ippc_ospi.agent.config import Options
     from ippc_ospi.competition import client
     from ippc_ospi.protocol import Dialect
@@ -87,7 +90,9 @@ def run(
 ) -> None:
     """Start the local server on a free loopback port and compete against it."""
     from ippc_ospi.problem import load_problem
+    from ippc_ospi.problem.collection import problem_files
 
+    _check_outputs(record, log, [policy, config, *problem_files(words)])
     settings = o.read_config(config, semantics)
     problem = load_problem(*words, semantics=settings.semantics)
     from ippc_ospi.agent.config import Options
@@ -140,6 +145,12 @@ def serve(
             say("stopped")
 
 
+def _check_outputs(record: Path | None, log: Path | None, inputs: list[str | Path | None]) -> None:
+    if record and record.suffix.lower() != ".gif":
+        raise InputError(f"--record writes a GIF, so {record} must end in .gif")
+    check_outputs({"--record": record, "--log": log}, inputs)
+
+
 def _play(
     play: "Callable[[Listener], SessionResult]",
     options: "Options",
@@ -149,20 +160,12 @@ def _play(
 ) -> None:
     from ippc_ospi.agent import runtime
     from ippc_ospi.cli.display import SessionDisplay, progress_bars, say, summary_text
-    from ippc_ospi.errors import InputError
     from ippc_ospi.experiments.summary import summarise
-    from ippc_ospi.files import check_writable
     from ippc_ospi.learning.log import write_log
     from ippc_ospi.policies.files import check_policy_file
 
     if options.policy:
         check_policy_file(options.policy)  # before a session is spent on finding out
-    if record:
-        if record.suffix.lower() != ".gif":
-            raise InputError(f"--record writes a GIF, so {record} must end in .gif")
-        check_writable(record)
-    if log:
-        check_writable(log)
     runtime.warm_up(say)
     with progress_bars() as bars:
         display = SessionDisplay(bars)

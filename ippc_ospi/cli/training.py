@@ -4,14 +4,13 @@ import dataclasses
 import json
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from ippc_ospi.cli import options as o
 from ippc_ospi.deadline import NEVER
-from ippc_ospi.errors import OspiError
-from ippc_ospi.files import check_outputs, check_writable, write_atomically
+from ippc_ospi.files import check_outputs, write_atomically
 
 if TYPE_CHECKING:
     from ippc_ospi.experiments.offline import OfflineTraining
@@ -46,10 +45,10 @@ def train(
     log: o.Log = None,
     as_json: o.Json = False,
 ) -> None:
-    """Learn a policy and leaf values offline. Ctrl-C saves the best so far."""
-    from ippc_ospi.problem.collection import load_problems
+    """Learn a policy and leaf values offline. Ctrl-C or SIGTERM saves the best so far."""
+    from ippc_ospi.problem.collection import load_problems, problem_files
 
-    check_outputs({"--log": log, "--out": out})
+    check_outputs({"--log": log, "--out": out}, [*problem_files(words), config])
     settings = o.read_config(config, semantics)
     problems = load_problems(words, settings.semantics)
     from ippc_ospi.agent import runtime
@@ -59,33 +58,33 @@ def train(
     from ippc_ospi.workers import Workers
 
     runtime.warm_up(say)
-    was_interrupted = False
     with Workers(threads - 1, runtime.warm_up, say) as workers, progress_bars() as bars:
         training = OfflineTraining(problems, settings, network and network.value, seed, workers)
         try:
-            training.run(seconds, SessionDisplay(bars).learning)
-        except KeyboardInterrupt:
-            was_interrupted = True
-    if facts := training.save(out, calibrate=not was_interrupted):
-        print(json.dumps(facts) if as_json else _report(training, facts, out))
-        if not was_interrupted:
-            _compare_with_baselines(training, seed)
-    if log:
-        write_log(training.learner.log, log)
-    if was_interrupted:
-        raise OspiError("interrupted")
+            training.run(seconds, out, SessionDisplay(bars).learning)
+        finally:
+            if log:
+                write_log(training.learner.log, log)
+            if training.trained:
+                print(json.dumps(training.facts) if as_json else _report(training, out))
+    _compare_with_baselines(training, seed)
 
 
-def _report(training: "OfflineTraining", facts: dict[str, Any], out: Path) -> str:
+def _report(training: "OfflineTraining", out: Path) -> str:
     from ippc_ospi.cli.display import gap_text
 
+    facts = training.facts
     first, count = training.simulators[0].problem, len(training.simulators)
     subject = f"the domain {first.domain_name}" if training.is_for_domain else first.name
     text = f"saved a {facts['kind']} policy for {subject} to {out}"
-    if (estimate := facts["estimate"]) is not None:
-        text += f"; it earns about {estimate:.5g} in simulation"
+    if reward := training.reward:
+        text += (
+            f"; it earns {reward} in simulation"
+            if reward.error
+            else f"; it earns {reward.mean:.7g}"
+        )
         text += f", on average over {count} instances" if count > 1 else ""
-        if gap := gap_text(facts, estimate):
+        if gap := gap_text(facts, reward.mean):
             text += "\n{}: {}".format(*gap)
     return text
 
@@ -122,8 +121,10 @@ def tune(
 ) -> None:
     """Pick the best LDCF under a time a step, and write it as a file for --config."""
     from ippc_ospi.problem import load_problem
+    from ippc_ospi.problem.collection import problem_files
 
-    check_writable(out)
+    plot = out.with_name(out.stem + ".png")
+    check_outputs({"--out": out, "the plot": plot}, [*problem_files(words), policy])
     problem = load_problem(*words)
     from ippc_ospi.agent import runtime
     from ippc_ospi.agent.config import Config
@@ -146,12 +147,11 @@ def tune(
         tuner.search_widely(trials)
     tuner.search_grid()
     result = tuner.confirm()
-    Config(search=result.settings).save(out)
+    Config(search=result.recommended).save(out)
     series = [
         dataclasses.replace(trial, leaf=f"{trial.leaf}, {settings.rule} rule")
         for settings, trial in tuner.trials.items()
     ]
-    plot = out.with_name(out.stem + ".png")
     write_atomically(
         plot, trade_off_plot({problem.name: (series, result.policy.mean)}, as_ratio=False)
     )
@@ -166,4 +166,5 @@ def tune(
         f"on {result.gain.count} fresh rounds: {result.winner.reward}; "
         f"the policy alone: {result.policy} ({verdict})"
     )
-    print(f"wrote {out} and {plot}")
+    alone = "" if result.recommended is result.settings else ", which plays the policy alone,"
+    print(f"wrote {out}{alone} and {plot}")

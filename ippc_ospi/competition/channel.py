@@ -36,7 +36,7 @@ class Channel:
             raise self._closed() from None
 
     def receive(self, patience: float, *kinds: type[Expected]) -> Expected:
-        deadline = time.monotonic() + patience
+        deadline = time.perf_counter() + patience
         while (message := self.wire.next_message()) is None:
             if not self._read(deadline):
                 raise ProtocolError(f"{self._peer} sent no complete message for {patience:.0f} s")
@@ -49,18 +49,18 @@ class Channel:
 
     def await_dialect(self, patience: float) -> None:
         """A terminator may arrive a moment after its message."""
-        deadline = time.monotonic() + patience
+        deadline = time.perf_counter() + patience
         while self.wire.dialect is None and self._read(deadline):
             pass
 
     def check_open(self) -> None:
         """Raise at once if the other end has gone, so that long work can stop."""
         if select.select([self.connection], [], [], 0)[0]:
-            self._read(time.monotonic() + 1)
+            self._read(time.perf_counter() + 1)
 
     def _read(self, deadline: float) -> bool:
         """False if the deadline passes first."""
-        if (seconds := deadline - time.monotonic()) <= 0:
+        if (seconds := deadline - time.perf_counter()) <= 0:
             return False
         try:
             self.connection.settimeout(seconds)
@@ -83,12 +83,12 @@ class Channel:
 
 def connect(host: str, port: int, wait: float, notify: Callable[[str], None]) -> socket.socket:
     """Keep trying for `wait` seconds, since the server may still be starting."""
-    deadline, is_first = time.monotonic() + wait, True
+    deadline, is_first = time.perf_counter() + wait, True
     while True:
         try:
             return socket.create_connection((host, port), timeout=max(wait, 1))
         except (OSError, UnicodeError) as error:
-            if not isinstance(error, ConnectionRefusedError) or time.monotonic() >= deadline:
+            if not isinstance(error, ConnectionRefusedError) or time.perf_counter() >= deadline:
                 reason = getattr(error, "strerror", None) or error
                 raise ProtocolError(f"no server at {host}:{port}: {reason}") from None
         if is_first:

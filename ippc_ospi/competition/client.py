@@ -9,18 +9,18 @@ import numpy as np
 from ippc_ospi.agent import runtime
 from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Options
-from ippc_ospi.agent.listener import Listener
+from ippc_ospi.agent.listener import Listener, once
 from ippc_ospi.agent.player import Player
 from ippc_ospi.competition.channel import Channel, ConnectionClosed, connect
 from ippc_ospi.competition.feasibility import check_feasible
 from ippc_ospi.competition.refereeing import without_at_signs
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.errors import InputError, OspiError
-from ippc_ospi.exact.solution import Bound
+from ippc_ospi.exact.claims import Bound
 from ippc_ospi.files import decode
 from ippc_ospi.learning.log import LogEntry
 from ippc_ospi.problem import Problem, Source, read_problem
-from ippc_ospi.problem.loading import instance_names
+from ippc_ospi.problem.library import Library
 from ippc_ospi.problem.semantics import Semantics
 from ippc_ospi.protocol import Dialect, ProtocolError, Wire
 from ippc_ospi.protocol import messages as m
@@ -87,7 +87,7 @@ def compete(venue: Venue, options: Options, listener: Listener | None = None) ->
         except KeyboardInterrupt:
             session.result.fault = OspiError("interrupted")
         finally:
-            session.result.seconds = time.monotonic() - session.started
+            session.result.seconds = time.perf_counter() - session.started
             session.player.close(is_complete)
         return session.result
 
@@ -96,7 +96,8 @@ class _Session:
     def __init__(
         self, channel: Channel, venue: Venue, options: Options, listener: Listener, workers: Workers
     ) -> None:
-        self.channel, self.listener, self.started = channel, listener, time.monotonic()
+        self.channel, self.listener, self.started = channel, listener, time.perf_counter()
+        self._tell = once(listener.notice)
         channel.send(m.SessionRequest(venue.instance, CLIENT_NAME))
         try:
             init = channel.receive(PATIENCE_SECONDS[1], m.SessionInit)
@@ -106,7 +107,7 @@ class _Session:
             ) from None
         if init.num_rounds < 1:
             raise ProtocolError(f"the server announced {init.num_rounds} rounds")
-        received, self._has_own_clock = time.monotonic(), venue.time_allowed is not None
+        received, self._has_own_clock = time.perf_counter(), venue.time_allowed is not None
         if channel.wire.dialect is None:
             channel.await_dialect(_DIALECT_SECONDS)
         is_gym = channel.wire.dialect == Dialect.PYRDDLGYM
@@ -124,8 +125,8 @@ class _Session:
         )
         self.result = SessionResult(
             problem.name, init.num_rounds, time_allowed,
-            compile_seconds=time.monotonic() - received, player=self.player,
-            is_planned_game=semantics == theirs or not problem.differences,
+            compile_seconds=time.perf_counter() - received, player=self.player,
+            is_planned_game=semantics == theirs or problem.is_same_for_both_referees,
         )  # fmt: skip
         own = "pyRDDLGym" if is_gym else "rddlsim"
         self.result.referee = "ippc-ospi serve" if init.semantics else own
@@ -195,9 +196,15 @@ class _Session:
                 f"the server refused `{layout.describe(action)[:200] or 'no-op'}` at step {sent}, "
                 f"and ended round {len(result.rewards) + 1} there"
             )
+        elif steps_to_go > 0 and (message.time_left or 1) > 0 and self._only_invariants_end():
+            self._tell("a round ended early on a broken state invariant; `check` looks for it")
         result.rewards.append(message.round_reward)
         self.listener.round_finished(result.rewards)
         return steps_to_go > 0 and message.time_left is not None and message.time_left <= 0
+
+    def _only_invariants_end(self) -> bool:
+        model = self.problem.model
+        return bool(model.invariants and not model.terminations and self.result.is_planned_game)
 
     def _percept(self, turn: m.Turn, is_first: bool) -> np.ndarray:
         """The state, or the observation. In the first turn there is none, whatever is sent."""
@@ -224,7 +231,7 @@ def _problem(task: bytes | None, venue: Venue, semantics: Semantics) -> Problem:
         sources.insert(0, Source("the server's task", decode(task)))
     elif not sources:
         raise InputError("the server sent no RDDL; give the problem's files with --rddl")
-    names = instance_names(sources)
+    names = Library(sources).instance_names
     try:
         # pyRDDLGym's server has one problem, whatever it is asked for.
         name = None if venue.instance not in names and len(names) == 1 else venue.instance

@@ -16,11 +16,13 @@ from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.problem import Problem
 
 _START_SECONDS = 120.0
+_LAUNCHER = Path(__file__).with_name("Loopback.java")  # or rddlsim would listen on every interface
 
 
 @dataclass(frozen=True)
 class Rddlsim:
     port: int
+    pid: int
     _output: Path
 
     def log(self) -> SessionLog:
@@ -56,9 +58,9 @@ def running_rddlsim(
         (folder / "domain.rddl").write_text(texts[0], encoding="utf-8")
         if texts[1:]:
             (folder / "instance.rddl").write_text("\n".join(texts[1:]), encoding="utf-8")
-        classes = os.pathsep.join(map(str, [root / "bin", root / "lib" / "*"]))
+        classes = os.pathsep.join(map(str, [root / "bin", *sorted(root.glob("lib/*.jar"))]))
         arguments = [folder, port, rounds, seed % 2**31, 0, max(round(time_allowed), 1), name]
-        command = ["java", "-cp", classes, "rddl.competition.Server", *map(str, arguments)]
+        command = ["java", str(_LAUNCHER), classes, "rddl.competition.Server", *map(str, arguments)]
         with output.open("wb") as sink:
             try:
                 process = subprocess.Popen(
@@ -67,12 +69,12 @@ def running_rddlsim(
             except OSError as error:
                 raise InputError(f"cannot run java for rddlsim: {error.strerror}") from None
         try:
-            deadline = time.monotonic() + _START_SECONDS
+            deadline = time.perf_counter() + _START_SECONDS
             while "Server Initialized" not in (text := output.read_text(errors="replace")):
-                if process.poll() is not None or time.monotonic() > deadline:
+                if process.poll() is not None or time.perf_counter() > deadline:
                     raise OspiError(f"rddlsim did not start: {' '.join(text.split())[:300]}")
                 time.sleep(0.05)
-            yield Rddlsim(port, output)
+            yield Rddlsim(port, process.pid, output)
         finally:
             process.kill()
             process.wait()

@@ -40,7 +40,7 @@ class RefereedSession:
     problem: Problem
     referee: Referee
     rounds: int
-    deadline: float  # on `time.monotonic`
+    deadline: float  # on `time.perf_counter`
     log: SessionLog
     say: Callable[[str], None]
 
@@ -142,7 +142,7 @@ class RefereedSession:
             self.channel.send(m.ResourceNotification(self._time_left()))
 
     def _time_left(self) -> float:
-        return float(math.floor(1000 * (self.deadline - time.monotonic())))
+        return float(math.floor(1000 * (self.deadline - time.perf_counter())))
 
 
 def without_at_signs(assignments: list[m.Assignment]) -> tuple[m.Assignment, ...]:

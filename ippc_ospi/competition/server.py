@@ -64,7 +64,7 @@ class Server(socketserver.ThreadingTCPServer):
         if not self._seats.acquire(blocking=False):
             self.say(f"a client was turned away: {MAX_CONNECTIONS} are connected")
             return
-        start, log = time.monotonic(), SessionLog(next(self._numbers))
+        start, log = time.perf_counter(), SessionLog(next(self._numbers))
 
         def say(line: str) -> None:
             # A client chooses some of these words, and must not be able to forge a line.
@@ -79,7 +79,7 @@ class Server(socketserver.ThreadingTCPServer):
             log.fault = str(error)
             say(f"ended early: {error}")
         finally:
-            log.seconds = time.monotonic() - start
+            log.seconds = time.perf_counter() - start
             self._seats.release()
             self.finished(log)
 
@@ -102,10 +102,10 @@ class Server(socketserver.ThreadingTCPServer):
                 f"no instance `{log.instance}`{suggestion(log.instance, self.problems)}"
             )
         say(f"{log.client or 'a client'} plays {name}")
-        loading = time.monotonic()
+        loading = time.perf_counter()
         problem = self.problems[name]()
         time_allowed = self.terms.time_allowed
-        deadline = start + time_allowed + time.monotonic() - loading  # our time, not theirs
+        deadline = start + time_allowed + time.perf_counter() - loading  # our time, not theirs
         # The stream is the referee's own: a planner given the same seed cannot foresee it.
         stream = np.random.SeedSequence(self.seed, spawn_key=(1, log.number))
         referee = Referee(problem, int(stream.generate_state(1, np.uint64)[0]))

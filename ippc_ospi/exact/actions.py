@@ -9,6 +9,7 @@ from ippc_ospi.exact import TooLarge, Unsolvable
 from ippc_ospi.exact.draws import spread
 from ippc_ospi.exact.enumeration import input_nodes, program_of
 from ippc_ospi.simulator.actions.coding import ActionCoding
+from ippc_ospi.simulator.actions.constraints import ROUNDING
 from ippc_ospi.simulator.actions.listed import list_joint_actions
 from ippc_ospi.simulator.analysis.components import Budget, Component, as_budgets, conjuncts
 from ippc_ospi.simulator.analysis.terms import weighted_sum
@@ -122,7 +123,7 @@ def _bounds(
     for budget in limits:
         weight = budget.terms.get(action) if len(budget.terms) > 1 else None
         if weight and (others := least_of_others(budget)) is not None:
-            room = g.apply("sub", g.constant(budget.limit + 1e-9), others)
+            room = g.apply("sub", g.constant(budget.limit + ROUNDING), others)
             bound = g.apply("div", room, g.constant(weight))
             upper = g.apply("min", upper, bound) if weight > 0 else upper
             lower = g.apply("max", lower, bound) if weight < 0 else lower

@@ -67,6 +67,7 @@ def belief_table(
         rewards=np.concatenate(rewards),
         usage=np.empty((0, pairs)),
         stages=[sparse.csr_array((chances, places), shape=(pairs, len(depths)))],
+        tail_error=hidden.tail_error,
     )
     return table, _are_distinct(every, marginals)
 

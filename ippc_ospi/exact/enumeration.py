@@ -43,6 +43,10 @@ class Stage:
     reward: Terms  # those that are first known here
     ending: int = FALSE
 
+    @property
+    def parameter_count(self) -> int:
+        return 1 if self.draw is None else len(self.graph[self.draw].operands)
+
     def outcomes(self, batch: np.ndarray) -> Outcomes:
         if self.draw is None:
             return Outcomes.certain(batch.shape[1])

@@ -23,6 +23,7 @@ _TEMPERATURES = (
     1e-3,
     1e-4,
 )  # in typical rewards
+_HIGHEST = 1e6  # in typical rewards a typical use; the dual has no minimum if a budget cannot hold
 _MOST_EVALUATIONS = 200  # at each temperature
 _SECONDS_A_STEP, _SECONDS_AN_ENTRY, _SECONDS_A_PAIR = 4e-5, 2e-9, 2e-8
 
@@ -31,7 +32,8 @@ def lowest_prices(
     table: Table, initial: np.ndarray, limits: np.ndarray, horizon: int, discount: float,
     seconds: float, deadline: Deadline,
 ) -> np.ndarray:  # fmt: skip
-    """(steps, budgets) for 1, 2, ... steps to go. `initial` has each component's first state."""
+    """(steps, budgets) for 1, 2, ... steps to go, as `limits` is. `initial` has each component's
+    first state."""
     entries, pairs = sum(stage.nnz for stage in table.stages), len(table.rewards)
     each = horizon * (_SECONDS_A_STEP + _SECONDS_AN_ENTRY * entries + _SECONDS_A_PAIR * pairs)
     evaluations = int(min(seconds / each / len(_TEMPERATURES), _MOST_EVALUATIONS))
@@ -56,7 +58,7 @@ def lowest_prices(
         for temperature in _TEMPERATURES if evaluations else ():
             minimize(
                 dual, latest.copy(), args=(temperature * reward,), jac=True, method="L-BFGS-B",
-                bounds=[(0, None)] * len(latest), callback=keep, options=options,
+                bounds=[(0, _HIGHEST)] * len(latest), callback=keep, options=options,
             )  # fmt: skip
     return units * latest.reshape(units.shape)
 
@@ -77,7 +79,7 @@ def _soft_plan(
     return values, used
 
 
-@kernel()
+@kernel(error_model="numpy")
 def soft_maxima(
     starts: np.ndarray, values: np.ndarray, temperature: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +90,7 @@ def soft_maxima(
         for i in range(starts[run], starts[run + 1]):
             top = max(top, values[i])
         for i in range(starts[run], starts[run + 1]):
-            if values[i] > top - 30 * temperature:
+            if values[i] >= top - 30 * temperature:
                 shares[i] = math.exp((values[i] - top) / temperature)
                 total += shares[i]
         for i in range(starts[run], starts[run + 1]):

@@ -4,13 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-
-@dataclass(frozen=True)
-class Bound:
-    """No policy earns more than this in a round, on average."""
-
-    value: float
-    is_optimum: bool = False
+from ippc_ospi.exact.claims import Bound, Claim
 
 
 @dataclass(frozen=True)
@@ -47,6 +41,18 @@ class Solution:
     lookup: Lookup
     action_values: ActionValues | None  # None where they would take too much memory
     method: str  # in words
-    bound: Bound | None
-    is_optimal: bool  # playing it is; the optimum may be known although it is not
-    lower_bound: float | None = None  # what playing it earns, if that is known exactly
+    claim: Claim
+    is_played_exactly: bool = True  # if not, its policy may earn less than the claim says
+
+    @property
+    def bound(self) -> Bound | None:
+        return self.claim.bound
+
+    @property
+    def lower_bound(self) -> float | None:
+        return self.claim.lower
+
+    @property
+    def is_optimal(self) -> bool:
+        """Whether playing it is."""
+        return self.claim.optimum is not None and self.is_played_exactly

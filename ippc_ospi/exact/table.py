@@ -13,7 +13,7 @@ from ippc_ospi.kernels import kernel
 
 @dataclass(frozen=True)
 class Table:
-    """A pair is a state with one of its legal actions. A state with no pair is worth 0."""
+    """A pair is a state with one of its legal actions. A state with none is a dead end."""
 
     states: np.ndarray  # (fluents, states) the first is the initial one
     horizons: np.ndarray  # (states,) the most steps to go for which all that follows is listed
@@ -25,6 +25,7 @@ class Table:
     # Their product is (pairs, states). What a row of it lacks of 1 ends the round.
     stages: list[sparse.csr_array]
     can_end: bool = False
+    tail_error: float = 0.0  # how much the cut tails of its draws may change a round's value
 
     @classmethod
     def side_by_side(cls, tables: Sequence["Table"]) -> "Table":
@@ -50,6 +51,7 @@ class Table:
             usage=np.hstack([table.usage for table in tables]),
             stages=[sparse.block_diag(stage, format="csr") for stage in zip(*chains, strict=True)],
             can_end=any(table.can_end for table in tables),
+            tail_error=sum(table.tail_error for table in tables),
         )
 
     @cached_property
@@ -57,8 +59,17 @@ class Table:
         return np.arange(len(self.horizons)).repeat(np.diff(self.starts))
 
     @property
-    def has_dead_end(self) -> bool:
-        return bool(((np.diff(self.starts) == 0) & (self.horizons > 0)).any())
+    def dead_ends(self) -> np.ndarray:
+        """(states,) flags."""
+        return (np.diff(self.starts) == 0) & (self.horizons > 0)
+
+    def survival(self, steps: int) -> np.ndarray:
+        """(steps + 1, states) the highest chance of any policy that a round outlasts 0, 1, ...
+        steps."""
+        chances = np.ones((steps + 1, len(self.horizons)))
+        for step in range(steps):
+            chances[step + 1] = maxima(self.starts, self.expected(chances[step]))[0]
+        return chances
 
     def expected(self, values: np.ndarray) -> np.ndarray:
         """(pairs,) the mean of the next state's value."""
@@ -73,16 +84,18 @@ class Table:
         return visits
 
     def backward_induction(
-        self, discount: float, prices: np.ndarray, deadline: Deadline
+        self, discount: float, prices: np.ndarray, deadline: Deadline, dead_end: float = 0.0
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For 1, 2, ... steps to go: the pairs' values before that step's prices are paid, the
-        states' values, and their best pairs. `prices` is (steps, budgets) in the same order."""
-        values = np.zeros(len(self.horizons))
+        states' values, and their best pairs. `prices` is (steps, budgets) in the same order.
+        `dead_end` is the value of one."""
+        values, dead_ends = np.zeros(len(self.horizons)), np.flatnonzero(self.dead_ends)
         for price in prices:
             deadline.enforce()
             action_values = self.rewards + discount * self.expected(values)
             net = action_values - price @ self.usage if price.any() else action_values
             values, best = maxima(self.starts, net)
+            values[dead_ends] = dead_end
             yield action_values, values, best
 
     @cached_property
@@ -99,7 +112,8 @@ def maxima(starts: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
     highest, best = np.zeros(len(starts) - 1), np.full(len(starts) - 1, -1)
     for run in range(len(best)):
         for i in range(starts[run], starts[run + 1]):
-            if best[run] < 0 or values[i] > highest[run] + 1e-13 * abs(highest[run]):
+            rounding = 1e-13 * min(abs(highest[run]), 1e300)  # finite, beside a dead end
+            if best[run] < 0 or values[i] > highest[run] + rounding:
                 highest[run], best[run] = values[i], i
     return highest, best
 

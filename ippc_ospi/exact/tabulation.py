@@ -1,5 +1,6 @@
 """List the reachable states of a component breadth first, with all their actions and outcomes."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from ippc_ospi.exact.actions import ActionEnumerator, Grids
 from ippc_ospi.exact.draws import spread
 from ippc_ospi.exact.enumeration import Stage, stages_of
 from ippc_ospi.exact.table import Table
+from ippc_ospi.exact.tails import Draw, tail_error
 from ippc_ospi.simulator.analysis.components import Budget, Component
 from ippc_ospi.simulator.batches import Numbering, columns, hashes
 from ippc_ospi.simulator.ground_model import GroundModel
@@ -101,13 +103,15 @@ def tabulate(
         states.append(frontier := np.hstack(found))
         depths += [depth] * frontier.shape[1]
 
+    if not counts[0][0]:
+        raise Unsolvable(f"no {'action on the grid' if grids else 'action'} is legal at the start")
     stages, rewards = [transitions.matrix() for transitions in chain], np.zeros(len(depths))
     for transitions, matrix in zip(chain[::-1], stages[::-1], strict=True):
         rewards = np.concatenate(transitions.rewards) + matrix @ rewards
     if not np.isfinite(rewards).all():
         raise Unsolvable("some of its rewards are not finite")
     counts.append(np.zeros(frontier.shape[1], np.int64))  # nothing lies beyond the horizon
-    return Table(
+    table = Table(
         states=np.hstack(states),
         horizons=horizon - np.array(depths) * bool(frontier.shape[1]),
         actions=np.hstack(actions),
@@ -118,6 +122,10 @@ def tabulate(
         stages=stages,
         can_end=chain[-1].can_end,
     )
+    if not any(transitions.is_cut for transitions in chain):
+        return table
+    draws = [Draw(t.stage, t.highest, t.is_cut) for t in chain]
+    return dataclasses.replace(table, tail_error=tail_error(table, draws, component, horizon))
 
 
 class _Progress:
@@ -156,18 +164,24 @@ class _Transitions:
     """One stage's sparse matrix, from what comes into it to what comes out, grown row by row."""
 
     def __init__(self, stage: Stage, horizon: int, allowance: Allowance) -> None:
-        self._stage, self._horizon, self._allowance = stage, horizon, allowance
+        self.stage, self._horizon, self._allowance = stage, horizon, allowance
         self.targets, self.can_end = Numbering(), False
+        self.highest, self.is_cut = 0.0, False  # of the draw's outcomes
         self.rewards: list[np.ndarray] = [np.empty(0)]
         self._counts, self._columns = [np.zeros(1, np.int32)], [np.empty(0, np.int32)]
         self._chances = [np.empty(0)]
 
     def extend(self, sources: np.ndarray) -> np.ndarray:
         """Add a row for each column. Returns the targets that are new."""
-        found, waiting = [np.empty((len(self._stage.outputs), 0))], 0
+        found, waiting = [np.empty((len(self.stage.outputs), 0))], 0
         if not sources.shape[1]:
             return found[0]
-        outcomes = self._stage.outcomes(sources)
+        if sources.shape[1] > (most := max(_MOST_WAITING // self.stage.parameter_count, 1)):
+            parts = np.array_split(sources, sources.shape[1] // most + 1, axis=1)
+            return np.hstack([self.extend(part) for part in parts])
+        outcomes = self.stage.outcomes(sources)
+        self.highest = max(self.highest, float(outcomes.values.max()))
+        self.is_cut |= outcomes.is_cut
         numbers = outcomes.counts.cumsum() * (len(sources) + 1)
         edges = np.flatnonzero(np.diff(numbers // _BATCH, prepend=-1, append=-1))
         for part in map(slice, edges[:-1], edges[1:]):
@@ -186,7 +200,7 @@ class _Transitions:
         return sparse.csr_array(entries, shape=(len(starts) - 1, self.targets.count))
 
     def _add_rows(self, batch: np.ndarray, owners: np.ndarray, chances: np.ndarray) -> np.ndarray:
-        targets, rewards, ends = self._stage(batch)
+        targets, rewards, ends = self.stage(batch)
         count, work = (
             owners[-1] + 1,
             _SECONDS_A_NUMBER * (batch.size + targets.size) + _SECONDS_A_BATCH,

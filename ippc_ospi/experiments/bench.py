@@ -2,6 +2,7 @@
 
 import datetime
 import os
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from ippc_ospi.experiments.executors import run_locally, run_on_dask
 from ippc_ospi.experiments.isolation import Task
 from ippc_ospi.experiments.ledger import Ledger, Record, digest, settings_differ
 from ippc_ospi.experiments.suite import Job
+from ippc_ospi.problem.catalog import current_hash
 
 JOB_OVERHEAD_SECONDS = 8.0  # typical: starting a process, and measuring the baselines
 _JOB_GRACE_SECONDS = 300.0  # the first job on a machine also compiles the kernels
@@ -31,7 +33,7 @@ def remaining_jobs(jobs: Sequence[Job], ledger: Ledger, retry_failed: bool) -> l
     """Refuses a folder whose results came from other settings."""
     agents = {job.agent.name: _described(job)["configuration"] for job in jobs}
     for record in ledger.records.values():
-        if record["conditions"] != (wanted := jobs[0].conditions.model_dump()):
+        if settings_differ(record["conditions"], wanted := jobs[0].conditions.model_dump()):
             raise InputError(
                 f"{ledger.path} holds results under {record['conditions']}, not {wanted}; "
                 "use another --out folder"
@@ -41,11 +43,28 @@ def remaining_jobs(jobs: Sequence[Job], ledger: Ledger, retry_failed: bool) -> l
                 f"{ledger.path} holds results of `{record['agent']}` with another configuration; "
                 "rename the agent, or use another --out folder"
             )
-    ledger.check({job.key: _digest(job) for job in jobs})
+    _check_problems(jobs, ledger)
     done = {
         key for key, record in ledger.records.items() if not (retry_failed and record["failure"])
     }
     return [job for job in jobs if job.key not in done]
+
+
+def _check_problems(jobs: Sequence[Job], ledger: Ledger) -> None:
+    """Whatever the agent and the seed, a problem's name must still mean what it did."""
+    by_problem = {(job.domain, job.instance): job for job in jobs}
+    stored = defaultdict[tuple[str, str], dict[str, str | None]](dict)  # fingerprints, by digest
+    for record in ledger.records.values():
+        known, text = stored[record["domain"], record["instance"]], current_hash(record["digest"])
+        known[text] = known.get(text) or record.get("fingerprint")
+    for key in stored.keys() & by_problem.keys():
+        job = by_problem[key]
+        stored[key].pop(_digest(job), None)
+        if stored[key] and set(stored[key].values()) != {job.problem().fingerprint}:
+            raise InputError(
+                f"{ledger.path} holds results for different RDDL under the name "
+                f"`{' '.join(key)}`; use another --out folder, or restore the earlier files"
+            )
 
 
 def run_jobs(

@@ -35,7 +35,7 @@ def compete(
     """
     file, own = (Path(policy), None) if isinstance(policy, str | os.PathLike) else (None, policy)
     options = Options(
-        "search" if search else "policy", file, config or Config(),
+        "search" if search else "policy", file, Config.given(config),
         seed=seed, own_policy=own, own_leaf=leaf,
     )  # fmt: skip
     runtime.load_kernels()

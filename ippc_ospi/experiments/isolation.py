@@ -62,7 +62,7 @@ def _watch(
     process: subprocess.Popen[bytes], task: Task, family: set[psutil.Process]
 ) -> tuple[str | None, int]:
     """Why it must be stopped, and its peak memory. `family` collects every process seen."""
-    deadline, peak = time.monotonic() + task.seconds, 0
+    deadline, peak = time.perf_counter() + task.seconds, 0
     while True:
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.wait(_POLL_SECONDS)
@@ -72,7 +72,7 @@ def _watch(
             peak = max(peak, sum(member.memory_info().rss for member in living))
         if peak > task.gigabytes * 2**30:
             return f"over the memory limit of {task.gigabytes:g} GB", peak
-        if time.monotonic() > deadline:
+        if time.perf_counter() > deadline:
             return f"timed out after {task.seconds:.0f} s", peak
 
 

@@ -28,11 +28,12 @@ from ippc_ospi.competition.refereeing import SessionLog
 from ippc_ospi.competition.server import Server
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
+from ippc_ospi.experiments.ledger import NOT_FINITE
 from ippc_ospi.experiments.suite import Job
 from ippc_ospi.experiments.summary import summarise
 from ippc_ospi.non_finite import for_json
 from ippc_ospi.policies.baselines import RandomPolicy
-from ippc_ospi.problem import Problem, Source, read_problem
+from ippc_ospi.problem import Problem
 from ippc_ospi.protocol import Dialect
 
 _PACKAGES = ("ippc-ospi", "pyRDDLGym", "rddlrepository", "numpy", "numba", "torch")
@@ -42,9 +43,7 @@ _EXIT_SECONDS = 20.0  # how long after its clock another planner may take to fin
 
 def run_job(specification: dict[str, Any]) -> dict[str, Any]:
     job = Job.checked(specification, "a job")
-    assert isinstance(job.agent.config, Config)
-    semantics = "rddlsim" if job.conditions.referee == "rddlsim" else job.agent.config.semantics
-    problem = read_problem([Source(*file) for file in job.rddl], job.instance_name, semantics)
+    problem = job.problem()
     runtime.configure()
     if job.agent.command is None:
         runtime.warm_up()
@@ -52,13 +51,14 @@ def run_job(specification: dict[str, Any]) -> dict[str, Any]:
         tempfile.TemporaryDirectory(prefix="ippc-ospi-") as folder,
         _referee(job, problem) as (port, read_log),
     ):
-        start = time.monotonic()
+        start = time.perf_counter()
         play = _play_command if job.agent.command else _play_ours
         fields = play(job, port, Path(folder))
-        fields.setdefault("seconds", {"total": time.monotonic() - start})
+        fields.setdefault("seconds", {"total": time.perf_counter() - start})
         log = read_log()
     return fields | {
         "rewards": [for_json(reward) for reward in log.rewards],
+        "fingerprint": problem.fingerprint,
         "scored_by": log.referee,
         "illegal_actions": log.illegal_actions,
         "steps": log.steps or fields.get("steps") or len(log.rewards) * problem.horizon,
@@ -93,10 +93,12 @@ def _referee(job: Job, problem: Problem) -> Iterator[tuple[int, Callable[[], Ses
     logs: queue.Queue[SessionLog] = queue.Queue()
 
     def read_log() -> SessionLog:
-        try:
-            return logs.get(timeout=2)
-        except queue.Empty:
-            return SessionLog(0, fault="the planner never connected")
+        """The first session that played. A planner may connect before that, to test the port."""
+        log = SessionLog(0, fault="the planner never connected")
+        with contextlib.suppress(queue.Empty):
+            while not (log.steps or log.rewards):
+                log = logs.get(timeout=2)
+        return log
 
     terms = Terms(rounds=rounds, time_allowed=time_allowed)
     with Server(
@@ -156,6 +158,8 @@ def _failure(job: Job, log: SessionLog, complaint: str | None) -> str | None:
         return f"{log.illegal_actions} illegal action(s)"
     if log.out_of_time:
         return f"the clock ran out in round {len(log.rewards)} of {job.conditions.rounds}"
+    if not all(map(math.isfinite, log.rewards)):
+        return NOT_FINITE
     if len(log.rewards) != job.conditions.rounds:
         return complaint or log.fault or f"only {len(log.rewards)} rounds were played"
     return None

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import os
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,13 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ippc_ospi.errors import InputError
-from ippc_ospi.files import decode
+from ippc_ospi.files import decode, write_atomically
 from ippc_ospi.problem.catalog import current_hash
 
 VERSION = 1
 FILE_NAME = "results.jsonl"
+
+NOT_FINITE = "a round's reward is not a finite number"  # a job's failure
 
 Record = dict[str, Any]
 
@@ -25,12 +28,13 @@ def digest(specification: Any) -> str:
 
 
 def read_records(path: Path) -> list[Record]:
-    """The latest record of each job. A last line that a kill cut short is passed over."""
+    """Every record but a failure that was retried. A last line that a kill cut short is passed
+    over. The result does not depend on the order of the lines."""
     try:
         lines = decode(path.read_bytes()).split("\n")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    records = {}
+    attempts = defaultdict[str, list[Record]](list)
     for number, line in enumerate(lines, start=1):
         if (record := _parsed(line)) is None:
             if line.strip() and number < len(lines):
@@ -41,11 +45,27 @@ def read_records(path: Path) -> list[Record]:
                 f"this release reads up to version {VERSION}, so upgrade ippc-ospi"
             )
         else:
-            records[record["job"]] = record
-    return list(records.values())
+            attempts[record["job"]].append(record)
+    return [record for own in attempts.values() for record in _without_retried(own)]
 
 
-def _parsed(line: str | bytes) -> Record | None:
+def _without_retried(attempts: list[Record]) -> Iterator[Record]:
+    """Of one job's name. Files that were joined may hold it under several settings."""
+    attempts.sort(key=lambda r: (not r.get("failure"), r.get("finished", ""), digest(r)))
+    for place, record in enumerate(attempts, start=1):
+        is_retried = record.get("failure") and any(
+            not settings_differ(_specification(record), _specification(later))
+            for later in attempts[place:]
+        )
+        if not is_retried:
+            yield record
+
+
+def _specification(record: Record) -> Record:
+    return {key: record.get(key) for key in ("digest", "conditions", "configuration")}
+
+
+def _parsed(line: str) -> Record | None:
     with contextlib.suppress(ValueError):
         record = json.loads(line)
         if isinstance(record, dict) and isinstance(record.get("version"), int) and "job" in record:
@@ -77,14 +97,11 @@ class Ledger:
         return record
 
     def mend(self) -> None:
-        """End the file on a whole line, so that the next record starts its own."""
+        """Make the file UTF-8 and end it on a whole line, so that records can be appended."""
         data = self.path.read_bytes() if self.path.exists() else b""
-        if tail := data.rpartition(b"\n")[2]:
-            with self.path.open("ab") as file:
-                if _parsed(tail):
-                    file.write(b"\n")
-                else:
-                    file.truncate(len(data) - len(tail))
+        whole, newline, tail = decode(data).rpartition("\n")
+        if (mended := (whole + newline + (tail + "\n") * bool(_parsed(tail))).encode()) != data:
+            write_atomically(self.path, mended)
 
 
 @contextlib.contextmanager

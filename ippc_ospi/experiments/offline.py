@@ -1,5 +1,6 @@
 """Training with no session: `ippc-ospi train`, and the same for Python."""
 
+import dataclasses
 import logging
 import math
 import os
@@ -12,15 +13,21 @@ from ippc_ospi.agent.config import Config
 from ippc_ospi.belief import planning_simulator
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.errors import InputError
+from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.summary import bound_keys
-from ippc_ospi.files import check_writable
+from ippc_ospi.files import check_outputs
+from ippc_ospi.host import uninterrupted
 from ippc_ospi.learning.domain import DomainLearner
 from ippc_ospi.learning.portfolio import CALIBRATION_SHARE, Learner
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.policies.comparison import fresh_returns
 from ippc_ospi.policies.files import save_policy
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem import Problem
-from ippc_ospi.problem.loading import with_semantics
+from ippc_ospi.problem.loading import required, with_semantics
 from ippc_ospi.workers import Workers
+
+_MEASURING_SHARE, _LEAST_MEASURING_SECONDS = 0.02, 0.2  # after the time for learning
 
 
 def train(
@@ -39,13 +46,14 @@ def train(
     """
     if not 0 < seconds < math.inf or threads < 1:
         raise InputError("`seconds` and `threads` must be positive")
-    config, problems = config or Config(), [problems] if isinstance(problems, Problem) else problems
-    check_writable(Path(out))
+    config = Config.given(config)
+    problems = [*map(required, problems if isinstance(problems, list | tuple) else [problems])]
+    check_outputs({"`out`": Path(out)}, [s.name for problem in problems for s in problem.sources])
     runtime.load_kernels()
     with Workers(threads - 1, runtime.warm_up, logging.getLogger("ippc_ospi").warning) as workers:
         training = OfflineTraining(problems, config, network, seed, workers)
-        training.run(seconds)
-    return training.save(Path(out))
+        training.run(seconds, Path(out))
+    return training.facts
 
 
 class OfflineTraining:
@@ -59,6 +67,9 @@ class OfflineTraining:
             planning_simulator(with_semantics(problem, config.semantics), prune=True)
             for problem in problems
         ]
+        self.trained: TrainedPolicy | None = None  # once it is saved
+        self.reward: Estimate | None = None  # a round, over the instances
+        self._seed = seed
         self.is_for_domain = settings.network == "relational"
         self.learner: Learner | DomainLearner
         if self.is_for_domain:
@@ -67,24 +78,52 @@ class OfflineTraining:
             self.learner = Learner(simulators[0], settings, seed, None, workers)
 
     def run(
-        self, seconds: float, watch: Callable[[float, float | None], None] | None = None
+        self, seconds: float, out: Path, watch: Callable[[float, float | None], None] | None = None
     ) -> None:
-        """`watch` is told the progress and the latest estimate."""
+        """Learn, save and measure. An interruption is raised again once the best policy so far is
+        saved. `watch` is told the progress and the best validation."""
         learner = self.learner
         deadline = (
             Deadline(poll=lambda: watch(learner.progress, learner.estimate)) if watch else NEVER
         )
-        learner.run(seconds / (1 + CALIBRATION_SHARE * (not self.is_for_domain)), deadline)
+        try:
+            learner.run(seconds / (1 + CALIBRATION_SHARE * (not self.is_for_domain)), deadline)
+            learner.result()
+        finally:
+            with uninterrupted():
+                self._save(learner.result(calibrate=False), out)
+        if self.trained and (reward := self._measure(self.trained, seconds)):
+            self.reward = reward
+            self._save(dataclasses.replace(self.trained, estimate=reward.mean), out)
 
-    def save(self, path: Path, calibrate: bool = True) -> dict[str, Any]:
-        """Returns the facts for `--json`: none, if there is no policy yet."""
-        if (trained := self.learner.result(calibrate)) is None:
-            return {}
-        save_policy(trained, self.simulators[0], path)
-        first = self.simulators[0].problem
-        facts: dict[str, Any] = {"instance": first.name, "kind": trained.policy.kind}
-        facts |= bound_keys(None if first.is_open_ended else trained.bound)
-        return facts | {"estimate": self.learner.estimate}
+    @property
+    def facts(self) -> dict[str, Any]:
+        """For `--json`."""
+        assert self.trained
+        mean, ci95 = (self.reward.mean, self.reward.ci95) if self.reward else (None, None)
+        facts = {"instance": self.simulators[0].problem.name, "kind": self.trained.policy.kind}
+        return facts | bound_keys(self.trained.bound) | {"estimate": mean, "ci95": ci95}
+
+    def _save(self, trained: TrainedPolicy | None, out: Path) -> None:
+        if trained:
+            is_measured = self.reward or trained.policy.is_optimal  # a validation is partly luck
+            trained = trained if is_measured else dataclasses.replace(trained, estimate=-math.inf)
+            save_policy(trained, self.simulators[0], out)
+            self.trained = trained
+
+    def _measure(self, trained: TrainedPolicy, seconds: float) -> Estimate | None:
+        if trained.policy.is_optimal and trained.bound:
+            return Estimate(trained.bound.value, 0.0, 2)
+        share = max(_MEASURING_SHARE * seconds / len(self.simulators), _LEAST_MEASURING_SECONDS)
+        policies = [own.policy for own in self.learner.on_each_instance()]
+        found = [
+            Estimate.of(fresh_returns(simulator, policy, self._seed, share))
+            for simulator, policy in zip(self.simulators, policies, strict=True)
+        ]
+        mean = sum(own.mean for own in found) / len(found)
+        error = math.hypot(*(own.error for own in found)) / len(found)
+        is_known = math.isfinite(mean + error)
+        return Estimate(mean, error, min(own.count for own in found)) if is_known else None
 
 
 def _settings(settings: LearningSettings, network: str | None, instances: int) -> LearningSettings:

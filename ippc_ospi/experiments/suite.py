@@ -12,9 +12,11 @@ from pydantic import Field, NonNegativeInt, model_validator
 from ippc_ospi.agent.config import Config
 from ippc_ospi.errors import InputError, suggestion
 from ippc_ospi.files import read_toml, shipped
-from ippc_ospi.problem import Source
+from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.problem.catalog import catalog_entry
-from ippc_ospi.problem.loading import instance_names, read_sources, relevant_sources
+from ippc_ospi.problem.library import Library
+from ippc_ospi.problem.loading import read_sources
+from ippc_ospi.problem.semantics import SemanticsSetting
 from ippc_ospi.settings import Settings
 
 
@@ -40,6 +42,13 @@ class Conditions(Settings):
     rounds: int = Field(default=30, ge=1)
     time_allowed: float = Field(default=120.0, gt=0)
     referee: Literal["local", "rddlsim"] = "local"
+    semantics: SemanticsSetting = "auto"  # whose meaning of RDDL the local referee plays
+
+    @model_validator(mode="after")
+    def _referee_can_play(self) -> Self:
+        if self.referee == "rddlsim" and self.semantics == "pyrddlgym":
+            raise ValueError("rddlsim cannot referee pyRDDLGym's meaning of RDDL")
+        return self
 
 
 class Suite(Conditions):
@@ -84,6 +93,12 @@ class Job(Settings):
     def key(self) -> str:
         return f"{self.domain}/{self.instance}/{self.agent.name}/{self.seed}"
 
+    def problem(self) -> Problem:
+        """As the suite's referee plays it. An agent's settings have no say in that."""
+        is_rddlsim = self.conditions.referee == "rddlsim"
+        semantics = "rddlsim" if is_rddlsim else self.conditions.semantics
+        return read_problem([Source(*file) for file in self.rddl], self.instance_name, semantics)
+
 
 def find_suite(name: str) -> Path:
     built_in = {path.stem: path for path in sorted((shipped("rddl") / "suites").glob("*.toml"))}
@@ -106,9 +121,7 @@ def expand(
     """`folder` is where the suite's relative paths start. A filter is a name, a part of a
     domain's name, or a pattern with `*`."""
     agents = [_resolved(agent, folder) for agent in suite.agents]
-    conditions = Conditions(
-        rounds=suite.rounds, time_allowed=suite.time_allowed, referee=suite.referee
-    )
+    conditions = Conditions(**{name: getattr(suite, name) for name in Conditions.model_fields})
     jobs = [
         Job(
             domain=group.domain, instance=label, instance_name=name, agent=agent,
@@ -124,14 +137,21 @@ def expand(
     ]  # fmt: skip
     if not jobs:
         raise InputError("no job of the suite matches --domain and --instance")
-    return list({job.key: job for job in jobs}.values())
+    by_key: dict[str, Job] = {}
+    for job in jobs:
+        if by_key.setdefault(job.key, job) != job:
+            raise InputError(
+                f"two different jobs would be called `{job.key}`; give each set of problems a "
+                "`domain` of its own"
+            )
+    return list(by_key.values())
 
 
 def _instances(group: ProblemSet, folder: Path) -> Iterator[tuple[str, str, Sequence[Source]]]:
     wanted = [str(instance) for instance in group.instances]
     if group.files:
-        sources = read_sources([folder / file for file in group.files])
-        names = instance_names(sources)
+        library = Library(read_sources([folder / file for file in group.files]))
+        names = dict.fromkeys(library.instance_names)
         if not names:
             raise InputError(f"there is no `instance` block in {', '.join(group.files)}")
         for name in wanted or names:
@@ -139,12 +159,12 @@ def _instances(group: ProblemSet, folder: Path) -> Iterator[tuple[str, str, Sequ
                 raise InputError(
                     f"`{group.domain}` has no instance `{name}`{suggestion(name, names)}"
                 )
-            yield name, name, relevant_sources(sources, name)
+            yield name, name, library.sources_for(name)
     else:
         entry = catalog_entry(group.domain)
         for number in wanted or entry.instances:
             sources = read_sources(entry.files(number))
-            yield number, instance_names(sources)[0], sources
+            yield number, Library(sources).instance_names[0], sources
 
 
 def _resolved(agent: Agent, folder: Path) -> Agent:

@@ -5,11 +5,9 @@ from typing import Any
 
 from ippc_ospi.competition.client import SessionResult
 from ippc_ospi.estimates import Estimate
-from ippc_ospi.exact.solution import Bound
+from ippc_ospi.exact.claims import Bound
 from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
 from ippc_ospi.non_finite import for_json
-
-_POLICY_SEED = 3003
 
 
 def summarise(result: SessionResult) -> dict[str, Any]:
@@ -22,7 +20,8 @@ def summarise(result: SessionResult) -> dict[str, Any]:
     # The base policy alone, off the clock. After a fault the user should not be kept waiting.
     has_policy = player.options.agent in ("search", "policy")
     is_wanted, act = has_policy and not result.fault, policy_actor(strategy.base.policy)
-    alone = Estimate.of(quick_rewards(player.simulator, act, _POLICY_SEED) if is_wanted else [])
+    seed = player.options.seed
+    alone = Estimate.of(quick_rewards(player.simulator, act, seed) if is_wanted else [])
     gain = strategy.gain() if is_wanted and player.options.agent == "search" else None
     return {
         "instance": result.instance,

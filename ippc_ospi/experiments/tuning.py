@@ -29,6 +29,11 @@ class Confirmation:
     policy: Estimate
     gain: Estimate
 
+    @property
+    def recommended(self) -> SearchSettings:
+        """No search at all, if even the winner has earned less than the policy."""
+        return self.settings if self.gain.mean >= 0 else SearchSettings(max_discrepancies=0)
+
 
 @dataclass
 class Tuner:

@@ -25,6 +25,7 @@ from ippc_ospi.workers import ALONE, Workers
 
 _EXPERTS_SHARE = 0.55  # of the budget, at most
 _VALIDATIONS = 8
+_RESCUE_SECONDS = 2.0  # of imitation after an interruption, within the patience of `docker stop`
 # For each instance. More only fit its peculiarities, and the network plays others worse.
 _MOST_UPDATES = 600
 _NAME = "imitation"  # in the log
@@ -77,12 +78,21 @@ class DomainLearner:
         self.progress, self.updates, self.log = 0.0, 0, list[LogEntry]()
         self.estimate: float | None = None  # the mean over the instances
         self._trainer: RoundRobin | None = None
-        self._origin = time.monotonic()
+        self._origin = time.perf_counter()
 
     def run(self, budget: float, deadline: Deadline = NEVER) -> None:
-        self._origin = time.monotonic()
-        experts = self._experts(budget, deadline)
-        self.imitate(experts, budget - self._seconds, deadline, _VALIDATIONS)
+        self._origin = time.perf_counter()
+        learners = list[Learner]()
+        try:
+            self._train_experts(learners, budget, deadline)
+            experts = [learner.best for learner in learners if learner.best]
+            self.imitate(experts, budget - self._seconds, deadline, _VALIDATIONS)
+        except KeyboardInterrupt:  # what the experts have learned is of use only once imitated
+            experts = [learner.best for learner in learners if learner.best]
+            if experts and not self.updates:
+                self._workers, self.simulators = ALONE, self.simulators[: len(experts)]
+                self.imitate(experts, _RESCUE_SECONDS)
+            raise
 
     @np.errstate(over="ignore", invalid="ignore")
     @private_torch()
@@ -91,7 +101,7 @@ class DomainLearner:
         validations: int = 0,
     ) -> None:  # fmt: skip
         """One expert for each instance."""
-        start, before, iterations = time.monotonic(), self.progress, self.settings.iterations
+        start, before, iterations = time.perf_counter(), self.progress, self.settings.iterations
         self._trainer = trainer = self._student(experts, seconds, deadline)
         done, most = 0.0, iterations or _MOST_UPDATES * len(experts)
         while done < 1:
@@ -100,7 +110,7 @@ class DomainLearner:
                     trainer.update(done, deadline)
                     period.updates += 1
             self.updates += period.updates
-            spent = 0.0 if iterations else (time.monotonic() - start) / max(seconds, 1e-9)
+            spent = 0.0 if iterations else (time.perf_counter() - start) / max(seconds, 1e-9)
             done = min(max(spent, self.updates / most), 1)
             self.progress = before + (1 - before) * done
             if len(self.log) < int(done * validations):
@@ -114,22 +124,22 @@ class DomainLearner:
             return None
         return dataclasses.replace(self._trainer.snapshot(), seconds=self._seconds)
 
+    def on_each_instance(self) -> list[TrainedPolicy]:
+        return self._trainer.snapshots() if self._trainer else []
+
     @property
     def _seconds(self) -> float:
-        return time.monotonic() - self._origin
+        return time.perf_counter() - self._origin
 
-    def _experts(self, budget: float, deadline: Deadline) -> list[TrainedPolicy]:
+    def _train_experts(self, learners: list[Learner], budget: float, deadline: Deadline) -> None:
         """Each from the whole portfolio. One that is solved leaves its time to the later ones."""
-        settings, experts = self.settings.model_copy(update={"network": "auto"}), []
+        settings = self.settings.model_copy(update={"network": "auto"})
         for place, simulator in enumerate(self.simulators):
             left = max(_EXPERTS_SHARE * budget - self._seconds, budget / 10)
             seed = int(self._rng.integers(2**62))
-            learner = Learner(simulator, settings, seed, None, self._workers)
+            learners.append(learner := Learner(simulator, settings, seed, None, self._workers))
             learner.run(left / (len(self.simulators) - place), deadline)
-            assert learner.best is not None
-            experts.append(learner.best)
             self.progress = min(self._seconds / budget, _EXPERTS_SHARE)
-        return experts
 
     def _student(
         self, experts: Sequence[TrainedPolicy], seconds: float, deadline: Deadline

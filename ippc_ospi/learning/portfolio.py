@@ -106,7 +106,7 @@ class Learner:
         asked for, its teacher."""
         if not self._may_solve or self.is_finished:
             return
-        self._may_solve, start, simulator = False, time.monotonic(), self.simulator
+        self._may_solve, start, simulator = False, time.perf_counter(), self.simulator
         if iterations := self.settings.iterations:
             seconds = max(_SOLVING_SHARE * iterations * _SECONDS_AN_ITERATION, 1)
         else:
@@ -118,9 +118,9 @@ class Learner:
                 self._table = TrainedPolicy.of(solution, simulator, deadline)
             elif pairs and self.bound and not simulator.hidden_rows:
                 self._teacher = ExactTeacher(simulator, solution.lookup, pairs)
-        self.seconds += time.monotonic() - start
+        self.seconds += time.perf_counter() - start
         if self._table and (self._table.policy.is_optimal or self.best is None):
-            self._origin = time.monotonic() - self.seconds
+            self._origin = time.perf_counter() - self.seconds
             self.best, self._chosen = self._table, _TABLE
         if self._table and self.is_finished:
             self._offer(self._table, _TABLE)
@@ -132,7 +132,7 @@ class Learner:
         self.solve(_SOLVING_SHARE * budget, deadline)
         if self.is_finished:
             return
-        self._origin = origin = time.monotonic() - self.seconds
+        self._origin = origin = time.perf_counter() - self.seconds
         iterations = self.settings.iterations
         budget = iterations * _SECONDS_AN_ITERATION if iterations else budget
         if not iterations:
@@ -141,7 +141,7 @@ class Learner:
             if not self._portfolio:
                 self._start(budget, deadline)
             while not deadline.has_passed() and self.updates != iterations:
-                self.seconds = time.monotonic() - origin
+                self.seconds = time.perf_counter() - origin
                 self.progress = self.updates / iterations if iterations else self.seconds / budget
                 self._train(self._next_entry(deadline), budget, deadline)
             self._validate_all(deadline)
@@ -149,7 +149,7 @@ class Learner:
             if self.best is None:
                 raise CannotLearn("the time ran out before any policy was learned") from None
         finally:
-            self.seconds = time.monotonic() - origin
+            self.seconds = time.perf_counter() - origin
 
     @property
     def can_take_over(self) -> bool:
@@ -168,7 +168,11 @@ class Learner:
         """The best policy so far, with the errors of its values measured for the search."""
         if (best := self.best) is None:
             return None
-        start, errors, iterations = time.monotonic(), best.horizon_errors, self.settings.iterations
+        start, errors, iterations = (
+            time.perf_counter(),
+            best.horizon_errors,
+            self.settings.iterations,
+        )
         if calibrate and best.value and not errors and not self.is_finished:
             seconds = iterations * _SECONDS_AN_ITERATION if iterations else self.seconds
             seconds = min(CALIBRATION_SHARE * seconds, 10)
@@ -178,11 +182,14 @@ class Learner:
                 errors = measure_horizons(
                     self.simulator, best.policy, best.value, steps, self._rng, deadline
                 )
-        self.seconds += time.monotonic() - start
+        self.seconds += time.perf_counter() - start
         self.best = dataclasses.replace(
             best, seconds=self.seconds, horizon_errors=errors, bound=self.bound
         )
         return self.best
+
+    def on_each_instance(self) -> list[TrainedPolicy]:
+        return [self.best] if self.best else []
 
     def _start(self, budget: float, deadline: Deadline) -> None:
         simulator, settings, start = self.simulator, self.settings, self.best
@@ -234,9 +241,9 @@ class Learner:
         is_fixed = bool(self.settings.iterations)
         with replicated(entry.trainer, self._workers, self.progress, deadline) as period:
             while not (period.updates and period.end.has_passed()):
-                start = time.monotonic()
+                start = time.perf_counter()
                 entry.trainer.update(self.progress, deadline)
-                entry.spent += 1 if is_fixed else time.monotonic() - start
+                entry.spent += 1 if is_fixed else time.perf_counter() - start
                 period.updates += 1
                 is_due = abs(self.progress - self._validated_at) > 1 / _VALIDATIONS and budget > 2
                 if is_due and (is_fixed or self._validating < _VALIDATION_SHARE * self.seconds):
@@ -244,14 +251,14 @@ class Learner:
         self.updates += period.updates
 
     def _validate_all(self, deadline: Deadline) -> None:
-        self._validated_at, start = self.progress, time.monotonic()
+        self._validated_at, start = self.progress, time.perf_counter()
         for entry in self._portfolio:
             candidate = self._validated(entry.trainer.snapshot(), deadline)
             entry.trainer.validated(candidate.estimate)
             if self.best and self.best.estimate > candidate.estimate:
                 entry.trainer.learn_from(self.best.policy, deadline)
             self._offer(candidate, entry.trainer.name(candidate), entry.trainer.losses)
-        self._validating += time.monotonic() - start
+        self._validating += time.perf_counter() - start
 
     def _offer(
         self,
@@ -262,7 +269,7 @@ class Learner:
         """A later policy wins a tie, because its values are better fitted."""
         if is_best := self.best is None or candidate.estimate >= self.best.estimate:
             self.best, self._chosen = candidate, name
-        seconds = time.monotonic() - self._origin
+        seconds = time.perf_counter() - self._origin
         self.log.append(
             LogEntry(
                 seconds, self.updates, name, candidate.estimate, *losses, is_best, self._chosen

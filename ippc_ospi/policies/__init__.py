@@ -29,6 +29,6 @@ class Policy(ABC):
 
     def seconds_a_state(self, states: np.ndarray, steps_to_go: int) -> float:
         """Measured on this batch."""
-        start = time.monotonic()
+        start = time.perf_counter()
         self.propose(states, np.full(states.shape[1], steps_to_go), 1)
-        return (time.monotonic() - start) / states.shape[1]
+        return (time.perf_counter() - start) / states.shape[1]

@@ -12,7 +12,14 @@ from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.errors import InputError
 from ippc_ospi.files import cache_folder, shipped
 from ippc_ospi.policies.comparison import Comparison
-from ippc_ospi.policies.files import is_for_game, load_policy, read_header, save_policy
+from ippc_ospi.policies.files import (
+    NewerPolicyFile,
+    is_for_game,
+    is_for_instance,
+    load_policy,
+    read_header,
+    save_policy,
+)
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem.catalog import earlier_hashes
 from ippc_ospi.problem.facts import NotRelational
@@ -36,29 +43,43 @@ def find_policy(
     found = [
         (load_policy(path, simulator), "shipped")
         for path in sorted(shipped("policies").rglob("*.safetensors"))
-        if (header := read_header(path))["fingerprint"] == problem.fingerprint
-        and is_for_game(header, simulator)
+        if is_for_instance(header := read_header(path), problem) and is_for_game(header, simulator)
     ]
     own = cache_path(simulator)
-    paths = [own, *map(own.with_stem, earlier_hashes(problem.fingerprint))]
-    if cached := next(filter(Path.exists, paths), None):
+    early = problem.fingerprint_without_invariants  # as releases up to policy format 4 named it
+    others = [own.stem.replace(problem.fingerprint, early), *earlier_hashes(early)]
+    for path in filter(Path.exists, [own, *map(own.with_stem, others)]):
         try:
-            found.append((load_policy(cached, simulator), "cached"))
+            found.append((load_policy(path, simulator, can_solve=True), "cached"))
+            break
         except InputError as error:
-            notify(f"the cached policy is unusable and will be replaced: {error}")
+            if path == own:
+                notify(f"the cached policy is unusable{_fate(error)}: {error}")
     found = [match for match in found if accepts(match[0].policy.kind)]
+    found.sort(key=lambda match: -match[0].seconds)
     return found[_best([trained for trained, _ in found], simulator, deadline)] if found else None
 
 
-def remember(trained: TrainedPolicy, simulator: Simulator, deadline: Deadline = NEVER) -> None:
-    """Cache a policy, unless a sound and better one is there."""
-    path, rivals = cache_path(simulator), [trained]
-    with contextlib.suppress(InputError):  # there is none, or it is damaged
-        rivals.append(load_policy(path, simulator))
+def remember(
+    trained: TrainedPolicy,
+    simulator: Simulator,
+    deadline: Deadline = NEVER,
+    path: Path | None = None,
+) -> None:
+    """Cache a policy, unless the one there is as good, or is a later release's. By default its
+    `path` is the instance's."""
+    path, rivals = path or cache_path(simulator), [trained]
+    try:
+        with simulator.ground.graph.until(deadline):
+            rivals.insert(0, load_policy(path, simulator, can_solve=True))
+    except (NewerPolicyFile, OutOfTime):
+        return
+    except InputError:  # there is none, or it is damaged
+        pass
+    best = rivals[_best(rivals, simulator, deadline)]
     # The winner has outlasted the longest training, which no session then needs to repeat.
     seconds = max(rival.seconds for rival in rivals)
-    best = dataclasses.replace(rivals[_best(rivals, simulator, deadline)], seconds=seconds)
-    save_policy(best, simulator, path)
+    save_policy(dataclasses.replace(best, seconds=seconds), simulator, path)
 
 
 def domain_cache_path(simulator: Simulator) -> Path:
@@ -77,16 +98,21 @@ def find_domain_policy(
     except (OutOfTime, NotRelational):
         return None
     except InputError as error:
-        notify(f"the domain's cached policy is unusable and will be replaced: {error}")
+        notify(f"the domain's cached policy is unusable{_fate(error)}: {error}")
         return None
 
 
+def _fate(error: InputError) -> str:
+    return "" if isinstance(error, NewerPolicyFile) else " and will be replaced"
+
+
 def _best(rivals: list[TrainedPolicy], simulator: Simulator, deadline: Deadline) -> int:
-    """Their stored estimates come from different sessions, and a lucky one would stay for ever."""
+    """Their stored estimates come from different sessions, and a lucky one would stay for ever.
+    The first wins if there is no time to compare them."""
     if any(optimal := [rival.policy.is_optimal for rival in rivals]):
         return optimal.index(True)
     if len(rivals) > 1:
         comparison = Comparison(simulator)
         with contextlib.suppress(OutOfTime):
             return int(np.argmax([comparison.mean(rival.policy, deadline) for rival in rivals]))
-    return int(np.argmax([rival.seconds for rival in rivals]))
+    return 0

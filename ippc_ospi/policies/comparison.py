@@ -1,18 +1,21 @@
 """Compare policies on common random numbers that none of them was trained or chosen on."""
 
+import contextlib
 import math
 
 import numpy as np
 
-from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
+from ippc_ospi.errors import OspiError
 from ippc_ospi.policies import Policy
-from ippc_ospi.policies.rollouts import round_returns
+from ippc_ospi.policies.rollouts import round_returns, totals_of, whole_rounds
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.noise import random_keys
 
 _SECONDS_A_POLICY = 0.03  # roughly
 _FEWEST_ROUNDS, _MOST_ROUNDS = 6, 512
-_STREAM = 2  # of a seed's random numbers; the referee has the first
+_MOST_FRESH_ROUNDS, _BATCH = 20_000, 2048
+_STREAM, _FRESH_STREAM = 2, 4  # of a seed's random numbers; the referee has the first and third
 
 
 class Comparison:
@@ -31,3 +34,20 @@ class Comparison:
         keys = self._keys[: 1 if is_certain else rounds]
         mean = float(round_returns(self.simulator, policy, keys, deadline).mean())
         return mean if math.isfinite(mean) else -math.inf
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def fresh_returns(
+    simulator: Simulator, policy: Policy, seed: int | None, seconds: float
+) -> np.ndarray:
+    """Of whole rounds that played no part in choosing it, as many as fit in about that time.
+    With one seed, each has the same noise for every policy."""
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_FRESH_STREAM,)))
+    deadline, found, count = NEVER.within(seconds, grace=10 * seconds), [np.empty(0)], 0
+    with contextlib.suppress(OutOfTime, OspiError):  # a round may never end
+        while count < _MOST_FRESH_ROUNDS and (not count or deadline.seconds_left > seconds / 2):
+            keys = random_keys(rng, min(max(count, _FEWEST_ROUNDS), _BATCH))
+            steps = whole_rounds(simulator, policy, keys, deadline)
+            found.append(totals_of(steps, len(keys), simulator.problem.discount))
+            count += len(keys)
+    return np.concatenate(found)

@@ -12,7 +12,7 @@ from safetensors import SafetensorError
 
 from ippc_ospi.checks.games import differences
 from ippc_ospi.errors import InputError
-from ippc_ospi.exact.solution import Bound
+from ippc_ospi.exact.claims import Bound
 from ippc_ospi.files import write_atomically
 from ippc_ospi.policies.storage import restored, stored
 from ippc_ospi.policies.trained import TrainedPolicy
@@ -21,9 +21,14 @@ from ippc_ospi.problem.catalog import current_hash
 from ippc_ospi.problem.fingerprint import first_difference
 from ippc_ospi.simulator import Simulator
 
-FORMAT, VERSION = "ippc-ospi-policy", 4
+FORMAT, VERSION = "ippc-ospi-policy", 5
+_FIRST_WITH_CLAIMS = 5  # earlier versions' bounds did not go through `exact.claims`
 
 _DAMAGE = (SafetensorError, ValueError, KeyError, TypeError, RuntimeError, IndexError)
+
+
+class NewerPolicyFile(InputError):
+    """A later release wrote it."""
 
 
 def save_policy(trained: TrainedPolicy, simulator: Simulator, path: Path) -> None:
@@ -50,6 +55,12 @@ def read_header(path: Path) -> dict[str, Any]:
     return _read(path, with_tensors=False)[0]
 
 
+def is_for_instance(header: dict[str, Any], problem: Problem) -> bool:
+    stored = header["fingerprint"], current_hash(header["fingerprint"])
+    is_early = header["version"] < _FIRST_WITH_CLAIMS
+    return (problem.fingerprint_without_invariants if is_early else problem.fingerprint) in stored
+
+
 def is_for_game(header: dict[str, Any], simulator: Simulator) -> bool:
     """Of a policy for this problem. One that names no referee was trained as pyRDDLGym plays."""
     is_same_referee = header.get("semantics", "pyrddlgym") == simulator.problem.semantics
@@ -61,19 +72,18 @@ def check_policy_file(path: Path) -> None:
     _read(path, with_tensors=True)
 
 
-def load_policy(path: Path, simulator: Simulator) -> TrainedPolicy:
+def load_policy(path: Path, simulator: Simulator, can_solve: bool = False) -> TrainedPolicy:
+    """If the caller `can_solve` the problem again, it need not rely on an early file's bound."""
     header, tensors = _read(path, with_tensors=True)
+    if can_solve and header["version"] < _FIRST_WITH_CLAIMS:
+        header["bound"] = None
     try:
-        if not _is_for_instance(header, simulator.problem):
+        if not is_for_instance(header, simulator.problem):
             _check_domain(path, header, simulator.problem)
             header |= {"estimate": None, "horizon_errors": {}, "bound": None}  # the instance's own
         return _build(header, tensors, simulator)
     except _DAMAGE as error:
         raise InputError(f"{path} is a damaged policy file: {error}") from None
-
-
-def _is_for_instance(header: dict[str, Any], problem: Problem) -> bool:
-    return problem.fingerprint in (header["fingerprint"], current_hash(header["fingerprint"]))
 
 
 def _check_domain(path: Path, header: dict[str, Any], problem: Problem) -> None:
@@ -102,13 +112,13 @@ def _read(path: Path, with_tensors: bool) -> tuple[dict[str, Any], dict[str, np.
         if metadata.get("format") != FORMAT:
             raise InputError(f"{path} is not an ippc-ospi policy file")
         if int(metadata["version"]) > VERSION:
-            raise InputError(
+            raise NewerPolicyFile(
                 f"{path} is a policy file of version {metadata['version']}; "
                 f"this release reads up to version {VERSION}, so upgrade ippc-ospi"
             )
         if with_tensors and metadata["checksum"] != _checksum(metadata["header"], tensors):
             raise ValueError("its checksum is wrong")
-        return json.loads(metadata["header"]), tensors
+        return json.loads(metadata["header"]) | {"version": int(metadata["version"])}, tensors
     except OSError as error:
         raise InputError(f"cannot read the policy file {path}: {error.strerror or error}") from None
     except _DAMAGE as error:
@@ -121,11 +131,25 @@ def _build(
     policy, value = restored(header, tensors, simulator)
     errors = {int(h): (bias, noise) for h, (bias, noise) in header["horizon_errors"].items()}
     estimate = -np.inf if header["estimate"] is None else header["estimate"]
-    # What was proved for one referee's game says nothing of the other's.
-    is_proved = bool(header.get("bound")) and is_for_game(header, simulator)
+    is_proved = bool(header.get("bound")) and _bound_holds(header, tensors, simulator.problem)
     bound = Bound(**header["bound"]) if is_proved else None
     policy.is_optimal &= is_proved
     return TrainedPolicy(policy, value, header["seconds"], estimate, errors, bound)
+
+
+def _bound_holds(header: dict[str, Any], tensors: dict[str, np.ndarray], problem: Problem) -> bool:
+    """What was proved for one referee's game says nothing of the other's. An early file's bound
+    took no account of invariants, of rounds without an end, of dead ends, or of a relaxed budget
+    after an ending."""
+    is_same_referee = header.get("semantics", "pyrddlgym") == problem.semantics
+    if not (is_same_referee or problem.is_same_for_both_referees):
+        return False
+    if header["version"] >= _FIRST_WITH_CLAIMS:
+        return True
+    best, horizons = tensors.get("table.best", np.zeros((1, 1))), tensors.get("table.horizons", 0)
+    has_dead_end = ((best[0] < 0) & (horizons > 0)).any()
+    ends_early = problem.model.terminations and not header["bound"]["is_optimum"]
+    return not (problem.state_invariants or problem.is_open_ended or has_dead_end or ends_early)
 
 
 def _checksum(header: str, tensors: dict[str, np.ndarray]) -> str:

@@ -1,12 +1,14 @@
 """The rollout loop: play many rounds side by side in the planner's own simulator."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.errors import OspiError
 from ippc_ospi.policies import Policy
+from ippc_ospi.problem.validation import MAX_HORIZON
 from ippc_ospi.simulator import Proposals, Simulator, Transitions, noise
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.coupling import ByStep, Coupling
@@ -20,6 +22,7 @@ class Step(NamedTuple):
     states: np.ndarray  # (state rows, n)
     actions: np.ndarray  # (action rows, n)
     outcome: Transitions
+    stuck: np.ndarray  # the columns for which no legal action was found, whose round has ended
 
 
 def following(policy: Policy) -> Actor:
@@ -62,10 +65,12 @@ def play(
         if len(goes_on) < len(playing):
             playing, states = playing[goes_on], columns(states, goes_on)
         choice = act(step, playing, states, steps_to_go[playing] - step)
-        if len(choice.owners) < len(playing):  # with no legal action, a round ends
+        stuck = playing[:0]
+        if len(choice.owners) < len(playing):
+            stuck = np.delete(playing, choice.owners)
             playing, states = playing[choice.owners], columns(states, choice.owners)
         outcome = simulator.step(states, choice.actions, keys_at(step, playing, choice.actions))
-        yield Step(playing, states, choice.actions, outcome)
+        yield Step(playing, states, choice.actions, outcome, stuck)
         step, states = step + 1, outcome.states
         goes_on = np.flatnonzero(~outcome.terminal & (steps_to_go[playing] > step))
 
@@ -80,9 +85,17 @@ def returns(
     coupling: type[Coupling] = ByStep,
 ) -> np.ndarray:
     """The discounted reward of one rollout from each column."""
-    totals = np.zeros(len(keys))
-    for t, step in enumerate(play(simulator, act, states, steps_to_go, keys, deadline, coupling)):
-        totals[step.playing] += simulator.problem.discount**t * step.outcome.rewards
+    steps = play(simulator, act, states, steps_to_go, keys, deadline, coupling)
+    return totals_of(steps, len(keys), simulator.problem.discount)
+
+
+def totals_of(steps: Iterable[Step], count: int, discount: float) -> np.ndarray:
+    """A rollout that gets stuck is a failure, as a session would be, and has -inf. Left as it is,
+    getting stuck would be the cheapest way through a problem of costs."""
+    totals = np.zeros(count)
+    for t, step in enumerate(steps):
+        totals[step.playing] += discount**t * step.outcome.rewards
+        totals[step.stuck] = -np.inf
     return totals
 
 
@@ -92,6 +105,21 @@ def round_returns(
     steps_to_go = np.full(len(keys), simulator.problem.horizon)
     starts = simulator.starts(len(keys))
     return returns(simulator, following(policy), starts, steps_to_go, keys, deadline)
+
+
+def whole_rounds(
+    simulator: Simulator, policy: Policy, keys: np.ndarray, deadline: Deadline = NEVER
+) -> Iterator[Step]:
+    """As a session plays them. One with no fixed horizon goes on past the steps that plans have."""
+    problem = simulator.problem
+
+    def act(step: int, playing: np.ndarray, states: np.ndarray, _: np.ndarray) -> Proposals:
+        if step == MAX_HORIZON:
+            raise OspiError(f"a round has not ended after {MAX_HORIZON:,} steps")
+        return policy.propose(states, np.full(len(playing), problem.steps_to_go(step)), 1)
+
+    lengths = np.full(len(keys), MAX_HORIZON + 1 if problem.is_open_ended else problem.horizon)
+    return play(simulator, act, simulator.starts(len(keys)), lengths, keys, deadline)
 
 
 def visited_states(

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline
-from ippc_ospi.exact.solution import Bound, Solution
+from ippc_ospi.exact.claims import Bound
+from ippc_ospi.exact.solution import Solution
 from ippc_ospi.policies import HorizonErrors
 from ippc_ospi.policies.alpha_vectors import AlphaPolicy
 from ippc_ospi.policies.factored import FactoredPolicy

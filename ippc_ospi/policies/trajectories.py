@@ -24,11 +24,13 @@ class Trajectories:
     keys: np.ndarray  # (steps, batch)
     rewards: np.ndarray  # (steps, batch)
     has_acted: np.ndarray  # (steps, batch) false after the end, and where no action was legal
+    is_stuck: np.ndarray  # (batch,) where that is why the round ended
 
     def totals(self, discount: float) -> np.ndarray:
-        """The discounted reward of each column; the lowest there is if it is not a number."""
+        """The discounted reward of each column; the lowest there is if it is not a number, or
+        if the round got stuck."""
         totals = discount ** np.arange(len(self.rewards)) @ self.rewards
-        return np.where(np.isfinite(totals), totals, np.finfo(float).min)
+        return np.where(np.isfinite(totals) & ~self.is_stuck, totals, np.finfo(float).min)
 
 
 def most_trajectories(simulator: Simulator) -> int:
@@ -53,6 +55,7 @@ def record(
         noise.derive(keys, 0, steps).reshape(steps, len(keys)),
         np.zeros((steps, len(keys))),
         np.zeros((steps, len(keys)), bool),
+        np.zeros(len(keys), bool),
     )
     played.steps_to_go[0] = steps_to_go
     rollout = play(simulator, act, starts, steps_to_go, keys, deadline)
@@ -62,6 +65,7 @@ def record(
             step.outcome.states,
             step.actions,
         )
+        played.is_stuck[step.stuck] = True
         played.rewards[t, live], played.has_acted[t, live] = step.outcome.rewards, True
         played.steps_to_go[t + 1, live] = (steps_to_go[live] - t - 1) * ~step.outcome.terminal
     return played

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from ippc_ospi.errors import InputError
 from ippc_ospi.problem.catalog import catalog_entry
+from ippc_ospi.problem.library import Library
 from ippc_ospi.problem.loading import (
-    instance_names,
     is_path,
     load_problem,
+    rddl_files,
     read_problem,
     read_sources,
-    relevant_sources,
 )
 from ippc_ospi.problem.model import Problem
 from ippc_ospi.problem.semantics import SemanticsSetting
@@ -26,17 +26,21 @@ def load_problems(words: Sequence[str], semantics: SemanticsSetting = "auto") ->
         problems = [load_problem(words[0], number, semantics=semantics) for number in words[1:]]
         return problems or [load_problem(words[0], semantics=semantics)]
     paths, names = [*filter(is_path, words)], [*filterfalse(is_path, words)]
-    sources = read_sources([Path(path) for path in paths])
+    library = Library(read_sources([Path(path) for path in paths]))
     if names:
-        return [read_problem(sources, name, semantics) for name in names]
-    if len(instance_names(sources)) < 2:
-        return [read_problem(sources, None, semantics)]
-    # Its own file goes first, because instances in several files may have one name.
-    return [
-        read_problem(relevant_sources([source, *sources], name), name, semantics)
-        for source in sources
-        for name in instance_names([source])
-    ]
+        return [read_problem(library.sources_for(name), name, semantics) for name in names]
+    if len(library.instances) < 2:
+        return [read_problem(library.sources, None, semantics)]
+    # All of them are taken, so it does no harm that published ones often have one name.
+    return [read_problem(library.sources_of(own), own.name, semantics) for own in library.instances]
+
+
+def problem_files(words: Sequence[str]) -> list[str]:
+    """The names of all the files that those words may stand for."""
+    if is_path(words[0]):
+        return [str(file) for file in rddl_files([Path(word) for word in words if is_path(word)])]
+    entry = catalog_entry(words[0])
+    return [str(file) for number in entry.instances for file in entry.files(number)]
 
 
 def collect_problems(
@@ -59,14 +63,14 @@ def collect_problems(
     def add(name: str, sources: Sequence[Source], instance: str) -> None:
         problems[name] = functools.cache(lambda: read_problem(sources, instance, semantics))
 
-    sources = read_sources([Path(word) for word in words if is_path(word)])
-    for name in instance_names(sources):
-        add(name, sources, name)
+    library = Library(read_sources([Path(word) for word in words if is_path(word)]))
+    for name in library.instance_names:
+        add(name, library.sources_for(name), name)
     for domain, numbers in domains:
         entry = catalog_entry(domain)
         for number in numbers or entry.instances:
             sources = read_sources(entry.files(number))
-            for name in instance_names(sources):
+            for name in Library(sources).instance_names:
                 # Some domains give all their instances the same name.
                 add(f"{domain}_{number}" if name in problems else name, sources, name)
     if not problems:

@@ -32,16 +32,25 @@ class AsWritten:
     reward: Expression
     preconditions: list[Expression]
     terminations: list[Expression]
+    invariants: list[Expression]
     removed: dict[str, tuple[PVariable, Listed]] = field(default_factory=dict)
     added: set[str] = field(default_factory=set)  # non-fluents and types
 
     @classmethod
     def of(cls, domain: Any) -> "AsWritten":
         cpfs = {cpf.pvar[1][0]: cpf.expr for cpf in domain.cpfs[1]}
-        return cls(cpfs, domain.reward, list(domain.preconds), list(domain.terminals))
+        return cls(
+            cpfs, domain.reward, [*domain.preconds], [*domain.terminals], [*domain.invariants]
+        )
+
+
+def with_invariants(rest: str, written: AsWritten) -> str:
+    """The whole fingerprint. Policy files up to version 4 hold only the `rest`."""
+    return _hash([rest, _unordered(written.invariants)]) if written.invariants else rest
 
 
 def fingerprint(model: Any, initial_values: dict[str, Any], written: AsWritten) -> str:
+    """Of all but the invariants."""
     types = {kind: own for kind, own in model.type_to_objects.items() if kind not in written.added}
 
     def described(role: str, values: str, parameters: list[str], digest: str) -> list[Any]:

@@ -1,8 +1,6 @@
 """From what the user typed, or from text that a server sent, to a `Problem`."""
 
-import contextlib
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import get_args
@@ -11,6 +9,7 @@ from ippc_ospi.errors import InputError
 from ippc_ospi.files import read_text
 from ippc_ospi.host import without_collection
 from ippc_ospi.problem.catalog import catalog_entry
+from ippc_ospi.problem.library import Library
 from ippc_ospi.problem.model import Problem
 from ippc_ospi.problem.semantics import Difference, SemanticsSetting
 from ippc_ospi.problem.source import Source
@@ -41,6 +40,10 @@ def load_problem(
 
 
 def read_sources(paths: Sequence[Path]) -> list[Source]:
+    return [Source(str(file), read_text(file)) for file in rddl_files(paths)]
+
+
+def rddl_files(paths: Sequence[Path]) -> list[Path]:
     files: list[Path] = []
     for path in paths:
         if not os.path.isdir(path):  # noqa: PTH112 (`Path` raises for a name that is too long)
@@ -49,7 +52,7 @@ def read_sources(paths: Sequence[Path]) -> list[Source]:
             files += inside
         else:
             raise InputError(f"the folder {path} has no .rddl file")
-    return [Source(str(file), read_text(file)) for file in dict.fromkeys(files)]
+    return list(dict.fromkeys(files))
 
 
 @without_collection()
@@ -61,7 +64,7 @@ def read_problem(
         raise InputError(f"`semantics` must be auto, rddlsim or pyrddlgym, not `{semantics}`")
     blocks: list[Block] = []
     origin: dict[int, Source] = {}
-    for source in relevant_sources(sources, instance):
+    for source in Library(sources).sources_for(instance):
         for block in parse(source):
             blocks.append(block)
             origin[id(block)] = source
@@ -77,30 +80,15 @@ def read_problem(
 
 def with_semantics(problem: Problem, semantics: SemanticsSetting) -> Problem:
     """The same text as another referee plays it. "auto" leaves it as it is."""
-    is_kept = semantics in ("auto", problem.semantics)
+    is_kept = semantics in ("auto", required(problem).semantics)
     return problem if is_kept else read_problem(problem.sources, problem.name, semantics)
 
 
-def instance_names(sources: Sequence[Source]) -> list[str]:
-    return [name for source in sources for name in _names(source, r"instance\s+(NAME)\s*\{")]
-
-
-def relevant_sources(sources: Sequence[Source], instance: str | None) -> Sequence[Source]:
-    """The files that `instance` needs, so that a fault elsewhere in a folder does not stop it."""
-    with contextlib.suppress(StopIteration):
-        home = next(source for source in sources if instance in instance_names([source]))
-        needed = [home]
-        for kind in ("domain", "non-fluents"):
-            for name in _names(home, rf"{kind}\s*=\s*(NAME)"):
-                header = rf"{kind}\s+(NAME)\s*\{{"
-                needed.append(next(s for s in (home, *sources) if name in _names(s, header)))
-        return list(dict.fromkeys(needed))
-    return sources
-
-
-def _names(source: Source, pattern: str) -> list[str]:
-    code = re.sub(r"//.*", "", source.text)
-    return re.findall(r"(?<![\w-])" + pattern.replace("NAME", r"[\w-]+"), code)
+def required(problem: object) -> Problem:
+    """For the public functions that take one."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"a problem from `load_problem` is needed, not {problem!r:.100}")
+    return problem
 
 
 def _is_rddl(file: Path) -> bool:

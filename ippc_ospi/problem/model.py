@@ -14,7 +14,8 @@ from pyRDDLGym.core.simulator import RDDLSimulator
 
 from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.problem.differences import Differences
-from ippc_ospi.problem.fingerprint import AsWritten, domain_parts, fingerprint
+from ippc_ospi.problem.expressions import first_word, names_in
+from ippc_ospi.problem.fingerprint import AsWritten, domain_parts, fingerprint, with_invariants
 from ippc_ospi.problem.layout import Fluent, Layout
 from ippc_ospi.problem.lifted import LiftedModel
 from ippc_ospi.problem.observability import (
@@ -32,7 +33,7 @@ from ippc_ospi.problem.rewriting.spelling import respell
 from ippc_ospi.problem.rewriting.truth_tables import factor_truth_tables
 from ippc_ospi.problem.rewriting.values import normalise_values
 from ippc_ospi.problem.semantics import Difference, Semantics, SemanticsSetting
-from ippc_ospi.problem.source import Source
+from ippc_ospi.problem.source import Source, error_at
 from ippc_ospi.problem.syntax.parser import MAX_NESTING
 from ippc_ospi.problem.syntax.tokens import KEYWORDS
 from ippc_ospi.problem.validation import NameCheck, check_size
@@ -102,6 +103,8 @@ class Problem:
             self._layout("observ-fluent") if self.is_partially_observed else Layout(())
         )
         self.percepts = self.observations if self.is_partially_observed else self.states  # a turn's
+        if self.semantics == "pyrddlgym":
+            self._check_first_state()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy reads the text again: pyRDDLGym's model holds functions that cannot be pickled."""
@@ -109,6 +112,10 @@ class Problem:
 
         terms = self.sources, self.name, self.semantics
         return read_problem, terms, {"initial_state": self.initial_state}
+
+    def steps_to_go(self, step: int) -> int:
+        """After so many steps of a round. With no fixed horizon, that of the plans recedes."""
+        return self.horizon - (step % (self.horizon // 2) if self.is_open_ended else step)
 
     @property
     def initial_values(self) -> dict[str, Any]:
@@ -121,7 +128,26 @@ class Problem:
 
     @cached_property
     def fingerprint(self) -> str:
+        return with_invariants(self.fingerprint_without_invariants, self.as_written)
+
+    @cached_property
+    def fingerprint_without_invariants(self) -> str:
         return fingerprint(self.model, self.initial_values, self.as_written)
+
+    @property
+    def is_same_for_both_referees(self) -> bool:
+        """True only if that is sure. A broken invariant ends only pyRDDLGym's round."""
+        return not (self.differences or self.state_invariants)
+
+    @property
+    def state_invariants(self) -> list[Any]:
+        """The invariants that play can break: those that read more than non-fluents."""
+        roles = self.model.variable_types
+        return [
+            invariant
+            for invariant in self.model.invariants
+            if any(roles.get(name, "non-fluent") != "non-fluent" for name in names_in(invariant))
+        ]
 
     @cached_property
     def domain_parts(self) -> dict[str, str]:
@@ -139,6 +165,25 @@ class Problem:
                 if np.isnan([reward, *self.states.from_tensors(simulator.state)]).any():
                     return "rddlsim"
         return "rddlsim" if "form" in kinds else "pyrddlgym"
+
+    def _check_first_state(self) -> None:
+        """pyRDDLGym tests invariants only after a step, and then ends the round without a word."""
+        simulator, broken = copy.copy(self.rddl_simulator), list[Any]()
+        simulator.subs, simulator.rng = dict(self.initial_values), np.random.default_rng(0)
+
+        def is_broken(invariant: Any) -> bool:
+            return not simulator._sample(invariant, simulator.subs)
+
+        with suppress(InputError), explained(self.name):
+            if at_first := list(filter(is_broken, self.model.invariants)):
+                simulator.step({})
+                broken = list(filter(is_broken, at_first))
+        if broken:
+            raise error_at(
+                first_word(broken[0]) or "",
+                f"the initial state of {self.name} breaks this invariant, so pyRDDLGym would end "
+                "its rounds after one step; mend either, or play on with the semantics `rddlsim`",
+            )
 
     def _layout(self, role: str) -> Layout:
         model = self.model

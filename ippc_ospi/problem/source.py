@@ -1,6 +1,8 @@
 """RDDL text, and errors that point into it."""
 
+import re
 from dataclasses import dataclass
+from functools import cached_property
 
 from ippc_ospi.errors import InputError
 
@@ -14,9 +16,17 @@ class Source:
     name: str
     text: str
 
+    @cached_property
+    def code(self) -> str:
+        """The text with its comments blanked, so that offsets still hold."""
+        return re.sub(r"//.*", lambda comment: " " * len(comment[0]), self.text)
+
+    def line_at(self, offset: int) -> int:
+        return self.text.count("\n", 0, offset) + 1
+
     def error(self, offset: int, message: str) -> InputError:
         line_start = self.text.rfind("\n", 0, offset) + 1
-        number = self.text.count("\n", 0, offset) + 1
+        number = self.line_at(offset)
         before = self.text[max(line_start, offset - _QUOTED_WIDTH) : offset].lstrip()
         after = self.text[offset : offset + _QUOTED_WIDTH].partition("\n")[0]
         line = "".join(char if char.isprintable() else " " for char in before + after)

@@ -158,8 +158,4 @@ class Audit:
 
 
 def _exceeds(advantages: list[float], errors: float, fewest: int = _FEWEST_DEPARTURES) -> bool:
-    """Whether their mean is above 0 by so many standard errors."""
-    if len(advantages) < fewest:
-        return False
-    found = Estimate.of(advantages)
-    return found.mean > errors * found.error + 1e-9
+    return len(advantages) >= fewest and Estimate.of(advantages).exceeds_zero(errors)

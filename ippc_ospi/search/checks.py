@@ -33,9 +33,9 @@ class Confirmed(Wrapper):
     def decide(
         self, state: np.ndarray, steps_to_go: int, deadline: Deadline = NEVER
     ) -> Decision | None:
-        start, proposal = time.monotonic(), self.inner.decide(state, steps_to_go, deadline)
+        start, proposal = time.perf_counter(), self.inner.decide(state, steps_to_go, deadline)
         if proposal and deadline.at < math.inf:
-            proposal = dataclasses.replace(proposal, seconds=time.monotonic() - start)
+            proposal = dataclasses.replace(proposal, seconds=time.perf_counter() - start)
         if not proposal or not proposal.chosen or self._audit.is_trusted:
             return proposal
         try:

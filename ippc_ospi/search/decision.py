@@ -143,13 +143,13 @@ class _Race:
         self.everyone = np.arange(len(roots.owners))
         # By action, then tree. An action that drops out has the first trees only.
         self.values = [np.empty(0) for _ in self.everyone]
-        self.start, self.used, self.transitions = time.monotonic(), 0, 0
+        self.start, self.used, self.transitions = time.perf_counter(), 0, 0
         self.levels = min(search.choose.horizon, steps_to_go)
 
     def progress(self) -> float:
         if self.samples:
             return self.used / self.samples
-        return (time.monotonic() - self.start) / self.seconds if self.seconds > 0 else 1.0
+        return (time.perf_counter() - self.start) / self.seconds if self.seconds > 0 else 1.0
 
     def screen(self) -> int | None:
         """The most promising rival of the policy's action, unless all are clearly worse."""
@@ -174,7 +174,7 @@ class _Race:
 
     def sample(self, actions: np.ndarray, trees: int | None = None) -> None:
         """One pass: search `actions` in a batch of new trees."""
-        rule, start = self.rule, time.monotonic()
+        rule, start = self.rule, time.perf_counter()
         budget = self.samples or self.seconds / (rule.seconds_a_step * self.levels)
         size, cores = budget / _PASSES, rule.workers.cores
         if not self.samples:  # a fixed amount is divided in the same way, whatever the cores
@@ -191,8 +191,8 @@ class _Race:
             self.values[action] = np.append(self.values[action], values)
         self.used += trees * len(actions)
         self.transitions += sum(part.transitions for part in parts)
-        a_wave, samples = (time.monotonic() - start) / self.levels, trees * len(actions)
-        rule.seconds_a_step = a_wave / samples
+        a_wave, samples = (time.perf_counter() - start) / self.levels, trees * len(actions)
+        rule.seconds_a_step = max(a_wave, WAVE_SECONDS / 100) / samples  # the clock may not tick
         rule.quickest_step = min(rule.quickest_step, max(a_wave - WAVE_SECONDS, 0) / samples)
 
     def gain(self, action: int, first_tree: int = 0) -> tuple[float, float]:

@@ -41,4 +41,5 @@ class RolloutLeaf:
     def __call__(
         self, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray, deadline: Deadline
     ) -> np.ndarray:
-        return returns(self.simulator, following(self.policy), states, steps_to_go, keys, deadline)
+        act = following(self.policy)
+        return returns(self.simulator, act, states, steps_to_go, keys, deadline).clip(min=-1e100)

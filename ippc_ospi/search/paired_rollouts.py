@@ -91,10 +91,10 @@ class PairedRollouts:
         jobs = [
             (*model, columns(states, s), steps_to_go[s], own[s], plans[s], keys[s]) for s in shares
         ]
-        gaps, start = np.empty(len(keys)), time.monotonic()
+        gaps, start = np.empty(len(keys)), time.perf_counter()
         gaps[np.concatenate(shares)] = np.concatenate(self._workers.map(_paired_gaps, jobs))
         waves = steps_to_go.max() * WAVE_SECONDS
-        a_step = (time.monotonic() - start - waves) / (2 * steps_to_go.sum())
+        a_step = (time.perf_counter() - start - waves) / (2 * steps_to_go.sum())
         self._step_seconds = max(a_step, self._step_seconds / 2, self.simulator.step_cost)
         return [Estimate.of(part) for part in np.split(gaps, np.cumsum(counts)[:-1])]
 

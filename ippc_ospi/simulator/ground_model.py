@@ -12,7 +12,7 @@ from ippc_ospi.problem import Problem
 from ippc_ospi.simulator.actions.coding import ActionCoding
 from ippc_ospi.simulator.actions.constraints import Constraints, Variable
 from ippc_ospi.simulator.compiler.distributions import Distributions
-from ippc_ospi.simulator.compiler.graph import ACTION, TRUE, Graph, NotCompilable
+from ippc_ospi.simulator.compiler.graph import ACTION, CHANCE, STATE, TRUE, Graph, NotCompilable
 from ippc_ospi.simulator.compiler.grounding import Grounder
 
 NO_TIME = "the clock is too short to compile it"
@@ -49,7 +49,21 @@ class Dynamics:
         advanced = g.substituted(advanced, g.cone([ends, wanted]))
         reward = grounder.formula(problem.model.reward, is_exact=False)
         ends, wanted = advanced.get(ends, ends), advanced.get(wanted, wanted)
+        if ends != wanted:  # most invariants only repeat the limits to which a CPF clips
+            parts = g.parts(ends, "or", STATE | ACTION | CHANCE)
+            ends = g.or_(*(part for part in parts if not _is_refuted(g, part)))
         return cls(reward, successor, grounder.rows(problem.observations), ends, wanted)
+
+
+def _is_refuted(g: Graph, condition: int) -> bool:
+    """Whether it is a comparison that the ranges of its sides rule out."""
+    is_negated = g[condition].value == (1, 0)
+    test = g[g[condition].operands[0] if is_negated else condition]
+    if test.operation not in ("le", "lt"):
+        return False
+    lesser, greater = (g[side].range for side in test.operands[:: -1 if is_negated else 1])
+    is_strict = (test.operation == "lt") != is_negated
+    return lesser.low >= greater.high if is_strict else lesser.low > greater.high
 
 
 class GroundModel:

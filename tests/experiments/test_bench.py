@@ -38,9 +38,9 @@ def bench(folder, jobs, retry=False, **how):
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + 200
+    deadline = time.perf_counter() + 200
     while not (result := condition()):
-        assert time.monotonic() < deadline
+        assert time.perf_counter() < deadline
         time.sleep(0.05)
     return result
 

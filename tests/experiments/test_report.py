@@ -9,7 +9,7 @@ from ippc_ospi import InputError
 from ippc_ospi.cli.display import print_table
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.report.formats import write_report
-from ippc_ospi.experiments.report.scores import add_reference, gather
+from ippc_ospi.experiments.report.gathering import add_reference, gather
 from ippc_ospi.experiments.report.tables import build_tables
 from ippc_ospi.files import shipped
 from ippc_ospi.learning.log import LogEntry
@@ -49,11 +49,11 @@ def test_scores_and_significance_match_a_hand_calculation(tmp_path):
     tables = tables_of(gather([folder_with(tmp_path, *rows)]))
     assert tables["IPPC score"] == [
         ["d", "2", "0.750", "0.625"],
-        ["e", "1", "0.000", "1.000"],
+        ["e", "1", "0.000 (1 failed)", "1.000"],
         ["f", "1", "0.000", "0.000"],
-        ["Overall", "4", "0.375", "0.562"],
+        ["Overall", "4", "0.375 (1 failed)", "0.562"],
     ]
-    assert tables["Significant wins and losses"] == [["a", "b", "1", "2", "1"]]
+    assert tables["Significant wins and losses"] == [["a (1 failed)", "b", "1", "2", "1"]]
     assert tables["Failed jobs"] == [["e", "1", "a", "crashed"]]
     assert tables["Mean reward of a round"][0][3] == "30.00 ± 12.71"  # Student's t with 1 degree
 

@@ -22,12 +22,13 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 }  # fmt: skip
 
 
+def report_files(folder: Path) -> list[Path]:
+    return [folder / f"report.{suffix}" for suffix in ("html", "csv", "tex")]
+
+
 def write_report(results: Results, tables: Sequence[Table], folder: Path) -> list[Path]:
-    texts = {
-        folder / "report.html": to_html(results, tables),
-        folder / "report.csv": to_csv(results),
-        folder / "report.tex": "\n".join(map(to_latex, tables)),
-    }
+    contents = to_html(results, tables), to_csv(results), "\n".join(map(to_latex, tables))
+    texts = dict(zip(report_files(folder), contents, strict=True))
     for path, text in texts.items():
         write_atomically(path, text.encode(errors="replace"))
     return list(texts)

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ippc_ospi.experiments.report.scores import Results
-from ippc_ospi.experiments.report.tables import by_domain, mean_score
+from ippc_ospi.experiments.report.tables import by_domain, marked
 from ippc_ospi.experiments.trials import Trial
 
 _MOST_CURVES = 100  # rows of panels
@@ -34,9 +34,15 @@ def score_plot(results: Results) -> bytes:
         figsize=(8, 1.1 + 0.17 * len(groups) * (len(planners) + 0.4)), layout="constrained"
     )
     axes, height = figure.subplots(), 0.8 / len(planners)
+    means = [results.mean_scores(problems)[0] for problems in groups.values()]
     for i, planner in enumerate(planners):
-        scores = [mean_score(results, planner, problems) or 0 for problems in groups.values()]
-        axes.barh(positions + (i + 0.5) * height - 0.4, scores, height, color=f"C{i}")
+        places = positions + (i + 0.5) * height - 0.4
+        axes.barh(places, [own.get(planner, 0) for own in means], height, color=f"C{i}")
+        for place, own, problems in zip(places, means, groups.values(), strict=True):
+            label = marked(
+                "" if planner in own else "no score", results.failures(planner, problems)
+            )
+            axes.text(0.005, place, label, fontsize=6, va="center")
     axes.set(xlim=(0, 1), ylim=(len(groups) - 0.5, -0.5), xlabel="IPPC score")
     axes.set_yticks(positions, list(groups))
     _add_legend(figure, planners)
@@ -47,7 +53,9 @@ def score_plot(results: Results) -> bytes:
 def reward_plot(results: Results) -> bytes:
     """Each planner's reward and interval on each instance, on the scale of the IPPC score."""
     problems = [
-        p for p in results.problems if any(results.score(p, name) for name in results.methods)
+        problem
+        for problem in results.problems
+        if any(results.score(problem, name) is not None for name in results.methods)
     ]
     figure = Figure(figsize=(8, 1.3 + 0.22 * len(problems)), layout="constrained")
     axes = figure.subplots()
@@ -55,11 +63,13 @@ def reward_plot(results: Results) -> bytes:
         rewards = {
             name: cell.reward for name, cell in results.cells[problem].items() if cell.reward
         }
-        base = results.bases[problem]
-        span = max(reward.mean for reward in rewards.values()) - base
+        base = results.bases.get(problem, np.inf)
+        span = max([0, *(reward.mean - base for reward in rewards.values())])
         for i, planner in enumerate(results.methods):
-            if reward := rewards.get(planner):
-                position = row + 0.6 * ((i + 0.5) / len(results.methods) - 0.5)
+            position = row + 0.6 * ((i + 0.5) / len(results.methods) - 0.5)
+            label = marked("", results.failures(planner, [problem]))
+            axes.text(1.49, position, label, color=f"C{i}", fontsize=6, ha="right", va="center")
+            if span and (reward := rewards.get(planner)):
                 share = max((reward.mean - base) / span, -0.25)
                 axes.errorbar(
                     share, position, xerr=reward.ci95 / span, fmt="o", ms=3, color=f"C{i}"
@@ -79,7 +89,7 @@ def reward_plot(results: Results) -> bytes:
 def learning_plot(results: Results) -> bytes | None:
     """A row of panels for each problem and planner that learned: reward and losses against time."""
     rows = [
-        (f"{' '.join(problem)}, {planner}", cell.learning)
+        (marked(f"{' '.join(problem)}, {planner}", len(cell.failures)), cell.learning)
         for problem in results.problems
         for planner, cell in results.cells[problem].items()
         if cell.learning

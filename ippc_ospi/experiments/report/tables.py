@@ -19,15 +19,13 @@ class Table:
 
 
 def build_tables(results: Results) -> list[Table]:
-    makers = (_scores, _rewards, _wins, _search_gains, _failures, _methods)
+    makers = (_scores, _rewards, _wins, _search_gains, _failures, _notes, _methods)
     return [table for make in makers if (table := make(results)).rows]
 
 
-def mean_score(results: Results, planner: str, problems: list[ProblemKey]) -> float | None:
-    scores = [
-        score for problem in problems if (score := results.score(problem, planner)) is not None
-    ]
-    return fmean(scores) if scores else None
+def marked(text: object, failures: int) -> str:
+    """A figure or a name, with the number of failed jobs that bear on it."""
+    return f"{text} ({failures} failed)" if failures else str(text)
 
 
 def by_domain(results: Results) -> dict[str, list[ProblemKey]]:
@@ -36,21 +34,23 @@ def by_domain(results: Results) -> dict[str, list[ProblemKey]]:
 
 
 def _scores(results: Results) -> Table:
-    def text(planner: str, problems: list[ProblemKey]) -> str:
-        count = sum(results.score(problem, planner) is not None for problem in problems)
-        score = mean_score(results, planner, problems)
-        return "-" if score is None else f"{score:.3f}" + f" (on {count})" * (count < len(problems))
+    def row(name: str, problems: list[ProblemKey]) -> list[str]:
+        scores, covered = results.mean_scores(problems)
+        count = f"{len(covered)}" + f" of {len(problems)}" * (len(covered) < len(problems))
+        cells = (
+            marked(f"{scores[p]:.3f}" if p in scores else "-", results.failures(p, problems))
+            for p in results.methods
+        )
+        return [name, count, *cells]
 
     groups = [*by_domain(results).items(), ("Overall", results.problems)]
     return Table(
         SCORES,
         ["Domain", "Instances", *results.methods],
-        [
-            [name, str(len(ps)), *(text(planner, ps) for planner in results.methods)]
-            for name, ps in (groups if results.has_rivals else ())
-        ],
+        [row(*group) for group in groups if results.has_rivals],
         note="(reward - base) / (best - base), at least 0. The base is the better of the no-op and "
-        "the random agent. A failed job scores 0.",
+        "the random agent. A failed job scores 0. A row covers the instances on which all of its "
+        "planners have a score; one with no rival or no base has none.",
     )
 
 
@@ -58,7 +58,7 @@ def _rewards(results: Results) -> Table:
     def text(cell: Cell | None) -> str:
         if cell is None or cell.reward is None:
             return "failed" if cell else "-"
-        return str(cell.reward) + f" ({len(cell.failures)} failed)" * bool(cell.failures)
+        return marked(cell.reward, len(cell.failures))
 
     rows = [
         [
@@ -77,11 +77,10 @@ def _wins(results: Results) -> Table:
     rows = []
     for planner, rival in combinations(results.methods, 2):
         outcomes = [results.comparison(problem, planner, rival) for problem in results.problems]
-        rows.append([planner, rival, *(str(outcomes.count(sign)) for sign in (1, 0, -1))])
-    note = (
-        "A difference is significant when it exceeds twice its standard error or, "
-        "with several seeds, its 95% interval."
-    )
+        shared = [p for p in results.problems if {planner, rival} <= results.cells[p].keys()]
+        names = (marked(name, results.failures(name, shared)) for name in (planner, rival))
+        rows.append([*names, *(str(outcomes.count(sign)) for sign in (1, 0, -1))])
+    note = "By Student's t at the 5% level. A planner whose every job failed loses."
     return Table(
         "Significant wins and losses",
         ["Planner", "Against", "Wins", "Neither", "Losses"],
@@ -97,7 +96,8 @@ def _search_gains(results: Results) -> Table:
         for planner, cell in results.cells[problem].items():
             if cell.reward and cell.policy:
                 verdict = ("level", "better", "worse")[(gain := cell.reward - cell.policy).sign]
-                figures = (cell.policy, cell.reward, gain, verdict, cell.gain or "-")
+                reward = marked(cell.reward, len(cell.failures))
+                figures = (cell.policy, reward, gain, verdict, cell.gain or "-")
                 rows.append([*problem, planner, *map(str, figures)])
     header = ["Domain", "Instance", "Planner", "Policy alone", "With search", "Gain", "Search is"]
     header.append("Audited gain")
@@ -118,11 +118,16 @@ def _failures(results: Results) -> Table:
     return Table("Failed jobs", ["Domain", "Instance", "Planner", "Cause"], rows, 4)
 
 
+def _notes(results: Results) -> Table:
+    return Table("Results that share a name", ["Note"], [[note] for note in results.notes])
+
+
 def _methods(results: Results) -> Table:
     rows = []
     for planner, method in results.methods.items():
         cells = [cells[planner] for cells in results.cells.values() if planner in cells]
         times = [cell.step_seconds for cell in cells if cell.step_seconds is not None]
-        rows.append([planner, method, f"{1000 * fmean(times):.1f}" if times else "-"])
+        time = f"{1000 * fmean(times):.1f}" if times else "-"
+        rows.append([planner, method, marked(time, results.failures(planner, results.problems))])
     note = "The time a step is the whole session over its steps, learning and the server included."
     return Table("How each planner was measured", ["Planner", "Method", "ms a step"], rows, 2, note)

@@ -109,7 +109,7 @@ class Imitation(Trainer):
         lengths = np.where(elsewhere, rng.integers(horizon // 2, horizon, rounds) + 1, horizon)
         keys, totals, parts = random_keys(rng, rounds), np.zeros(rounds), []
         steps = list(play(simulator, following(player), starts, lengths, keys, deadline))
-        for t, (playing, states, _, outcome) in reversed(list(enumerate(steps))):
+        for t, (playing, states, _, outcome, _) in reversed(list(enumerate(steps))):
             totals[playing] = outcome.rewards + simulator.problem.discount * totals[playing]
             is_kept = (outcome.states != states).any(axis=0) | (t == 0)
             is_kept |= rng.random(len(playing)) < self.hyper.still_share

@@ -16,6 +16,7 @@ from ippc_ospi.problem.expressions import (
 )
 from ippc_ospi.problem.rewriting.vocabulary import Term, Vocabulary
 from ippc_ospi.problem.semantics import Difference
+from ippc_ospi.problem.source import error_at
 
 NUMBERS = ("bool", "bit", "int", "real")  # each holds those before it; a bit is the number 0 or 1
 Scope = dict[str, str]  # variable: type
@@ -25,6 +26,7 @@ _INTEGRAL = {"sgn", "round", "floor", "ceil", "div", "mod"}
 _INTEGRAL |= {"Poisson", "Binomial", "NegativeBinomial", "Geometric", "Multinomial"}
 _KEEP_BITS = {"*", "prod", "min", "max", "minimum", "maximum", "abs"}
 _KEEP_INTEGERS = {"+", "-", "sum", "pow"}
+_NO_POWER = "`^` means `and`, but an operand is a number; for a power, write `pow[x, 2]`"
 
 
 class Elaboration:
@@ -41,7 +43,9 @@ class Elaboration:
             case "pvar":
                 return self._fluent(expression, scope, expected)
             case "boolean":
-                operands = tuple(self.visit(argument, scope)[0] for argument in arguments)
+                operands, kinds = zip(*(self.visit(a, scope) for a in arguments), strict=True)
+                if tag == "^" and {"int", "real"} & set(kinds):
+                    raise error_at(tag, _NO_POWER)
                 return Expression((tag, operands)), "bool"
             case "relational":
                 return self._comparison(expression, scope), "bool"

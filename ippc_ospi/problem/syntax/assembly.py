@@ -19,7 +19,8 @@ OPEN_ENDED_HORIZON = 200  # how far ahead to plan in a round that ends only on a
 
 
 def choose_instance(blocks: Sequence[Block], name: str | None, where: str) -> Block:
-    instances = {block.name: block for block in blocks if block.kind == "instance"}
+    """Of namesakes, the first: the instance's own file comes before the others."""
+    instances = _first_by_name(blocks, "instance")
     if not instances:
         raise InputError(f"{where} has no `instance` block; give the instance's file as well")
     if name in instances:
@@ -93,9 +94,20 @@ def _non_fluents(
     if not is_alone or not candidates or "init_non_fluent" in instance.sections:
         return []
     name = candidates[-1].name
+    if len(candidates) > 1:
+        message = f"the instance names no non-fluents, and {len(candidates)} blocks would fit"
+        raise error_at(name, f"{message}; add `non-fluents = NAME;` to the instance")
     remedy = f"add `non-fluents = {name};` to the instance"
     found.append(Difference(name, f"rddlsim ignores this block; {remedy}", "reading"))
     return [] if semantics == "rddlsim" else candidates[-1:]
+
+
+def _first_by_name(blocks: Sequence[Block], kind: str) -> dict[str, Block]:
+    found: dict[str, Block] = {}
+    for block in blocks:
+        if block.kind == kind:
+            found.setdefault(block.name, block)
+    return found
 
 
 def _section(block: Block, name: str) -> Any:
@@ -105,7 +117,7 @@ def _section(block: Block, name: str) -> Any:
 
 
 def _referenced(blocks: Sequence[Block], kind: str, name: str) -> Block:
-    candidates = {block.name: block for block in blocks if block.kind == kind}
+    candidates = _first_by_name(blocks, kind)
     if name in candidates:
         return candidates[name]
     if kind == "domain" and len(candidates) == 1 == sum(b.kind == "instance" for b in blocks):

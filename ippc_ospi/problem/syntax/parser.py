@@ -25,6 +25,7 @@ MAX_NESTING = 500  # operators inside operators; `a + b + c` is two deep
 
 _MAX_OPEN = 20 * MAX_NESTING  # symbols on the parser's stack; no level of nesting needs 20
 _TOO_DEEP = f"an expression's nesting is over the limit of {MAX_NESTING}"
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "~=")
 _CONNECTIVES = {"^": "^", "&": "^", "|": "|", "=>": "=>", "<=>": "<=>"}
 
 
@@ -78,13 +79,20 @@ class _Grammar(RDDLParser):
         p[0] = Block("non-fluents", p[2], p[4])
 
     def p_expr(self, p: Any) -> None:
-        # Brackets leave no trace in the tree.
+        # Brackets make no node of their own.
         p[0] = expression = p[1] if isinstance(p[1], Expression) else Expression(p[1])
         expression.depth = max(
             (getattr(c, "depth", 0) + 1 for c in children(expression)), default=0
         )
         if expression.depth > MAX_NESTING:
             raise _TooDeep
+        expression.is_bracketed = isinstance(p[1], Expression)
+        if not expression.is_bracketed and _is_chain(expression):
+            raise error_at(
+                expression[0],
+                "a chain of comparisons compares a truth value with the next operand; write "
+                "`a <= x ^ x <= b`, or add brackets if that is meant",
+            )
         if expression[0] in _CONNECTIVES:
             for side in expression.args:
                 if _CONNECTIVES.get(side[0]) == _CONNECTIVES[expression[0]]:
@@ -139,7 +147,8 @@ class _Grammar(RDDLParser):
     def p_dollar_objects(self, p: Any) -> None:
         """object_const_list : object_const_list COMMA ENUM_VAL
         | ENUM_VAL"""
-        p[0] = [p[1]] if len(p) == 2 else [*p[1], p[3]]
+        p[0] = [] if len(p) == 2 else p[1]
+        p[0].append(p[len(p) - 1])
 
     def p_integer_discount(self, p: Any) -> None:
         """discount_section : DISCOUNT ASSIGN_EQUAL INTEGER SEMI"""
@@ -164,6 +173,13 @@ class _Grammar(RDDLParser):
 
     def p_error(self, token: Token | None) -> None:
         raise _Unexpected(token)
+
+
+def _is_chain(expression: Expression) -> bool:
+    """As in `a <= x <= b`."""
+    return expression[0] in _COMPARISONS and any(
+        side[0] in _COMPARISONS and not side.is_bracketed for side in expression.args
+    )
 
 
 @functools.cache

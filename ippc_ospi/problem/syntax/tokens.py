@@ -48,7 +48,9 @@ _FOLLOWED_BY = {  # the keywords that rddlsim lacks, and what comes after each
     }.items()
     for word in words.split()
 }
-_DECLARATION = re.compile(r"(\w+)\s*\([\w\s,-]*\)\s*:\s*\{")  # of a fluent with parameters
+_DECLARATION = re.compile(
+    r"(?<!\w)(\w++)\s*+\([\w\s,-]*+\)\s*+:\s*+\{"
+)  # of a fluent with parameters
 _MAX_DIGITS = 18  # what an int64 is sure to hold
 
 
@@ -63,9 +65,14 @@ class Token:
 
 def tokenize(source: Source) -> Iterator[Token]:
     """A word that only pyRDDLGym reserves is a name, unless it stands where its keyword would."""
-    declared, before = set(_DECLARATION.findall(source.text)), ""
+    declared, before = set(_DECLARATION.findall(source.code)), ""
     for token, after, next_after in _with_lookahead(_tokens(source)):
         kind = token.type
+        if kind == "ENUM_VAL" and after == "LBRACK" and source.text[token.lexpos] == "$":
+            name = token.value.replace("@", "$")
+            raise source.error(
+                token.lexpos, f"`{name}` is an external function, which is not supported"
+            )
         if kind in _FOLLOWED_BY:
             is_keyword = after == _FOLLOWED_BY[kind]
             if kind in ("ROW", "COLUMN"):

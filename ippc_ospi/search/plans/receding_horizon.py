@@ -86,9 +86,9 @@ class PlanSearch(Search):
         size = min(size, math.sqrt(size * _USUAL_ROLLOUTS))
         with contextlib.suppress(OutOfTime):
             while not used or left() > size / 2:
-                start = time.monotonic()
+                start = time.perf_counter()
                 plan = self._local.improved(state, steps_to_go, plan, horizon, size, deadline)
-                self._step_seconds = max(time.monotonic() - start, 1e-9) / (size * horizon)
+                self._step_seconds = max(time.perf_counter() - start, 1e-9) / (size * horizon)
                 self._quickest_step = min(self._quickest_step, self._step_seconds)
                 used += size
         return plan, used

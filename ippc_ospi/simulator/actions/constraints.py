@@ -15,6 +15,8 @@ from ippc_ospi.simulator.compiler.graph import ACTION, FALSE, ONE, TRUE, ZERO, G
 
 Variable = tuple[int, float | None]  # an atom, or (row, None) for a numeric fluent
 _STRICTNESS = 1e-7  # a < b is read as a <= b - this
+# Whole values get so much room, since rearranging rounds: 0.1 * 43 <= 4.3, but 4.3 / 0.1 < 43.
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -96,9 +98,13 @@ class Constraints:
         heaviest = sum(max(weight, 0) for weight in weights.values())
         if len(weights) == 1 and value is None:
             limits, tighter = (self.upper, "min") if weight > 0 else (self.lower, "max")
-            limits[row] = g.apply(tighter, limits[row], g.apply("div", bound, g.constant(weight)))
+            limit = g.apply("div", bound, g.constant(weight))
+            is_exact = float(weight).is_integer() and g[bound].range.integral
+            if self.layout.fluent_at(row).kind == "int" and not is_exact:
+                limit = g.add(limit, g.constant(math.copysign(ROUNDING, weight)))
+            limits[row] = g.apply(tighter, limits[row], limit)
         elif len(weights) == 1 and weight > 0:
-            fits = g.apply("le", g.constant(weight), bound)
+            fits = g.apply("le", g.constant(weight - ROUNDING), bound)
             self.allowed[row, value] = g.and_(self.allowed[row, value], fits)
         elif self._is_discrete(excess) and heaviest > g[bound].range.low:
             self.sums.append((weights, bound))

@@ -1,4 +1,4 @@
-"""Find the fluents that can bear on a reward, termination, observation or precondition."""
+"""Find the fluents that can bear on a reward, an ending, an observation or precondition."""
 
 import copy
 import dataclasses
@@ -14,9 +14,7 @@ def _relevant_nodes(model: GroundModel) -> set[int]:
     g, dynamics = model.graph, model.dynamics
     assert dynamics is not None
     tested = [node for node in g.cone(model.preconditions or ()) if g[node].operation == "state"]
-    return influences(
-        model, [dynamics.reward, dynamics.termination, *dynamics.observation, *tested]
-    )
+    return influences(model, [dynamics.reward, dynamics.terminal, *dynamics.observation, *tested])
 
 
 def influences(model: GroundModel, roots: list[int]) -> set[int]:
@@ -48,15 +46,11 @@ def irrelevant_reals(model: GroundModel) -> np.ndarray:
 
 
 def pruned(model: GroundModel) -> GroundModel:
-    """The same rewards for less work: irrelevant reals stand still, and so break no invariant."""
-    result, g = copy.copy(model), model.graph
+    """The same rewards and endings for less work: irrelevant reals stand still."""
+    result = copy.copy(model)
     if (dynamics := model.dynamics) and len(rows := irrelevant_reals(model).tolist()):
-        successor, relevant, frozen = list(dynamics.successor), _relevant_nodes(model), {}
+        successor = list(dynamics.successor)
         for row in rows:
-            successor[row] = g.input("state", row, ANY_REAL)
-            if dynamics.successor[row] not in relevant and g[dynamics.successor[row]].depends:
-                frozen[dynamics.successor[row]] = successor[row]
-        above = [node for node in g.cone([dynamics.terminal]) if node not in frozen]
-        terminal = g.substituted(frozen, above).get(dynamics.terminal, dynamics.terminal)
-        result.dynamics = dataclasses.replace(dynamics, successor=successor, terminal=terminal)
+            successor[row] = model.graph.input("state", row, ANY_REAL)
+        result.dynamics = dataclasses.replace(dynamics, successor=successor)
     return result

@@ -19,8 +19,11 @@ class Distributions:
         """`reached` is false where the result cannot matter; only exact enumeration needs it."""
         return self._draw("bernoulli", chance)
 
-    def discrete(self, weights: Sequence[int], reached: int = TRUE) -> int:
-        """An index drawn in proportion to `weights`, as a chain of coins."""
+    def discrete(
+        self, weights: Sequence[int], reached: int = TRUE, are_chances: bool = False
+    ) -> int:
+        """An index drawn in proportion to `weights`, as a chain of coins. If they `are_chances`,
+        the referees insist that they add up to 1."""
         g = self.graph
         possible = [(index, weight) for index, weight in enumerate(weights) if weight != ZERO]
         tails = list(itertools.accumulate([weight for _, weight in possible[::-1]], g.add))[::-1]
@@ -34,7 +37,7 @@ class Distributions:
             result = g.select(coin, g.constant(index), result)
         return result
 
-    def sample(self, name: str, a: int, b: int = ZERO) -> int:
+    def sample(self, name: str, a: int, b: int = ZERO, reached: int = TRUE) -> int:
         """Any other distribution, with its parameters as pyRDDLGym reads them."""
         g, f, number = self.graph, self.graph.apply, self.graph.constant
         match name:

@@ -315,9 +315,11 @@ class Grounder:
             weights = [given[value] for value in self.model.type_to_objects[arguments[0][1]]]
         else:
             parameters = [self._ground(argument, scope) for argument in arguments]
-            return self._each(partial(draws.sample, name), scope, *parameters)
-        operands = (self._reached(scope), *weights)
-        return self._each(lambda reached, *row: draws.discrete(row, reached), scope, *operands)
+            first, second = (*parameters, scope.widen(np.array(ZERO)))[:2]
+            operands = (first, second, self._reached(scope))
+            return self._each(partial(draws.sample, name), scope, *operands)
+        chances, are_chances = (self._reached(scope), *weights), not name.startswith("Unnorm")
+        return self._each(lambda at, *row: draws.discrete(row, at, are_chances), scope, *chances)
 
     def _matrix(self, name: str, pair: list[str], body: Expression, scope: _Scope) -> np.ndarray:
         """`pair` is the variables of the rows and of the columns."""
