@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ippc_ospi.exact.finite_mdp import Expectimax, FiniteMDP
     from ippc_ospi.exact.solving import solve
     from ippc_ospi.experiments.competing import compete
+    from ippc_ospi.experiments.evaluation.comparing import evaluate
     from ippc_ospi.experiments.offline import train
     from ippc_ospi.policies.batched import Batched
     from ippc_ospi.policies.hand_coded import Action, State
@@ -37,6 +38,7 @@ __all__ = [
     "State",
     "choice",
     "compete",
+    "evaluate",
     "load_problem",
     "make",
     "make_vec",
@@ -52,6 +54,7 @@ _HOMES = {
     "environments.single": ("make",),
     "environments.vector": ("make_vec",),
     "experiments.competing": ("compete",),
+    "experiments.evaluation.comparing": ("evaluate",),
     "experiments.offline": ("train",),
     "policies.batched": ("Batched",),
     "errors": ("InputError", "OspiError"),

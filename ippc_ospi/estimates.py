@@ -18,7 +18,7 @@ class Estimate:
     freedom: float | None = None  # degrees of freedom, if not one less than `count`
 
     @classmethod
-    @np.errstate(invalid="ignore")
+    @np.errstate(invalid="ignore", over="ignore")
     def of(cls, samples: Sequence[float] | np.ndarray) -> "Estimate":
         count, samples = len(samples), np.asarray(samples, float)  # JSON has infinities as text
         error = float(np.std(samples, ddof=1)) / math.sqrt(count) if count > 1 else math.nan
@@ -71,3 +71,18 @@ class Estimate:
 
     def _margin(self, level: float) -> float:
         return float(stdtrit(self._freedom, level)) * self.error
+
+
+def compare(ours: np.ndarray, theirs: np.ndarray) -> Estimate:
+    """What one policy earns over another, from each round's return on common noise.
+
+    Only the rounds that both have played count. A round that failed has no finite return, and
+    the policy with more of those loses, whatever it earns in the others.
+    """
+    count = min(len(ours), len(theirs))
+    is_ours, is_theirs = np.isfinite(ours[:count]), np.isfinite(theirs[:count])
+    if lead := int(is_ours.sum() - is_theirs.sum()):
+        return Estimate(math.copysign(math.inf, lead), 0.0, count)
+    if not (both := np.flatnonzero(is_ours & is_theirs)).size:
+        return Estimate(0.0, 0.0, count)
+    return Estimate.of(ours[both] - theirs[both])

@@ -1,7 +1,6 @@
 """Where the package keeps its files, and how they are read and written."""
 
 import codecs
-import logging
 import os
 import re
 import shutil
@@ -74,7 +73,7 @@ def read_text(path: Path, guess: bool = True) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """A legacy code page is read, with a warning if the guess bears on a value."""
+    """A legacy code page is read, unless the guess would bear on a value."""
     try:
         text, doubt = read_text(path, guess=False), None
     except InputError as error:
@@ -85,7 +84,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         also = f" ({doubt})" if doubt else ""
         raise InputError(f"{path} is not valid TOML: {error}{also}") from None
     if doubt and not repr(values).isascii():
-        logging.getLogger("ippc_ospi").warning("warning: %s; it was read as Windows-1252", doubt)
+        raise doubt
     return values
 
 

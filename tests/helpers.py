@@ -8,7 +8,7 @@ import pytest
 from ippc_ospi.agent.config import Config
 from ippc_ospi.agent.listener import Listener
 from ippc_ospi.belief import planning_simulator
-from ippc_ospi.learning.portfolio import learn
+from ippc_ospi.learning.learner import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.problem import Source, load_problem, read_problem
 

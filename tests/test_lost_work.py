@@ -14,7 +14,7 @@ import safetensors.numpy
 from ippc_ospi import Config, InputError, Planner, load_problem, train
 from ippc_ospi.competition.rddlsim import running_rddlsim
 from ippc_ospi.estimates import Estimate
-from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
+from ippc_ospi.experiments.refereed import policy_actor, quick_rewards
 from ippc_ospi.experiments.tuning import Confirmation
 from ippc_ospi.files import check_outputs, write_atomically
 from ippc_ospi.policies import files
@@ -62,9 +62,9 @@ main()"""
 @pytest.mark.parametrize(
     ("phase", "instances"),
     [
-        ("ippc_ospi.learning.portfolio.measure_horizons", [5]),
+        ("ippc_ospi.learning.learner.measure_horizons", [5]),
         ("ippc_ospi.experiments.offline.fresh_returns", [5]),
-        ("ippc_ospi.learning.portfolio.prepare", [1, 5]),  # the second expert's
+        ("ippc_ospi.learning.learner.prepare", [1, 5]),  # the second expert's
     ],
 )
 def test_ctrl_c_saves_the_policy_in_every_phase(tmp_path, monkeypatch, phase, instances):

@@ -10,7 +10,7 @@ import pytest
 from ippc_ospi import workers as module
 from ippc_ospi.agent import runtime
 from ippc_ospi.deadline import NEVER
-from ippc_ospi.learning.portfolio import Learner
+from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.search.assembly import Session, assemble

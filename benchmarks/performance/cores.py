@@ -19,7 +19,7 @@ from ippc_ospi import load_problem
 from ippc_ospi.agent import runtime
 from ippc_ospi.belief import planning_simulator
 from ippc_ospi.deadline import NEVER
-from ippc_ospi.learning.portfolio import Learner
+from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.search import Search

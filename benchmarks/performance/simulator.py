@@ -20,7 +20,7 @@ from benchmarks.harness.tables import table
 from benchmarks.problems import CLASSIC, LIFE
 from ippc_ospi import load_problem
 from ippc_ospi.agent import runtime
-from ippc_ospi.learning.portfolio import learn
+from ippc_ospi.learning.learner import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.baselines import RandomPolicy
 from ippc_ospi.policies.cache import find_policy

@@ -14,7 +14,7 @@ import numpy as np
 from ippc_ospi import load_problem
 from ippc_ospi.agent import runtime
 from ippc_ospi.estimates import Estimate
-from ippc_ospi.experiments.evaluation import refereed_rewards
+from ippc_ospi.experiments.refereed import refereed_rewards
 from ippc_ospi.experiments.report.formats import to_markdown
 from ippc_ospi.experiments.report.gathering import add_reference, gather
 from ippc_ospi.experiments.report.scores import ProblemKey

@@ -15,7 +15,7 @@ from ippc_ospi import load_problem
 from ippc_ospi.agent import runtime
 from ippc_ospi.agent.config import Options
 from ippc_ospi.experiments.ledger import Record
-from ippc_ospi.learning.portfolio import learn
+from ippc_ospi.learning.learner import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.files import save_policy
 from ippc_ospi.simulator import build_simulator

@@ -14,7 +14,7 @@ from benchmarks.problems import CLASSIC, LIFE
 from ippc_ospi import load_problem
 from ippc_ospi.agent import runtime
 from ippc_ospi.estimates import Estimate
-from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
+from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 from ippc_ospi.policies.cache import cache_path
 from ippc_ospi.policies.files import load_policy
 from ippc_ospi.search.assembly import assemble

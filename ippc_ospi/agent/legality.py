@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ippc_ospi.agent.selection import BasePolicy
+from ippc_ospi.agent.base_policy import BasePolicy
 from ippc_ospi.belief.tracking import NO_SURE_ACTION, Tracker
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.referee import Referee

@@ -1,12 +1,22 @@
 """What a player tells whoever is watching. This one is deaf; a display overrides what it shows."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ippc_ospi.problem import Problem
 
 _MOST_NOTICES = 20
+
+
+class Played(NamedTuple):
+    """One step, in the problem's own layouts."""
+
+    state: np.ndarray  # in a session, the observation if the state is hidden
+    action: np.ndarray
+    reward: float  # not discounted
+    has_departed: bool = False  # the search, from its policy
 
 
 class Listener:
@@ -19,8 +29,8 @@ class Listener:
     def learning(self, progress: float, estimate: float | None) -> None:
         """`progress` runs from 0 to 1. `estimate` is the best policy's, in its own simulator."""
 
-    def step(self, state: np.ndarray) -> None:
-        pass
+    def step(self, played: Played, state: np.ndarray) -> None:
+        """Once its reward is known. A hidden `state` is a sample of the belief."""
 
     def round_finished(self, rewards: list[float]) -> None:
         pass

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ippc_ospi.agent.selection import BasePolicy
+from ippc_ospi.agent.base_policy import BasePolicy
 from ippc_ospi.errors import InputError
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.policies.batched import Batched, BatchedLeaf, BatchedPolicy

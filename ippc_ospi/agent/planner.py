@@ -4,13 +4,12 @@ import copy
 import logging
 import os
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyRDDLGym.core.policy import BaseAgent
 
-from ippc_ospi.agent import runtime
+from ippc_ospi.agent.base_policy import PolicyFile, obtain
 from ippc_ospi.agent.config import Config
 from ippc_ospi.agent.explanation import Explanation
 from ippc_ospi.agent.own import (
@@ -22,48 +21,20 @@ from ippc_ospi.agent.own import (
     with_own_leaf,
 )
 from ippc_ospi.agent.rounds import begins_round
-from ippc_ospi.agent.selection import BasePolicy, Selection
 from ippc_ospi.belief import planning_simulator
 from ippc_ospi.belief.tracking import NO_SURE_ACTION, Tracker, track
 from ippc_ospi.choice import ChoiceFunction, NonStationary
-from ippc_ospi.deadline import NEVER
 from ippc_ospi.errors import InputError, OspiError
-from ippc_ospi.learning.portfolio import learn
-from ippc_ospi.policies.cache import find_policy
-from ippc_ospi.policies.files import load_policy
 from ippc_ospi.policies.hand_coded import Action
-from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.layout import Value
 from ippc_ospi.problem.loading import with_semantics
 from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.decision import Decision
 from ippc_ospi.search.hand_coded import find_unsafe_path
-from ippc_ospi.simulator import Simulator
-
-PolicyFile = str | os.PathLike[str]
 
 _LOG = logging.getLogger("ippc_ospi")
-_SELECTION_SECONDS = 10.0  # baselines are not compared on a simulator too slow for this
 _SAMPLES_IN_PYTHON = 200  # a search that calls the user's functions is far slower than our own
-
-
-def obtain_policy(
-    simulator: Simulator,
-    file: PolicyFile | None,
-    config: Config,
-    seconds: float,
-    seed: int | None,
-    notify: Callable[[str], None] = _LOG.warning,
-) -> TrainedPolicy:
-    """From `file`; else a shipped or cached policy; else one learned now."""
-    if file is not None:
-        return load_policy(Path(file), simulator)
-    if found := find_policy(simulator, config.learning.allows, notify):
-        return found[0]
-    notify(f"there is no policy for {simulator.problem.name} yet; learning one for {seconds:g} s")
-    runtime.load_kernels()  # or compiling them would use up those seconds
-    return learn(simulator, config.learning, seconds, seed)
 
 
 class Planner(BaseAgent):
@@ -101,12 +72,9 @@ class Planner(BaseAgent):
         if not isinstance(policy, str | os.PathLike | None):
             base = own_policy(simulator, policy)
         else:
-            trained = obtain_policy(simulator, policy, config, learning_seconds, seed)
-            base = BasePolicy.of(trained, "file" if policy else "learned")
-            if not policy:
-                best = Selection(simulator, seed).best(base, NEVER.within(_SELECTION_SECONDS))
-                # A choice function can be consistent only with a policy that is a function.
-                base = base if choice and best.policy.is_random else best
+            # A choice function can be consistent only with a policy that is a function.
+            terms = config.learning, learning_seconds, seed, _LOG.warning
+            base = obtain(simulator, policy, *terms, is_function=bool(choice))
         base = with_own_leaf(simulator, base, leaf)
         settings = settings_for(settings, base, leaf is not None)
         is_slow = any(callable(own) and not as_batched(simulator, own) for own in (policy, leaf))

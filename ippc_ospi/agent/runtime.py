@@ -8,6 +8,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from multiprocessing import current_process, get_context
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,12 +18,13 @@ from ippc_ospi.belief.resampling import Partition, resample
 from ippc_ospi.belief.summary import marginals
 from ippc_ospi.exact.lagrangian import soft_maxima
 from ippc_ospi.exact.table import maxima
-from ippc_ospi.learning.portfolio import learn
+from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.knapsack import best_within_budgets
 from ippc_ospi.policies.networks.features import TIME_FEATURES, Sources
 from ippc_ospi.policies.networks.native import NativePerceptron
 from ippc_ospi.policies.networks.torch_state import private_torch
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem import Source
 from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
@@ -126,12 +128,17 @@ def _sample(kind: str, filling: str = _RANDOM_FILLING) -> Simulator:
     return SimulatorRecipe((source,), "sample").build()
 
 
+def _learn(simulator: Simulator, **settings: Any) -> TrainedPolicy:
+    learner = Learner(simulator, LearningSettings(iterations=1, **settings), seed=0)
+    learner.run(budget=1)
+    assert learner.best
+    return learner.best
+
+
 def _play_sample(kind: str, filling: str = _RANDOM_FILLING) -> None:
     simulator = _sample(kind, filling)
-    trained = learn(
-        simulator, LearningSettings(iterations=1, hidden=(8,), exact=False), seconds=1, seed=0
-    )
-    learn(simulator, LearningSettings(iterations=1), seconds=1, seed=0)
+    trained = _learn(simulator, hidden=(8,), exact=False)
+    _learn(simulator)
     settings, rng = SearchSettings(samples=64), np.random.default_rng(0)
     online = assemble(simulator, trained.policy, trained.value, settings, rng)
     online.decide(simulator.initial_state, 2)
@@ -143,7 +150,7 @@ def _play_real_samples() -> None:
 
 
 def _train_relational() -> None:
-    learn(_sample("bool"), LearningSettings(network="relational", iterations=1), seconds=1, seed=0)
+    _learn(_sample("bool"), network="relational")
 
 
 def _call_others() -> None:

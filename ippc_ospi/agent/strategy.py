@@ -6,11 +6,11 @@ import time
 
 import numpy as np
 
+from ippc_ospi.agent.base_policy import BasePolicy
 from ippc_ospi.agent.clock import STEPS_TO_MEASURE, Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener, once
 from ippc_ospi.agent.own import own_policy, settings_for, with_own_leaf
-from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
 from ippc_ospi.agent.training import Training
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate
@@ -47,7 +47,7 @@ class Strategy:
 
     def set_up(self, simulator: Simulator, may_learn: bool, stop: Deadline) -> None:
         options, workers, listener = self._options, self._session.workers, self._listener
-        self._simulator, self._selection = simulator, Selection(simulator, options.seed)
+        self._simulator = simulator
         self.base = BasePolicy(NoopPolicy(simulator), "noop")
         self.training: Training | None = None
         self._search: Search | None = None
@@ -144,24 +144,13 @@ class Strategy:
             self._tell(f"imitating the policy failed ({error!r}); playing on without that")
 
     def _best_policy(self, training: Training) -> BasePolicy:
-        trained = BasePolicy.of(training.trained, training.source) if training.trained else None
-        options, clock = self._options, self._clock
-        learning = options.config.learning
-        deadline = clock.for_fixed_work() if learning.iterations else clock.for_selection()
         try:
-            is_open = not (options.policy or (trained and trained.policy.is_optimal))
-            if not self._selected and learning.network == "auto" and is_open:
-                self._selection.add_greedy(clock, deadline)
-            best = self._selection.best(trained, deadline, training.is_provisional)
+            return training.base_policy(self._tell)
         except Exception as error:
             self._tell(f"comparing policies failed ({error!r}); playing on without that")
-            return trained or self.base
-        if name := DESCRIPTIONS.get(best.source):
-            if trained and options.policy:
-                self._tell(f"{name} earns more than the policy that was given")
-                return trained
-            self._tell(f"{name} is the best policy so far")
-        return best
+            return (
+                BasePolicy.of(training.trained, training.source) if training.trained else self.base
+            )
 
     def _adopt(self, base: BasePolicy) -> None:
         if self._search and base.policy is self.base.policy:
@@ -169,7 +158,7 @@ class Strategy:
         options, simulator, self._search = self._options, self._simulator, None
         self.base = base = with_own_leaf(simulator, base, options.own_leaf)
         self._settings = settings_for(options.config.search, base, options.own_leaf is not None)
-        is_searched = options.agent == "search" and base.is_searchable
+        is_searched = options.agent == "search" and base.policy.is_searchable
         is_open = self._settings.leaves_shape_open and not self._settings.samples
         self._may_imitate = is_searched and is_open and not base.horizon_errors
         if is_searched:

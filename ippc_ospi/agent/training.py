@@ -1,7 +1,9 @@
 """Where a session's policy comes from: a file, the cache, or learning on the clock."""
 
 import dataclasses
+from collections.abc import Callable
 
+from ippc_ospi.agent.base_policy import BasePolicy, at_hand, selected
 from ippc_ospi.agent.clock import STEPS_TO_MEASURE, Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.listener import Listener
@@ -11,11 +13,9 @@ from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.errors import InputError
 from ippc_ospi.exact.claims import Bound
 from ippc_ospi.learning.context import CannotLearn
+from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.log import LogEntry
-from ippc_ospi.learning.portfolio import Learner
-from ippc_ospi.policies.cache import find_policy, remember
-from ippc_ospi.policies.files import is_for_game, load_policy, read_header
-from ippc_ospi.policies.trained import TrainedPolicy
+from ippc_ospi.policies.cache import remember
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.workers import Workers
 
@@ -30,16 +30,16 @@ class Training:
         """`stop` raises if there is no point in going on."""
         self.simulator, self.clock, self.listener, self._stop = simulator, clock, listener, stop
         self.settings = settings = options.config.learning
-        self.trained: TrainedPolicy | None = None
-        self.source, self._kept = "learned", 0.0  # the seconds of learning that are cached
-        if options.policy:
-            self.trained, self.source = load_policy(options.policy, simulator), "file"
-            if not is_for_game(read_header(options.policy), simulator):
-                listener.notice("this policy was trained for the other referee, whose game differs")
-        elif found := not options.fresh and find_policy(
-            simulator, settings.allows, listener.notice, clock.for_selection()
-        ):
-            self.trained, self.source = found
+        self._kept = 0.0  # the seconds of learning that are cached
+        self.trained, self.source = at_hand(
+            simulator,
+            options.policy,
+            settings,
+            listener.notice,
+            options.fresh,
+            clock.for_selection(),
+        )
+        if self.trained and not options.policy:
             listener.notice(f"using the {self.source} policy; --fresh learns a new one")
         cached_seconds = self.trained.seconds if self.trained else None
         self._warm_start = WarmStart(simulator, options, clock, listener.notice)
@@ -93,6 +93,14 @@ class Training:
                 self.listener.notice("the cached policy had little time, so it is trained further")
             self._learn(phase)
         return self.trained is not earlier
+
+    def base_policy(self, notify: Callable[[str], None]) -> BasePolicy:
+        clock, is_fixed = self.clock, self._schedule.is_fixed
+        deadline = clock.for_fixed_work() if is_fixed else clock.for_selection()
+        terms = notify, deadline, clock.affords_each_step, self.is_provisional
+        base = selected(self._learner, self.source, *terms)
+        self.trained = self._learner.best
+        return base
 
     def close(self) -> None:
         """Keep what was learned, even if the session ended in the middle of it."""

@@ -14,7 +14,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from ippc_ospi.agent.listener import Listener
+from ippc_ospi.agent.listener import Listener, Played
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.report.tables import Table
 from ippc_ospi.problem import Problem
@@ -62,12 +62,13 @@ def progress_bars() -> Iterator[Bars]:
 
 
 class SessionDisplay(Listener):
-    """Shows a session, and remembers the states of its last finished round."""
+    """Shows a session, and remembers its last finished round or, if it `keeps_all`, every one."""
 
-    def __init__(self, bars: Bars) -> None:
-        self._bars, self._rounds = bars, 1
-        self._states: list[np.ndarray] = []
-        self.last_round: list[np.ndarray] = []
+    def __init__(self, bars: Bars, keeps_all: bool = False) -> None:
+        self._bars, self._rounds, self._keeps_all = bars, 1, keeps_all
+        self._steps: list[tuple[Played, np.ndarray]] = []
+        self.played: list[list[Played]] = []
+        self.last_states: list[np.ndarray] = []
 
     def notice(self, text: str) -> None:
         say(f"note: {text}")
@@ -78,14 +79,19 @@ class SessionDisplay(Listener):
 
     def learning(self, progress: float, estimate: float | None) -> None:
         self._bars.show(
-            "learning", progress, "" if estimate is None else f"{estimate:.5g} in simulation"
+            "learning",
+            progress,
+            "" if estimate is None else f"best so far {estimate:.5g} in simulation",
         )
 
-    def step(self, state: np.ndarray) -> None:
-        self._states.append(state)
+    def step(self, played: Played, state: np.ndarray) -> None:
+        self._steps.append((played, state))
 
     def round_finished(self, rewards: list[float]) -> None:
-        self.last_round, self._states = self._states, []
+        if not self._keeps_all:
+            self.played.clear()
+        self.played.append([played for played, _ in self._steps])
+        self.last_states, self._steps = [state for _, state in self._steps], []
         detail = f"round {len(rewards)}/{self._rounds}, mean {Estimate.of(rewards)}"
         self._bars.show("playing", len(rewards) / self._rounds, detail)
 

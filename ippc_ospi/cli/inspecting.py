@@ -1,7 +1,6 @@
 """`check`, `solve`, `explain` and `list`."""
 
 import json
-import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,12 +20,12 @@ def check(
         bool, Option("--cross-check", help="Compare the compiled simulator with the referee.")
     ] = False,
     semantics: o.Semantics = o.SemanticsName.auto,
+    values: o.Values = None,
+    data: o.Data = None,
     as_json: o.Json = False,
 ) -> None:
     """Validate and describe a problem, and warn where the two referees would differ on it."""
-    from ippc_ospi.problem import load_problem
-
-    problem = load_problem(*words, semantics=semantics.value)
+    problem = o.NamedProblem(words, values, data).load(semantics.value)
     from ippc_ospi.belief import BeliefSimulator
     from ippc_ospi.checks.description import describe
     from ippc_ospi.checks.games import differences
@@ -68,14 +67,14 @@ def solve(
         Path | None, Option(metavar="FILE.csv", help="Write each state's best action and value.")
     ] = None,
     semantics: o.Semantics = o.SemanticsName.auto,
+    values: o.Values = None,
+    data: o.Data = None,
     as_json: o.Json = False,
 ) -> None:
     """Compute the optimum, or a bound on it, of what is small or falls into small components."""
-    from ippc_ospi.problem import load_problem
-    from ippc_ospi.problem.collection import problem_files
-
-    check_outputs({"--out": out, "--table": table}, problem_files(words))
-    problem = load_problem(*words, semantics=semantics.value)
+    named = o.NamedProblem(words, values, data)
+    check_outputs({"--out": out, "--table": table}, named.files)
+    problem = named.load(semantics.value)
     from ippc_ospi.exact.listing import as_csv
     from ippc_ospi.exact.solving import find_solution
 
@@ -103,13 +102,14 @@ def explain(
         Option(
             "--set",
             metavar="FLUENT=VALUE",
-            help="Change the initial state or the last observation, "
+            help="Change the state, the last observation, a non-fluent or the horizon, "
             "as in 'alive(x1, y2)=false'; repeatable.",
         ),
     ] = None,
     steps_to_go: Annotated[
         int | None, Option(min=1, metavar="N", help="By default, the horizon.")
     ] = None,
+    data: o.Data = None,
     policy: o.PolicyFile = None,
     config: o.ConfigFile = None,
     seed: o.Seed = None,
@@ -118,17 +118,23 @@ def explain(
 
     If the state is hidden, a round is first played up to that step, and the belief is shown.
     """
-    from ippc_ospi.problem import load_problem
+    from ippc_ospi.problem.changes import parse_key, parse_setting
     from ippc_ospi.problem.layout import fluent_key
 
     settings = o.read_config(config)
-    problem = load_problem(*words, semantics=settings.semantics)
+    problem = o.NamedProblem(words, None, None).load(settings.semantics)
+    shown = {
+        fluent.name for own in (problem.states, problem.observations) for fluent in own.fluents
+    }
+    of_state = [
+        c for c in changes or () if parse_key(parse_setting(c)[0])[0].split("___")[0] in shown
+    ]
+    others = [change for change in changes or () if change not in of_state]
+    problem = o.NamedProblem(words, others, data).changed(problem, settings.semantics)
     state, seen = problem.states.to_dict(problem.initial_state), dict[str, Any]()
-    for change in changes or ():
-        if not (parts := re.fullmatch(r"([\w-]+)(?:\((.*)\))?(?:=(.+))?", change.replace(" ", ""))):
-            raise InputError(f"cannot read --set {change}; write it like 'alive(x1, y2)=false'")
-        key = fluent_key(parts[1], tuple((parts[2] or "").split(",")))
-        (seen if key in problem.observations.keys else state)[key] = parts[3] or "true"
+    for name, value in map(parse_setting, of_state):
+        key = fluent_key(*parse_key(name))
+        (seen if key in problem.observations.keys else state)[key] = value
     start = problem.states.from_dict(state)
     if problem.is_partially_observed:
         problem.initial_state, steps_to_go = start, steps_to_go or problem.horizon - bool(seen)

@@ -1,6 +1,7 @@
 """Arguments and options that several commands share."""
 
 import math
+from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +11,8 @@ from typer import Argument, Option
 
 if TYPE_CHECKING:
     from ippc_ospi.agent.config import Config
+    from ippc_ospi.problem import Problem
+    from ippc_ospi.problem.semantics import SemanticsSetting
 
 
 class AgentName(StrEnum):
@@ -59,6 +62,23 @@ Record = Annotated[
 Log = Annotated[
     Path | None, Option(metavar="FILE.csv", help="Save the learning log: rewards and losses.")
 ]
+Trace = Annotated[
+    Path | None,
+    Option(metavar="FILE.csv", help="Save a row for each step: state, action and reward."),
+]
+Values = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Change a non-fluent, the initial state or the horizon, as in 'RATE(a)=2.5'; "
+        "repeatable.",
+    ),
+]
+Data = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE.csv", help="A table of non-fluents by object; repeatable."),
+]
 Rounds = Annotated[int | None, Option(min=1, metavar="N", help="Rounds in a session.")]
 TimeAllowed = Annotated[
     float | None,
@@ -77,3 +97,30 @@ def read_config(path: Path | None, semantics: SemanticsName = SemanticsName.auto
     config = Config.load(path) if path else Config()
     is_given = semantics != SemanticsName.auto
     return config.model_copy(update={"semantics": semantics.value}) if is_given else config
+
+
+@dataclass(frozen=True)
+class NamedProblem:
+    """What `DOMAIN [INSTANCE]`, `--set` and `--data` say together."""
+
+    words: list[str]
+    values: list[str] | None
+    data: list[Path] | None
+
+    @property
+    def files(self) -> list[str | Path]:
+        from ippc_ospi.problem.collection import problem_files
+
+        return [*problem_files(self.words), *(self.data or ())]
+
+    def load(self, semantics: "SemanticsSetting" = "auto") -> "Problem":
+        from ippc_ospi.problem import load_problem
+
+        return self.changed(load_problem(*self.words, semantics=semantics), semantics)
+
+    def changed(self, problem: "Problem", semantics: "SemanticsSetting") -> "Problem":
+        from ippc_ospi.problem.changes import parse_setting
+        from ippc_ospi.problem.loading import with_values
+
+        values = dict(map(parse_setting, self.values or ()))
+        return with_values(problem, values, self.data or (), semantics)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -40,6 +41,7 @@ def compete(
     as_json: o.Json = False,
     record: o.Record = None,
     log: o.Log = None,
+    trace: o.Trace = None,
     rddl: Annotated[
         list[Path] | None,
         Option(
@@ -62,7 +64,8 @@ def compete(
     from ippc_ospi.problem.loading import read_sources
 
     sources, settings = read_sources(rddl or []), o.read_config(config, semantics)
-    _check_outputs(record, log, [policy, config, *(source.name for source in sources)])
+    outputs = _Outputs(as_json, record, log, trace)
+    outputs.check([policy, config, *(source.name for source in sources)])
     from ippc_ospi.agent.config import Options
     from ippc_ospi.competition import client
     from ippc_ospi.protocol import Dialect
@@ -70,7 +73,7 @@ def compete(
     spoken = None if dialect == DialectName.auto else Dialect(dialect)
     venue = client.Venue(instance, host, port, wait, spoken, sources, time_allowed)
     options = Options(agent.value, policy, settings, threads, seed, fresh)
-    _play(lambda listener: client.compete(venue, options, listener), options, as_json, record, log)
+    _play(lambda listener: client.compete(venue, options, listener), options, outputs)
 
 
 def run(
@@ -87,27 +90,22 @@ def run(
     as_json: o.Json = False,
     record: o.Record = None,
     log: o.Log = None,
+    trace: o.Trace = None,
+    values: o.Values = None,
+    data: o.Data = None,
 ) -> None:
     """Start the local server on a free loopback port and compete against it."""
-    from ippc_ospi.problem import load_problem
-    from ippc_ospi.problem.collection import problem_files
-
-    _check_outputs(record, log, [policy, config, *problem_files(words)])
+    named, outputs = o.NamedProblem(words, values, data), _Outputs(as_json, record, log, trace)
+    outputs.check([policy, config, *named.files])
     settings = o.read_config(config, semantics)
-    problem = load_problem(*words, semantics=settings.semantics)
+    problem = named.load(settings.semantics)
     from ippc_ospi.agent.config import Options
     from ippc_ospi.competition.local import run_session
     from ippc_ospi.competition.presets import Terms
 
     terms = Terms(rounds=rounds or DEFAULT_ROUNDS, time_allowed=time_allowed or DEFAULT_SECONDS)
     options = Options(agent.value, policy, settings, threads, seed, fresh)
-    _play(
-        lambda listener: run_session(problem, terms, options, listener),
-        options,
-        as_json,
-        record,
-        log,
-    )
+    _play(lambda listener: run_session(problem, terms, options, listener), options, outputs)
 
 
 def serve(
@@ -126,6 +124,8 @@ def serve(
         str, Option(metavar="NAME", help="The competition whose rounds and clock are the default.")
     ] = "ippc2014",
     semantics: o.Semantics = o.SemanticsName.auto,
+    values: o.Values = None,
+    data: o.Data = None,
     seed: o.Seed = None,
 ) -> None:
     """Run the local server, for any client, until Ctrl-C."""
@@ -134,7 +134,10 @@ def serve(
     from ippc_ospi.competition.server import Server
     from ippc_ospi.problem.collection import collect_problems
 
-    usual, problems = load_preset(preset), collect_problems(words, semantics.value)
+    usual, named = load_preset(preset), o.NamedProblem(words, values, data)
+    problems = collect_problems(
+        words, semantics.value, lambda own: named.changed(own, semantics.value)
+    )
     terms = Terms(rounds=rounds or usual.rounds, time_allowed=time_allowed or usual.time_allowed)
     next(iter(problems.values()))()  # a fault in the domain shows now, not at the first client
     with Server(problems, terms, host, port, seed, say) as server:
@@ -145,22 +148,26 @@ def serve(
             say("stopped")
 
 
-def _check_outputs(record: Path | None, log: Path | None, inputs: list[str | Path | None]) -> None:
-    if record and record.suffix.lower() != ".gif":
-        raise InputError(f"--record writes a GIF, so {record} must end in .gif")
-    check_outputs({"--record": record, "--log": log}, inputs)
+@dataclass(frozen=True)
+class _Outputs:
+    as_json: bool
+    record: Path | None
+    log: Path | None
+    trace: Path | None
+
+    def check(self, inputs: list[str | Path | None]) -> None:
+        if self.record and self.record.suffix.lower() != ".gif":
+            raise InputError(f"--record writes a GIF, so {self.record} must end in .gif")
+        check_outputs({"--record": self.record, "--log": self.log, "--trace": self.trace}, inputs)
 
 
 def _play(
-    play: "Callable[[Listener], SessionResult]",
-    options: "Options",
-    as_json: bool,
-    record: Path | None,
-    log: Path | None,
+    play: "Callable[[Listener], SessionResult]", options: "Options", outputs: _Outputs
 ) -> None:
     from ippc_ospi.agent import runtime
     from ippc_ospi.cli.display import SessionDisplay, progress_bars, say, summary_text
     from ippc_ospi.experiments.summary import summarise
+    from ippc_ospi.experiments.trace import Trace
     from ippc_ospi.learning.log import write_log
     from ippc_ospi.policies.files import check_policy_file
 
@@ -168,19 +175,27 @@ def _play(
         check_policy_file(options.policy)  # before a session is spent on finding out
     runtime.warm_up(say)
     with progress_bars() as bars:
-        display = SessionDisplay(bars)
+        display = SessionDisplay(bars, keeps_all=bool(outputs.trace))
         result = play(display)
     summary = summarise(result)
-    if as_json:
+    if outputs.as_json:
         say(summary_text(summary))
-    print(json.dumps(summary) if as_json else summary_text(summary), flush=True)
-    if log:
+    print(json.dumps(summary) if outputs.as_json else summary_text(summary), flush=True)
+    assert result.player
+    problem = result.player.problem
+    if log := outputs.log:
         write_log(result.learning_log, log)
         say(f"saved {log}" if result.learning_log else f"nothing was learned, so {log} has no rows")
-    if record and result.player and display.last_round:
+    if outputs.trace:
+        trace = Trace(problem, problem.percepts)
+        for number, steps in enumerate(display.played, start=1):
+            trace.add(options.agent, number, steps)
+        trace.save(outputs.trace)
+        say(f"saved {outputs.trace}")
+    if (record := outputs.record) and display.last_states:
         from ippc_ospi.experiments.animation import save_animation
 
-        save_animation(result.player.problem, display.last_round, record, display.notice)
+        save_animation(problem, display.played[-1], display.last_states, record, display.notice)
         say(f"saved {record}")
     if result.fault:
         raise result.fault

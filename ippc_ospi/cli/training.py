@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from ippc_ospi.cli import options as o
-from ippc_ospi.deadline import NEVER
 from ippc_ospi.files import check_outputs, write_atomically
 
 if TYPE_CHECKING:
@@ -42,15 +42,23 @@ def train(
     semantics: o.Semantics = o.SemanticsName.auto,
     threads: o.Threads = 1,
     seed: o.Seed = None,
+    start: Annotated[
+        Path | None, Option("--from", metavar="FILE", help="A policy to go on from.")
+    ] = None,
+    values: o.Values = None,
+    data: o.Data = None,
     log: o.Log = None,
     as_json: o.Json = False,
 ) -> None:
     """Learn a policy and leaf values offline. Ctrl-C or SIGTERM saves the best so far."""
-    from ippc_ospi.problem.collection import load_problems, problem_files
+    from ippc_ospi.problem.collection import load_problems
 
-    check_outputs({"--log": log, "--out": out}, [*problem_files(words), config])
+    named = o.NamedProblem(words, values, data)
+    check_outputs({"--log": log, "--out": out}, [*named.files, config, start])
     settings = o.read_config(config, semantics)
-    problems = load_problems(words, settings.semantics)
+    problems = [
+        named.changed(own, settings.semantics) for own in load_problems(words, settings.semantics)
+    ]
     from ippc_ospi.agent import runtime
     from ippc_ospi.cli.display import SessionDisplay, progress_bars, say
     from ippc_ospi.experiments.offline import OfflineTraining
@@ -59,7 +67,8 @@ def train(
 
     runtime.warm_up(say)
     with Workers(threads - 1, runtime.warm_up, say) as workers, progress_bars() as bars:
-        training = OfflineTraining(problems, settings, network and network.value, seed, workers)
+        kind = network and network.value
+        training = OfflineTraining(problems, settings, kind, seed, workers, start, say)
         try:
             training.run(seconds, out, SessionDisplay(bars).learning)
         finally:
@@ -67,7 +76,6 @@ def train(
                 write_log(training.learner.log, log)
             if training.trained:
                 print(json.dumps(training.facts) if as_json else _report(training, out))
-    _compare_with_baselines(training, seed)
 
 
 def _report(training: "OfflineTraining", out: Path) -> str:
@@ -86,20 +94,14 @@ def _report(training: "OfflineTraining", out: Path) -> str:
         text += f", on average over {count} instances" if count > 1 else ""
         if gap := gap_text(facts, reward.mean):
             text += "\n{}: {}".format(*gap)
+    for own in training.standings:
+        leads = (f"{name} {lead}" for name, lead in own.leads.items() if math.isfinite(lead.mean))
+        if shown := "; ".join(leads):
+            text += f"\non {own.instance}, it earns more than these by: {shown}"
+    if training.reward and training.reward.error:
+        trend = "was still improving" if facts["is_improving"] else "showed no clear gain any more"
+        text += f"\nit {trend} when the time ran out"
     return text
-
-
-def _compare_with_baselines(training: "OfflineTraining", seed: int | None) -> None:
-    """On the first instance."""
-    from ippc_ospi.agent.selection import DESCRIPTIONS, BasePolicy, Selection
-    from ippc_ospi.cli.display import say
-
-    trained = training.learner.result(calibrate=False)
-    selection = Selection(training.simulators[0], seed)
-    own = BasePolicy.of(trained, "learned") if trained else None
-    best = selection.best(own, NEVER.within(1, grace=1))
-    if name := DESCRIPTIONS.get(best.source):
-        say(f"note: {name} earns more, about {best.mean:.5g}; try a longer --seconds")
 
 
 def tune(
@@ -116,19 +118,18 @@ def tune(
     trials: Annotated[
         int, Option(min=0, metavar="N", help="Let Optuna try so many more, in a wider space.")
     ] = 0,
+    values: o.Values = None,
+    data: o.Data = None,
     policy: o.PolicyFile = None,
     seed: Annotated[int, Option(min=0, metavar="N")] = 0,
 ) -> None:
     """Pick the best LDCF under a time a step, and write it as a file for --config."""
-    from ippc_ospi.problem import load_problem
-    from ippc_ospi.problem.collection import problem_files
-
-    plot = out.with_name(out.stem + ".png")
-    check_outputs({"--out": out, "the plot": plot}, [*problem_files(words), policy])
-    problem = load_problem(*words)
+    named, plot = o.NamedProblem(words, values, data), out.with_name(out.stem + ".png")
+    check_outputs({"--out": out, "the plot": plot}, [*named.files, policy])
+    problem = named.load()
     from ippc_ospi.agent import runtime
+    from ippc_ospi.agent.base_policy import obtain
     from ippc_ospi.agent.config import Config
-    from ippc_ospi.agent.planner import obtain_policy
     from ippc_ospi.belief import planning_simulator
     from ippc_ospi.cli.display import say
     from ippc_ospi.experiments.report.plots import trade_off_plot
@@ -141,8 +142,8 @@ def tune(
 
     runtime.warm_up(say)
     simulator = planning_simulator(problem, prune=True)
-    trained = obtain_policy(simulator, policy, Config(), _TUNING_POLICY_SECONDS, seed, say)
-    tuner = Tuner(simulator, trained, step_time, rounds, seed, show)
+    base = obtain(simulator, policy, Config().learning, _TUNING_POLICY_SECONDS, seed, say, True)
+    tuner = Tuner(simulator, base, step_time, rounds, seed, show)
     if trials:
         tuner.search_widely(trials)
     tuner.search_grid()

@@ -9,7 +9,7 @@ import numpy as np
 from ippc_ospi.agent import runtime
 from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Options
-from ippc_ospi.agent.listener import Listener, once
+from ippc_ospi.agent.listener import Listener, Played, once
 from ippc_ospi.agent.player import Player
 from ippc_ospi.competition.channel import Channel, ConnectionClosed, connect
 from ippc_ospi.competition.feasibility import check_feasible
@@ -170,6 +170,7 @@ class _Session:
         is_gym = self.channel.wire.dialect == Dialect.PYRDDLGYM
         self.player.begin_round(result.rounds - len(result.rewards))
         steps_to_go, sent, action = self.problem.horizon, 0, layout.defaults
+        last: tuple[Played, np.ndarray] | None = None  # a step whose reward is still to come
         while True:
             message: m.Message = self.channel.receive(self._patience(), m.Turn, m.RoundEnd)
             assert isinstance(message, m.Turn | m.RoundEnd)
@@ -178,10 +179,14 @@ class _Session:
                 result.is_planned_game = False
             if message.time_left is not None and not is_gym and not self._has_own_clock:
                 self.clock.synchronise(message.time_left / 1000)
+            if last:
+                self.listener.step(last[0]._replace(reward=message.immediate_reward), last[1])
             if isinstance(message, m.RoundEnd):
                 break
-            action = self.player.act(self._percept(message, is_first=not sent), max(steps_to_go, 1))
-            self.listener.step(self.player.tracker.particles[:, 0].astype(float))
+            percept, departures = self._percept(message, not sent), self.player.strategy.departures
+            action = self.player.act(percept, max(steps_to_go, 1))
+            played = Played(percept, action, 0.0, self.player.strategy.departures > departures)
+            last = played, self.player.tracker.particles[:, 0].astype(float)
             assignments = layout.to_assignments(action, layout.changed_rows(action))
             self.channel.send(
                 m.Actions(without_at_signs(assignments) if is_gym else tuple(assignments))

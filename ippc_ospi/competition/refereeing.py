@@ -39,10 +39,13 @@ class RefereedSession:
     channel: Channel
     problem: Problem
     referee: Referee
+    noise: np.random.SeedSequence
     rounds: int
     deadline: float  # on `time.perf_counter`
     log: SessionLog
     say: Callable[[str], None]
+
+    _practices: int = 0
 
     def run(self, time_allowed: float) -> None:
         log, session_id = self.log, str(self.log.number)
@@ -81,6 +84,11 @@ class RefereedSession:
             self.channel.send(m.RoundInit(number + 1, round_left=left, time_left=self._time_left()))
 
         state, total, reward, turns, is_over, note = problem.initial_state, 0.0, 0.0, 0, False, ""
+        self._practices += is_practice
+        # Each step's noise follows from the seed, the round and the step alone, so that agents
+        # with one seed stay paired after they differ. A practice round gives none of it away.
+        key = (*self.noise.spawn_key, number, self._practices * is_practice)
+        seeds = np.random.default_rng(np.random.SeedSequence(self.noise.entropy, spawn_key=key))
         percept = None if problem.is_partially_observed else state
         while not is_over:
             shown = () if percept is None else self._assignments(percept)
@@ -91,6 +99,7 @@ class RefereedSession:
                 log.illegal_actions += 1
                 note = f" (illegal action: {action})"
                 break
+            self.referee.seed(int(seeds.integers(2**62)))
             state, observation, reward, is_terminal = self.referee.step(state, action)
             percept = observation if problem.is_partially_observed else state
             total, turns = total + problem.discount**turns * reward, turns + 1

@@ -107,8 +107,6 @@ class Server(socketserver.ThreadingTCPServer):
         time_allowed = self.terms.time_allowed
         deadline = start + time_allowed + time.perf_counter() - loading  # our time, not theirs
         # The stream is the referee's own: a planner given the same seed cannot foresee it.
-        stream = np.random.SeedSequence(self.seed, spawn_key=(1, log.number))
-        referee = Referee(problem, int(stream.generate_state(1, np.uint64)[0]))
-        RefereedSession(channel, problem, referee, self.terms.rounds, deadline, log, say).run(
-            time_allowed
-        )
+        noise = np.random.SeedSequence(self.seed, spawn_key=(1,))
+        terms = Referee(problem), noise, self.terms.rounds, deadline
+        RefereedSession(channel, problem, *terms, log, say).run(time_allowed)

@@ -1,4 +1,4 @@
-"""Draw a recorded round with pyRDDLGym's visualiser for its domain."""
+"""Draw a recorded round with pyRDDLGym's visualiser for its domain, or else as a timeline."""
 
 import importlib
 import io
@@ -10,43 +10,35 @@ from typing import Any
 import matplotlib
 import numpy as np
 
-from ippc_ospi.errors import OspiError
+from ippc_ospi.agent.listener import Played
+from ippc_ospi.experiments import timeline
 from ippc_ospi.files import read_text, write_atomically
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.catalog import catalog
 
 _FRAME_MILLISECONDS = 250
 _LONGEST_SIDE = 800
-_GENERAL = (
-    "pyRDDLGym.core.visualizer.chart.ChartVisualizer",
-    "pyRDDLGym.core.visualizer.text.TextVisualizer",
-)
 
 
 def save_animation(
-    problem: Problem, states: Sequence[np.ndarray], path: Path, notify: Callable[[str], None]
-) -> None:
+    problem: Problem, steps: Sequence[Played], states: Sequence[np.ndarray], path: Path,
+    notify: Callable[[str], None],
+) -> None:  # fmt: skip
+    """`states` are those of the steps; where they are hidden, samples of the belief."""
     matplotlib.use("Agg")
     for name in _visualisers(problem):
         try:
             frames = _frames(name, problem, states)
+            break
         except Exception as error:  # other people's code, written for particular instances
             notify(
                 f"{name.rpartition('.')[2]} cannot draw this problem ({error!r}); trying another"
             )
-            continue
-        gif = io.BytesIO()
-        frames[0].save(
-            gif,
-            "GIF",
-            save_all=True,
-            append_images=frames[1:],
-            duration=_FRAME_MILLISECONDS,
-            loop=0,
-        )
-        write_atomically(path, gif.getvalue())
-        return
-    raise OspiError("no visualiser can draw this problem")
+    else:
+        frames = timeline.frames(problem, steps)
+    options = {"append_images": frames[1:], "duration": _FRAME_MILLISECONDS, "loop": 0}
+    frames[0].save(gif := io.BytesIO(), "GIF", save_all=True, **options)
+    write_atomically(path, gif.getvalue())
 
 
 def _visualisers(problem: Problem) -> Iterator[str]:
@@ -57,7 +49,6 @@ def _visualisers(problem: Problem) -> Iterator[str]:
             read_text(entry.files(next(iter(entry.instances)))[0])
         ):
             yield entry.visualiser
-    yield from _GENERAL
 
 
 def _frames(name: str, problem: Problem, states: Sequence[np.ndarray]) -> list[Any]:

@@ -27,8 +27,8 @@ from ippc_ospi.competition.rddlsim import running_rddlsim
 from ippc_ospi.competition.refereeing import SessionLog
 from ippc_ospi.competition.server import Server
 from ippc_ospi.estimates import Estimate
-from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
 from ippc_ospi.experiments.ledger import NOT_FINITE
+from ippc_ospi.experiments.refereed import policy_actor, quick_rewards
 from ippc_ospi.experiments.suite import Job
 from ippc_ospi.experiments.summary import summarise
 from ippc_ospi.non_finite import for_json
@@ -59,6 +59,7 @@ def run_job(specification: dict[str, Any]) -> dict[str, Any]:
     return fields | {
         "rewards": [for_json(reward) for reward in log.rewards],
         "fingerprint": problem.fingerprint,
+        "is_paired": job.conditions.referee == "local",
         "scored_by": log.referee,
         "illegal_actions": log.illegal_actions,
         "steps": log.steps or fields.get("steps") or len(log.rewards) * problem.horizon,

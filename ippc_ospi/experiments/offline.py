@@ -6,27 +6,31 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ippc_ospi.agent import runtime
 from ippc_ospi.agent.config import Config
 from ippc_ospi.belief import planning_simulator
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.errors import InputError
-from ippc_ospi.estimates import Estimate
+from ippc_ospi.estimates import Estimate, compare
 from ippc_ospi.experiments.summary import bound_keys
 from ippc_ospi.files import check_outputs
 from ippc_ospi.host import uninterrupted
 from ippc_ospi.learning.domain import DomainLearner
-from ippc_ospi.learning.portfolio import CALIBRATION_SHARE, Learner
+from ippc_ospi.learning.learner import CALIBRATION_SHARE, SOLVING_SHARE, Learner
+from ippc_ospi.learning.portfolio import BASELINES
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.policies.comparison import fresh_returns
-from ippc_ospi.policies.files import save_policy
+from ippc_ospi.non_finite import or_none
+from ippc_ospi.policies.comparison import Comparison, fresh_returns
+from ippc_ospi.policies.files import load_policy, read_header, save_policy
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.loading import required, with_semantics
+from ippc_ospi.simulator import Simulator
 from ippc_ospi.workers import Workers
 
+_BASELINE_SHARE = 0.04  # of the time for learning
 _MEASURING_SHARE, _LEAST_MEASURING_SECONDS = 0.02, 0.2  # after the time for learning
 
 
@@ -39,29 +43,43 @@ def train(
     config: Config | None = None,
     threads: int = 1,
     seed: int | None = None,
+    start_from: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Write a policy file, and return what `ippc-ospi train --json` prints.
 
     With several problems, or `network="relational"`, it plays any instance of their domain.
+    `start_from` is a policy file to go on from.
     """
     if not 0 < seconds < math.inf or threads < 1:
         raise InputError("`seconds` and `threads` must be positive")
     config = Config.given(config)
     problems = [*map(required, problems if isinstance(problems, list | tuple) else [problems])]
-    check_outputs({"`out`": Path(out)}, [s.name for problem in problems for s in problem.sources])
+    start, notify = Path(start_from) if start_from else None, logging.getLogger("ippc_ospi").warning
+    inputs = [source.name for problem in problems for source in problem.sources]
+    check_outputs({"`out`": Path(out)}, [*inputs, start])
     runtime.load_kernels()
-    with Workers(threads - 1, runtime.warm_up, logging.getLogger("ippc_ospi").warning) as workers:
-        training = OfflineTraining(problems, config, network, seed, workers)
+    with Workers(threads - 1, runtime.warm_up, notify) as workers:
+        training = OfflineTraining(problems, config, network, seed, workers, start, notify)
         training.run(seconds, Path(out))
     return training.facts
+
+
+class Standing(NamedTuple):
+    """On one instance, in fresh rounds."""
+
+    instance: str
+    reward: Estimate
+    leads: dict[str, Estimate]  # over each baseline
 
 
 class OfflineTraining:
     def __init__(
         self, problems: Sequence[Problem], config: Config, network: str | None, seed: int | None,
-        workers: Workers,
+        workers: Workers, start: Path | None, notify: Callable[[str], None],
     ) -> None:  # fmt: skip
         """`network` takes the place of the configured one."""
+        if start and read_header(start)["policy"]["kind"] == "relational":
+            network = network or "relational"
         settings = _settings(config.learning, network, len(problems))
         self.simulators = simulators = [
             planning_simulator(with_semantics(problem, config.semantics), prune=True)
@@ -69,13 +87,19 @@ class OfflineTraining:
         ]
         self.trained: TrainedPolicy | None = None  # once it is saved
         self.reward: Estimate | None = None  # a round, over the instances
+        self.standings: list[Standing] = []
         self._seed = seed
+        earlier = load_policy(start, simulators[0], notify=notify) if start else None
+        if earlier and not settings.allows(earlier.policy.kind):
+            raise InputError(
+                f"{start} is a {earlier.policy.kind} policy, which the settings rule out"
+            )
         self.is_for_domain = settings.network == "relational"
         self.learner: Learner | DomainLearner
         if self.is_for_domain:
-            self.learner = DomainLearner(simulators, settings, seed, None, workers)
+            self.learner = DomainLearner(simulators, settings, seed, earlier, workers)
         else:
-            self.learner = Learner(simulators[0], settings, seed, None, workers)
+            self.learner = Learner(simulators[0], settings, seed, earlier, workers)
 
     def run(
         self, seconds: float, out: Path, watch: Callable[[float, float | None], None] | None = None
@@ -87,11 +111,13 @@ class OfflineTraining:
             Deadline(poll=lambda: watch(learner.progress, learner.estimate)) if watch else NEVER
         )
         try:
-            learner.run(seconds / (1 + CALIBRATION_SHARE * (not self.is_for_domain)), deadline)
-            learner.result()
+            if isinstance(learner, Learner):
+                self._run_on_instance(learner, seconds, deadline)
+            else:
+                learner.run(seconds, deadline)
         finally:
             with uninterrupted():
-                self._save(learner.result(calibrate=False), out)
+                self._save(self._best(), out)
         if self.trained and (reward := self._measure(self.trained, seconds)):
             self.reward = reward
             self._save(dataclasses.replace(self.trained, estimate=reward.mean), out)
@@ -102,7 +128,30 @@ class OfflineTraining:
         assert self.trained
         mean, ci95 = (self.reward.mean, self.reward.ci95) if self.reward else (None, None)
         facts = {"instance": self.simulators[0].problem.name, "kind": self.trained.policy.kind}
-        return facts | bound_keys(self.trained.bound) | {"estimate": mean, "ci95": ci95}
+        instances = [
+            {"instance": own.instance, **_figures(own.reward)}
+            | {"lead_over": {name: _figures(lead) for name, lead in own.leads.items()}}
+            for own in self.standings
+        ]
+        trend = {"is_improving": self.learner.is_improving, "instances": instances}
+        return facts | bound_keys(self.trained.bound) | {"estimate": mean, "ci95": ci95} | trend
+
+    def _run_on_instance(self, learner: Learner, seconds: float, deadline: Deadline) -> None:
+        """The baselines come first, so that the race knows what there is to beat."""
+        budget = seconds / (1 + CALIBRATION_SHARE)
+        learner.solve(SOLVING_SHARE * budget, deadline)
+        if learner.settings.network == "auto":
+            own = NEVER if learner.settings.iterations else NEVER.within(_BASELINE_SHARE * budget)
+            learner.compare_baselines(own, lambda seconds: True)
+        learner.run(budget, deadline)
+        learner.result()
+
+    def _best(self) -> TrainedPolicy | None:
+        learner, trained = self.learner, self.learner.result(calibrate=False)
+        if isinstance(learner, DomainLearner) or not trained:
+            return trained
+        leader = learner.standings.leader().trained
+        return dataclasses.replace(leader, seconds=trained.seconds, bound=trained.bound)
 
     def _save(self, trained: TrainedPolicy | None, out: Path) -> None:
         if trained:
@@ -112,18 +161,35 @@ class OfflineTraining:
             self.trained = trained
 
     def _measure(self, trained: TrainedPolicy, seconds: float) -> Estimate | None:
-        if trained.policy.is_optimal and trained.bound:
-            return Estimate(trained.bound.value, 0.0, 2)
         share = max(_MEASURING_SHARE * seconds / len(self.simulators), _LEAST_MEASURING_SECONDS)
-        policies = [own.policy for own in self.learner.on_each_instance()]
-        found = [
-            Estimate.of(fresh_returns(simulator, policy, self._seed, share))
-            for simulator, policy in zip(self.simulators, policies, strict=True)
-        ]
+        each = (
+            self.learner.on_each_instance()
+            if isinstance(self.learner, DomainLearner)
+            else [trained]
+        )
+        pairs = zip(self.simulators, each, strict=True)
+        self.standings = [self._standing(simulator, own, share) for simulator, own in pairs]
+        found = [own.reward for own in self.standings]
         mean = sum(own.mean for own in found) / len(found)
         error = math.hypot(*(own.error for own in found)) / len(found)
         is_known = math.isfinite(mean + error)
         return Estimate(mean, error, min(own.count for own in found)) if is_known else None
+
+    def _standing(self, simulator: Simulator, trained: TrainedPolicy, seconds: float) -> Standing:
+        returns, leads = fresh_returns(simulator, trained.policy, self._seed, seconds), {}
+        comparison, deadline = Comparison(simulator, self._seed), NEVER.within(seconds, seconds)
+        for kind in ("noop", "random", "constant") if len(returns) else ():
+            baseline = BASELINES[kind][1](comparison, deadline)
+            assert baseline
+            if len(theirs := fresh_returns(simulator, baseline, self._seed, seconds / 4)):
+                leads[kind] = compare(returns, theirs)
+        is_exact = trained.policy.is_optimal and trained.bound
+        exact = Estimate(trained.bound.value, 0.0, 2) if trained.bound and is_exact else None
+        return Standing(simulator.problem.name, exact or Estimate.of(returns), leads)
+
+
+def _figures(estimate: Estimate) -> dict[str, float | None]:
+    return {"mean": or_none(estimate.mean), "ci95": or_none(estimate.ci95)}
 
 
 def _settings(settings: LearningSettings, network: str | None, instances: int) -> LearningSettings:

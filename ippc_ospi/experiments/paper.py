@@ -9,14 +9,14 @@ import numpy as np
 
 from ippc_ospi.agent import runtime
 from ippc_ospi.errors import InputError, OspiError
-from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards, seconds_a_decision
 from ippc_ospi.experiments.executors import run_locally
 from ippc_ospi.experiments.isolation import Task
 from ippc_ospi.experiments.ledger import Record, digest, open_ledger
+from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards, seconds_a_decision
 from ippc_ospi.experiments.trials import Trial, label, paper_grid
 from ippc_ospi.files import read_toml, shipped
+from ippc_ospi.learning.learner import learn
 from ippc_ospi.learning.monte_carlo import fit_leaf_values
-from ippc_ospi.learning.portfolio import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.files import load_policy, save_policy
 from ippc_ospi.policies.neural import NeuralPolicy

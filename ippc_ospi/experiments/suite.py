@@ -15,7 +15,7 @@ from ippc_ospi.files import read_toml, shipped
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.problem.catalog import catalog_entry
 from ippc_ospi.problem.library import Library
-from ippc_ospi.problem.loading import read_sources
+from ippc_ospi.problem.loading import read_sources, with_values
 from ippc_ospi.problem.semantics import SemanticsSetting
 from ippc_ospi.settings import Settings
 
@@ -24,6 +24,8 @@ class ProblemSet(Settings):
     domain: str  # an installed domain or, with `files`, a label
     files: tuple[str, ...] = ()
     instances: tuple[int | str, ...] = ()  # numbers, or names in `files`; all if empty
+    set: dict[str, bool | int | float | str] = Field(default_factory=dict)  # as `--set`
+    data: tuple[str, ...] = ()  # as `--data`
 
 
 class Agent(Settings):
@@ -49,6 +51,10 @@ class Conditions(Settings):
         if self.referee == "rddlsim" and self.semantics == "pyrddlgym":
             raise ValueError("rddlsim cannot referee pyRDDLGym's meaning of RDDL")
         return self
+
+    @property
+    def game(self) -> SemanticsSetting:
+        return "rddlsim" if self.referee == "rddlsim" else self.semantics
 
 
 class Suite(Conditions):
@@ -95,9 +101,8 @@ class Job(Settings):
 
     def problem(self) -> Problem:
         """As the suite's referee plays it. An agent's settings have no say in that."""
-        is_rddlsim = self.conditions.referee == "rddlsim"
-        semantics = "rddlsim" if is_rddlsim else self.conditions.semantics
-        return read_problem([Source(*file) for file in self.rddl], self.instance_name, semantics)
+        sources = [Source(*file) for file in self.rddl]
+        return read_problem(sources, self.instance_name, self.conditions.game)
 
 
 def find_suite(name: str) -> Path:
@@ -125,13 +130,14 @@ def expand(
     jobs = [
         Job(
             domain=group.domain, instance=label, instance_name=name, agent=agent,
-            rddl=tuple((Path(source.name).name, source.text) for source in sources),
+            rddl=tuple((Path(source.name).name, source.text) for source in changed),
             conditions=conditions, seed=seed,
         )
         for group in suite.problems
         if not domains or any(fnmatchcase(group.domain.lower(), f"*{d.lower()}*") for d in domains)
         for label, name, sources in _instances(group, folder)
         if not instances or any(fnmatchcase(label, i) or name == i for i in instances)
+        for changed in [_changed(sources, name, group, folder, suite)]
         for seed in suite.seeds
         for agent in agents
     ]  # fmt: skip
@@ -165,6 +171,15 @@ def _instances(group: ProblemSet, folder: Path) -> Iterator[tuple[str, str, Sequ
         for number in wanted or entry.instances:
             sources = read_sources(entry.files(number))
             yield number, Library(sources).instance_names[0], sources
+
+
+def _changed(
+    sources: Sequence[Source], name: str, group: ProblemSet, folder: Path, suite: Suite
+) -> Sequence[Source]:
+    if not (group.set or group.data):
+        return sources
+    problem = read_problem(sources, name, suite.game)
+    return with_values(problem, group.set, [folder / f for f in group.data], suite.game).sources
 
 
 def _resolved(agent: Agent, folder: Path) -> Agent:

@@ -1,13 +1,12 @@
 """What a finished session came to, as plain data."""
 
-import math
 from typing import Any
 
 from ippc_ospi.competition.client import SessionResult
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.exact.claims import Bound
-from ippc_ospi.experiments.evaluation import policy_actor, quick_rewards
-from ippc_ospi.non_finite import for_json
+from ippc_ospi.experiments.refereed import policy_actor, quick_rewards
+from ippc_ospi.non_finite import for_json, or_none
 
 
 def summarise(result: SessionResult) -> dict[str, Any]:
@@ -29,21 +28,21 @@ def summarise(result: SessionResult) -> dict[str, Any]:
         "semantics": player.problem.semantics,
         "referee": result.referee,
         "rewards": [for_json(reward) for reward in result.rewards],
-        "mean": _or_none(estimate.mean),
-        "ci95": _or_none(estimate.ci95),
+        "mean": or_none(estimate.mean),
+        "ci95": or_none(estimate.ci95),
         **bound_keys(result.bound),
         "error": result.fault and str(result.fault),
         "steps": result.steps,
         "departures": strategy.departures,
         "gain": gain and {
-            "mean": _or_none(gain.mean),
-            "standard_error": _or_none(gain.error),
-            "ci95": _or_none(gain.error and gain.ci95),
+            "mean": or_none(gain.mean),
+            "standard_error": or_none(gain.error),
+            "ci95": or_none(gain.error and gain.ci95),
         },
         "policy": {
             "source": strategy.base.source,
-            "mean": _or_none(alone.mean),
-            "standard_error": _or_none(alone.error),
+            "mean": or_none(alone.mean),
+            "standard_error": or_none(alone.error),
             "rounds": alone.count,
         } if has_policy else None,
         "seconds": {
@@ -59,7 +58,3 @@ def summarise(result: SessionResult) -> dict[str, Any]:
 def bound_keys(bound: Bound | None) -> dict[str, float | None]:
     value = bound.value if bound else None
     return {"upper_bound": value, "optimum": value if bound and bound.is_optimum else None}
-
-
-def _or_none(number: float) -> float | None:
-    return number if math.isfinite(number) else None

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ippc_ospi.agent.base_policy import BasePolicy
 from ippc_ospi.errors import InputError
-from ippc_ospi.estimates import Estimate
-from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards, seconds_a_decision
+from ippc_ospi.estimates import Estimate, compare
+from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards, seconds_a_decision
 from ippc_ospi.experiments.trials import Trial, label, paper_grid
-from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.search import Search
 from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
@@ -38,7 +38,7 @@ class Confirmation:
 @dataclass
 class Tuner:
     simulator: Simulator
-    trained: TrainedPolicy
+    base: BasePolicy
     step_seconds: float
     rounds: int
     seed: int
@@ -97,15 +97,15 @@ class Tuner:
         settings = max(played, key=lambda candidate: played[candidate].reward.mean)
         rounds, seed = _CONFIRMATION_FACTOR * self.rounds, self.seed + 1
         rewards = refereed_rewards(self.simulator, self._online(settings).decide_all, rounds, seed)
-        alone = refereed_rewards(self.simulator, policy_actor(self.trained.policy), rounds, seed)
+        alone = refereed_rewards(self.simulator, policy_actor(self.base.policy), rounds, seed)
         winner = Trial(label(settings), settings.leaf, played[settings].seconds, rewards.tolist())
-        return Confirmation(settings, winner, Estimate.of(alone), Estimate.of(rewards - alone))
+        return Confirmation(settings, winner, Estimate.of(alone), compare(rewards, alone))
 
     def _try(self, settings: SearchSettings) -> Trial:
         if settings not in self.trials:
             online, rewards = self._online(settings), []
             seconds = seconds_a_decision(
-                online, self.simulator, self.trained.policy, self.step_seconds
+                online, self.simulator, self.base.policy, self.step_seconds
             )
             if seconds <= self.step_seconds:
                 rewards = refereed_rewards(
@@ -116,7 +116,5 @@ class Tuner:
         return self.trials[settings]
 
     def _online(self, settings: SearchSettings) -> Search:
-        trained, rng = self.trained, np.random.default_rng(self.seed)
-        return assemble(
-            self.simulator, trained.policy, trained.value, settings, rng, trained.horizon_errors
-        )
+        base, rng = self.base, np.random.default_rng(self.seed)
+        return assemble(self.simulator, base.policy, base.value, settings, rng, base.horizon_errors)

@@ -13,16 +13,15 @@ from ippc_ospi.learning.novelty_search import explore
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.teachers.backward_induction import ExactTeacher
 from ippc_ospi.policies import Policy
+from ippc_ospi.policies.comparison import Comparison
 from ippc_ospi.policies.constant import best_constant_scores
 from ippc_ospi.policies.networks.features import Encoder, choose_features
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
 from ippc_ospi.policies.relational.models import RelationalPolicy, RelationalValue
-from ippc_ospi.policies.rollouts import round_returns
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.credit import Credit
-from ippc_ospi.simulator.noise import random_keys
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
 _SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, at most
@@ -47,7 +46,8 @@ class TrainingContext:
     exact: ExactTeacher | None
     constant_scores: np.ndarray  # (scores,) of the best constant action
     parallel_rounds: int
-    validation_keys: np.ndarray  # (rounds,)
+    comparison: Comparison
+    validation_rounds: int
     rng: np.random.Generator
     deadline: Deadline  # for setting trainers up; each update has its own
 
@@ -58,13 +58,12 @@ class TrainingContext:
     def some_restart_states(self) -> np.ndarray:
         return _sample(self.restart_states, self.parallel_rounds, self.rng)
 
-    def validate(self, policy: Policy, deadline: Deadline) -> float:
-        """Its mean reward, always on the same noise. A slow policy plays only the first rounds."""
-        keys, a_round = self.validation_keys, policy.cost * self.simulator.problem.horizon
+    def validate(self, policy: Policy, deadline: Deadline) -> np.ndarray:
+        """Its returns, always on the same noise. A slow policy plays only the first rounds."""
+        rounds, a_round = self.validation_rounds, policy.cost * self.simulator.problem.horizon
         if a_round:
-            keys = keys[: max(int(_SLOW_SHARE * self.budget / a_round), FEWEST_SLOW_ROUNDS)]
-        mean = float(round_returns(self.simulator, policy, keys, deadline).mean())
-        return mean if np.isfinite(mean) else -np.inf
+            rounds = min(max(int(_SLOW_SHARE * self.budget / a_round), FEWEST_SLOW_ROUNDS), rounds)
+        return self.comparison.returns(policy, deadline, rounds)
 
 
 def prepare(
@@ -75,6 +74,7 @@ def prepare(
     budget: float,
     rng: np.random.Generator,
     deadline: Deadline,
+    comparison: Comparison | None = None,
 ) -> TrainingContext:
     """Training has `budget` seconds in all, but a first policy is needed by `deadline`."""
     round_cost = simulator.problem.horizon * simulator.step_cost
@@ -103,8 +103,7 @@ def prepare(
         encoder = _encoder(simulator, sample, settings.forecasts, allowing(at_first / 5, grace=0))
     # The best of many snapshots is partly the luckiest, and short rounds can afford to curb that.
     most = rounds * (_SHORT_VALIDATION if simulator.problem.horizon <= _SHORT_ROUND else 8)
-    keys = random_keys(rng, int(np.clip(budget / (400 * round_cost), rounds, most)))
-    keys = keys[:1] if simulator.is_deterministic else keys
+    validation_rounds = int(np.clip(budget / (400 * round_cost), rounds, most))
     return TrainingContext(
         simulator,
         settings,
@@ -116,7 +115,8 @@ def prepare(
         exact,
         constant,
         rounds,
-        keys,
+        comparison or Comparison(simulator, int(rng.integers(2**62))),
+        validation_rounds,
         rng,
         deadline,
     )

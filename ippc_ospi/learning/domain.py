@@ -9,11 +9,12 @@ import numpy as np
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.errors import InputError
 from ippc_ospi.learning.context import prepare
+from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.log import LogEntry
-from ippc_ospi.learning.portfolio import Learner
+from ippc_ospi.learning.race import Point, recent_gain
 from ippc_ospi.learning.replicas import replicated
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers import Replicable
 from ippc_ospi.learning.trainers.imitation import Imitation
 from ippc_ospi.learning.trainers.relational import relational_networks
 from ippc_ospi.policies.networks.torch_state import private_torch
@@ -31,10 +32,10 @@ _MOST_UPDATES = 600
 _NAME = "imitation"  # in the log
 
 
-class RoundRobin(Trainer):
+class RoundRobin(Replicable):
     """Trainers of one network take turns, and each hands the weights on to the next."""
 
-    def __init__(self, trainers: Sequence[Trainer]) -> None:
+    def __init__(self, trainers: Sequence[Replicable]) -> None:
         self.context, self.trainers, self._turn = trainers[0].context, trainers, 0
 
     def update(self, progress: float, deadline: Deadline) -> None:
@@ -77,6 +78,7 @@ class DomainLearner:
         self._workers = ALONE if settings.iterations else workers
         self.progress, self.updates, self.log = 0.0, 0, list[LogEntry]()
         self.estimate: float | None = None  # the mean over the instances
+        self._curve: list[Point] = []
         self._trainer: RoundRobin | None = None
         self._origin = time.perf_counter()
 
@@ -128,6 +130,11 @@ class DomainLearner:
         return self._trainer.snapshots() if self._trainer else []
 
     @property
+    def is_improving(self) -> bool:
+        """Whether the latter part of the imitation has gained significantly, over all instances."""
+        return bool(self._curve) and recent_gain(self._curve).sign > 0
+
+    @property
     def _seconds(self) -> float:
         return time.perf_counter() - self._origin
 
@@ -156,8 +163,10 @@ class DomainLearner:
 
     def _validate(self, trainer: RoundRobin, deadline: Deadline) -> None:
         pairs = zip(trainer.trainers, trainer.snapshots(), strict=True)
-        rewards = [own.context.validate(trained.policy, deadline) for own, trained in pairs]
-        self.estimate = estimate = float(np.mean(rewards))
+        returns = [own.context.validate(trained.policy, deadline) for own, trained in pairs]
+        rounds = min(map(len, returns))
+        self._curve.append(Point(self.updates, np.mean([own[:rounds] for own in returns], axis=0)))
+        self.estimate = estimate = float(np.mean([own.mean() for own in returns]))
         entry = LogEntry(self._seconds, self.updates, _NAME, estimate, *trainer.losses, True, _NAME)
         self.log.append(entry)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ippc_ospi.deadline import Deadline
-from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers import Replicable, Trainer
 from ippc_ospi.workers import Workers
 
 _PERIOD_SECONDS = 0.3  # much shorter, and the wait for the slowest replica would show
@@ -24,9 +24,10 @@ def replicated(
     trainer: Trainer, workers: Workers, progress: float, deadline: Deadline
 ) -> Iterator[Period]:
     """The block trains `trainer` itself. If it has no replicas, the period is over at once."""
-    if workers.cores == 1 or not (start := trainer.export()):
+    if workers.cores == 1 or not isinstance(trainer, Replicable):
         yield Period(deadline.within(0))
         return
+    start = trainer.export()
     context, period = trainer.context, Period(deadline.within(_PERIOD_SECONDS))
     workers.share(context.simulator, context.rng, context, trainer)
     seeds = context.rng.integers(2**62, size=workers.cores - 1).tolist()
@@ -40,7 +41,7 @@ def replicated(
 
 @np.errstate(over="ignore", invalid="ignore")
 def _train(
-    replica: Trainer, start: Sequence[np.ndarray], seed: int, progress: float, end: Deadline
+    replica: Replicable, start: Sequence[np.ndarray], seed: int, progress: float, end: Deadline
 ) -> tuple[Sequence[np.ndarray], int]:
     replica.context.rng.bit_generator.state = np.random.default_rng(seed).bit_generator.state
     replica.merge([start], [1])

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ippc_ospi.deadline import Deadline
-from ippc_ospi.estimates import Estimate
+from ippc_ospi.estimates import Estimate, compare
 from ippc_ospi.learning.context import TrainingContext, prepare
 from ippc_ospi.learning.regression import ValueFitting, annealing
 from ippc_ospi.learning.settings import LearningSettings
@@ -103,7 +103,7 @@ def _shortfall(
     rounds = np.clip(deadline.seconds_left / 8 / a_round, _FEWEST_ROUNDS, _MOST_ROUNDS)
     keys = random_keys(context.rng, int(rounds))
     own, other = (round_returns(simulator, p, keys, deadline) for p in (policy, student))
-    return Estimate.of(own - other)
+    return compare(own, other)
 
 
 def _fit_values(

@@ -16,6 +16,7 @@ HorizonErrors = Mapping[int, tuple[float, float]]
 class Policy(ABC):
     can_take_over = True  # in mid-round, from states that it did not lead to itself
     is_random = False
+    is_searchable = True  # quick enough for a search to call
     is_optimal = False  # true only if that is proved
     cost = 0.0  # roughly the seconds for a state, if that is far more than a step of the simulator
 

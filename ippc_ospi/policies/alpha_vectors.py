@@ -1,11 +1,12 @@
 """A policy over beliefs as alpha vectors, with a set of them for each value of what is known."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from ippc_ospi.policies import Policy
 from ippc_ospi.policies.preferred import proposals_around
+from ippc_ospi.policies.storage import Header, StoredPolicy, Tensors, prefixed, unprefixed
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import hashes
 
@@ -43,7 +44,7 @@ class AlphaVectors:
     actions: np.ndarray  # (action rows of the problem's layout, vectors)
 
 
-class AlphaPolicy(Policy):
+class AlphaPolicy(StoredPolicy):
     kind = "alpha"
 
     def __init__(self, simulator: Simulator, factoring: Factoring, vectors: AlphaVectors) -> None:
@@ -66,3 +67,12 @@ class AlphaPolicy(Policy):
         return proposals_around(
             simulator, space, states, wanted, lambda: space.scores_of(states, wanted), count
         )
+
+    def stored(self, value: Any) -> tuple[Header, Tensors]:
+        tensors = prefixed("factoring", vars(self.factoring))
+        return {"policy": {"kind": self.kind}}, tensors | prefixed("vectors", vars(self.vectors))
+
+    @classmethod
+    def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
+        factoring = Factoring(**unprefixed("factoring", tensors))
+        return cls(simulator, factoring, AlphaVectors(**unprefixed("vectors", tensors))), None

@@ -1,10 +1,11 @@
 """Policies that need no learning."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from ippc_ospi.policies import Policy
+from ippc_ospi.policies.storage import Header, StoredPolicy, Tensors
 from ippc_ospi.simulator import ActionSpace, Proposals, Simulator
 from ippc_ospi.simulator.batches import columns, distinct, hashes
 
@@ -12,10 +13,10 @@ _MAX_RANDOM_PROPOSALS = 16
 
 
 @dataclass(frozen=True)
-class RandomPolicy(Policy):
+class RandomPolicy(StoredPolicy):
     space: ActionSpace
     rng: np.random.Generator
-    is_random = True
+    kind, is_random = "random", True
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
         """Further proposals are further draws."""
@@ -26,23 +27,41 @@ class RandomPolicy(Policy):
         new = distinct(np.empty(0, np.uint64), hashes(drawn.actions, owners))[1]
         return Proposals(columns(drawn.actions, new), owners[new], ranks[new])
 
+    def stored(self, value: Any) -> tuple[Header, Tensors]:
+        return {"policy": {"kind": self.kind}}, {}
+
+    @classmethod
+    def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
+        return cls(simulator.legal_actions, np.random.default_rng(0)), None
+
 
 @dataclass(frozen=True)
-class ConstantPolicy(Policy):
+class ConstantPolicy(StoredPolicy):
     """The same scores in every state, and so the same action wherever that is legal."""
 
     space: ActionSpace
     scores: np.ndarray  # (scores,)
+    kind = "constant"
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
         return self.space.propose(states, self.scores[:, None].repeat(len(steps_to_go), 1), count)
 
+    def stored(self, value: Any) -> tuple[Header, Tensors]:
+        scores = dict(zip(self.space.coding.score_names, self.scores.tolist(), strict=True))
+        return {"policy": {"kind": self.kind, "scores": scores}}, {}
+
+    @classmethod
+    def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
+        scores = [header["policy"]["scores"].get(name, -1) for name in simulator.coding.score_names]
+        return cls(simulator.useful_actions, np.array(scores)), None
+
 
 @dataclass(frozen=True)
-class NoopPolicy(Policy):
+class NoopPolicy(StoredPolicy):
     """Where the no-op is illegal, it sets few atoms and gives numeric fluents a score of 0."""
 
     simulator: Simulator
+    kind = "noop"
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
         simulator, coding = self.simulator, self.simulator.coding
@@ -54,3 +73,10 @@ class NoopPolicy(Policy):
             broken = simulator.violations(columns(states, found.owners[own]), coding.noop(len(own)))
             found.actions[:, own[broken == 0]] = coding.noop()
         return found
+
+    def stored(self, value: Any) -> tuple[Header, Tensors]:
+        return {"policy": {"kind": self.kind}}, {}
+
+    @classmethod
+    def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
+        return cls(simulator), None

@@ -2,14 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from pathlib import Path
-
-import numpy as np
 
 from ippc_ospi.checks.games import differences
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.errors import InputError
+from ippc_ospi.estimates import compare
 from ippc_ospi.files import cache_folder, shipped
 from ippc_ospi.policies.comparison import Comparison
 from ippc_ospi.policies.files import (
@@ -107,12 +107,13 @@ def _fate(error: InputError) -> str:
 
 
 def _best(rivals: list[TrainedPolicy], simulator: Simulator, deadline: Deadline) -> int:
-    """Their stored estimates come from different sessions, and a lucky one would stay for ever.
-    The first wins if there is no time to compare them."""
+    """Their stored estimates come from different noise, so they play again. The earlier one wins
+    a tie, and if there is no time."""
     if any(optimal := [rival.policy.is_optimal for rival in rivals]):
         return optimal.index(True)
-    if len(rivals) > 1:
-        comparison = Comparison(simulator)
-        with contextlib.suppress(OutOfTime):
-            return int(np.argmax([comparison.mean(rival.policy, deadline) for rival in rivals]))
-    return 0
+    best, comparison = 0, Comparison(simulator)
+    returns = functools.cache(lambda place: comparison.returns(rivals[place].policy, deadline))
+    with contextlib.suppress(OutOfTime):
+        for place in range(1, len(rivals)):
+            best = place if compare(returns(place), returns(best)).mean > 0 else best
+    return best

@@ -1,7 +1,6 @@
 """Compare policies on common random numbers that none of them was trained or chosen on."""
 
 import contextlib
-import math
 
 import numpy as np
 
@@ -13,27 +12,31 @@ from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.noise import random_keys
 
 _SECONDS_A_POLICY = 0.03  # roughly
-_FEWEST_ROUNDS, _MOST_ROUNDS = 6, 512
+_FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 6, 512, 2**15
 _MOST_FRESH_ROUNDS, _BATCH = 20_000, 2048
 _STREAM, _FRESH_STREAM = 2, 4  # of a seed's random numbers; the referee has the first and third
 
 
 class Comparison:
+    """Gives the returns that `estimates.compare` takes: round i has the same noise for all."""
+
     def __init__(self, simulator: Simulator, seed: int | None = 0) -> None:
         self.simulator = simulator
         self.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM,)))
         round_cost = simulator.problem.horizon * simulator.step_cost
-        self.rounds = int(np.clip(_SECONDS_A_POLICY / round_cost, _FEWEST_ROUNDS, _MOST_ROUNDS))
+        self.rounds = int(np.clip(_SECONDS_A_POLICY / round_cost, _FEWEST_ROUNDS, _USUAL_ROUNDS))
         self.seconds_a_policy = self.rounds * round_cost
-        self._keys = random_keys(self.rng, self.rounds)
+        self.keys = random_keys(self.rng, _MOST_ROUNDS)
 
     @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
-    def mean(self, policy: Policy, deadline: Deadline = NEVER, rounds: int | None = None) -> float:
-        """Its mean reward; with `rounds`, only over the first so many."""
+    def returns(
+        self, policy: Policy, deadline: Deadline = NEVER, rounds: int | None = None
+    ) -> np.ndarray:
+        """Of the first so many rounds; by default, a quick look's."""
+        keys = self.keys[: rounds or self.rounds]
         is_certain = self.simulator.is_deterministic and not policy.is_random
-        keys = self._keys[: 1 if is_certain else rounds]
-        mean = float(round_returns(self.simulator, policy, keys, deadline).mean())
-        return mean if math.isfinite(mean) else -math.inf
+        found = round_returns(self.simulator, policy, keys[:1] if is_certain else keys, deadline)
+        return np.broadcast_to(np.where(np.isfinite(found), found, -np.inf), keys.shape)
 
 
 @np.errstate(over="ignore", invalid="ignore")

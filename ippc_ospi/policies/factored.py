@@ -6,13 +6,14 @@ and a lot are both good and a little is the worst, and one score could not cross
 """
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from ippc_ospi.policies import Policy
 from ippc_ospi.policies.networks.blocks import Blocks
 from ippc_ospi.policies.networks.expressions import Expressions
 from ippc_ospi.policies.preferred import proposals_around
+from ippc_ospi.policies.storage import Header, StoredPolicy, Tensors, prefixed, unprefixed
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.actions.guards import SumLimits
 from ippc_ospi.simulator.actions.ranges import Ranges
@@ -113,7 +114,7 @@ class Decoder:
         return proposals_around(simulator, simulator.useful_actions, states, wanted, scores, count)
 
 
-class FactoredPolicy(Policy):
+class FactoredPolicy(StoredPolicy):
     kind = "factored"
 
     def __init__(self, inputs: Expressions, network: Blocks, decoder: Decoder) -> None:
@@ -127,3 +128,14 @@ class FactoredPolicy(Policy):
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
         return self.decoder.propose(states, *self.outputs(self.inputs(states, steps_to_go)), count)
+
+    def stored(self, value: Any) -> tuple[Header, Tensors]:
+        own = {"kind": self.kind, "is_guarded": self.decoder.is_guarded} | self.inputs.to_json()
+        tensors = prefixed("options", vars(self.decoder.options))
+        return {"policy": own}, tensors | prefixed("blocks", vars(self.network))
+
+    @classmethod
+    def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
+        own, network = header["policy"], Blocks(**unprefixed("blocks", tensors))
+        decoder = Decoder(simulator, Options(**unprefixed("options", tensors)), own["is_guarded"])
+        return cls(Expressions.from_json(own, simulator), network, decoder), None

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from ippc_ospi.policies import Policy
 from ippc_ospi.policies.preferred import proposals_around
+from ippc_ospi.policies.storage import Header, StoredPolicy, Tensors, prefixed, unprefixed
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.actions.guards import SumLimits
 from ippc_ospi.simulator.actions.ranges import Ranges
@@ -45,7 +46,7 @@ class Actuator:
         return actions
 
 
-class FeedbackPolicy(Policy):
+class FeedbackPolicy(StoredPolicy):
     kind = "feedback"
 
     def __init__(self, simulator: Simulator, plan: FeedbackPlan, actuator: Actuator) -> None:
@@ -61,3 +62,11 @@ class FeedbackPolicy(Policy):
         wanted = self._actuator(states, values)
         scores = partial(space.scores_of, states, wanted)
         return proposals_around(self.simulator, space, states, wanted, scores, count)
+
+    def stored(self, value: Any) -> tuple[Header, Tensors]:
+        return {"policy": {"kind": self.kind}}, prefixed("plan", vars(self.plan))
+
+    @classmethod
+    def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
+        plan = FeedbackPlan(**unprefixed("plan", tensors))
+        return cls(simulator, plan, Actuator(simulator, plan.action_rows)), None

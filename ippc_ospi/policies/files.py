@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,15 @@ from ippc_ospi.checks.games import differences
 from ippc_ospi.errors import InputError
 from ippc_ospi.exact.claims import Bound
 from ippc_ospi.files import write_atomically
-from ippc_ospi.policies.storage import restored, stored
+from ippc_ospi.policies.alpha_vectors import AlphaPolicy
+from ippc_ospi.policies.baselines import ConstantPolicy, NoopPolicy, RandomPolicy
+from ippc_ospi.policies.factored import FactoredPolicy
+from ippc_ospi.policies.feedback import FeedbackPolicy
+from ippc_ospi.policies.first_order_greedy import FirstOrderGreedy
+from ippc_ospi.policies.neural import NeuralPolicy
+from ippc_ospi.policies.relational.models import RelationalPolicy
+from ippc_ospi.policies.storage import StoredPolicy
+from ippc_ospi.policies.tables import TablePolicy
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.catalog import current_hash
@@ -24,6 +33,15 @@ from ippc_ospi.simulator import Simulator
 FORMAT, VERSION = "ippc-ospi-policy", 5
 _FIRST_WITH_CLAIMS = 5  # earlier versions' bounds did not go through `exact.claims`
 
+KINDS: dict[str, type[StoredPolicy]] = dict.fromkeys(
+    ("linear", "deep", "structured", "route"), NeuralPolicy
+) | {
+    kind.kind: kind
+    for kind in (
+        TablePolicy, FactoredPolicy, FeedbackPolicy, AlphaPolicy, RelationalPolicy,
+        NoopPolicy, RandomPolicy, ConstantPolicy, FirstOrderGreedy,
+    )
+}  # fmt: skip
 _DAMAGE = (SafetensorError, ValueError, KeyError, TypeError, RuntimeError, IndexError)
 
 
@@ -33,11 +51,12 @@ class NewerPolicyFile(InputError):
 
 def save_policy(trained: TrainedPolicy, simulator: Simulator, path: Path) -> None:
     problem = simulator.problem
-    own, tensors = stored(trained)
+    own, tensors = trained.policy.stored(trained.value)
     header = own | {
         "domain": problem.domain_name,
         "instance": problem.name,
         "fingerprint": problem.fingerprint,
+        "structure": problem.structure,
         "semantics": problem.semantics,
         "seconds": trained.seconds,
         "estimate": trained.estimate if np.isfinite(trained.estimate) else None,
@@ -72,18 +91,36 @@ def check_policy_file(path: Path) -> None:
     _read(path, with_tensors=True)
 
 
-def load_policy(path: Path, simulator: Simulator, can_solve: bool = False) -> TrainedPolicy:
+def load_policy(
+    path: Path, simulator: Simulator, can_solve: bool = False,
+    notify: Callable[[str], None] = lambda text: None,
+) -> TrainedPolicy:  # fmt: skip
     """If the caller `can_solve` the problem again, it need not rely on an early file's bound."""
-    header, tensors = _read(path, with_tensors=True)
+    (header, tensors), problem = _read(path, with_tensors=True), simulator.problem
     if can_solve and header["version"] < _FIRST_WITH_CLAIMS:
         header["bound"] = None
+    fault = "is a damaged policy file"
     try:
-        if not is_for_instance(header, simulator.problem):
-            _check_domain(path, header, simulator.problem)
+        if not is_for_instance(header, problem):
+            if "domain_parts" in header or not _differs_only_in_values(header, problem):
+                _check_domain(path, header, problem)
+            else:
+                notify(
+                    f"{path} is a policy for other values of this problem; it is played as it is"
+                )
+                fault = "does not fit these values"
             header |= {"estimate": None, "horizon_errors": {}, "bound": None}  # the instance's own
+        elif not is_for_game(header, simulator):
+            notify(f"{path} was trained for the other referee, whose game differs")
         return _build(header, tensors, simulator)
     except _DAMAGE as error:
-        raise InputError(f"{path} is a damaged policy file: {error}") from None
+        raise InputError(f"{path} {fault}: {error}") from None
+
+
+def _differs_only_in_values(header: dict[str, Any], problem: Problem) -> bool:
+    """An early file has no `structure`, so it must be for the text that the values were set in."""
+    is_same = header.get("structure") == problem.structure
+    return is_same or current_hash(header["fingerprint"]) == problem.changed_from
 
 
 def _check_domain(path: Path, header: dict[str, Any], problem: Problem) -> None:
@@ -128,12 +165,12 @@ def _read(path: Path, with_tensors: bool) -> tuple[dict[str, Any], dict[str, np.
 def _build(
     header: dict[str, Any], tensors: dict[str, np.ndarray], simulator: Simulator
 ) -> TrainedPolicy:
-    policy, value = restored(header, tensors, simulator)
+    is_proved = header.get("bound") and _bound_holds(header, tensors, simulator.problem)
+    header = header | {"bound": header["bound"] if is_proved else None}
+    policy, value = KINDS[header["policy"]["kind"]].restored(header, tensors, simulator)
     errors = {int(h): (bias, noise) for h, (bias, noise) in header["horizon_errors"].items()}
     estimate = -np.inf if header["estimate"] is None else header["estimate"]
-    is_proved = bool(header.get("bound")) and _bound_holds(header, tensors, simulator.problem)
     bound = Bound(**header["bound"]) if is_proved else None
-    policy.is_optimal &= is_proved
     return TrainedPolicy(policy, value, header["seconds"], estimate, errors, bound)
 
 

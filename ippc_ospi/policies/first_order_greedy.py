@@ -1,12 +1,13 @@
 """The first-order greedy policy, for problems with more atoms than a network can score."""
 
 import contextlib
+from typing import Any, Self
 
 import numpy as np
 import torch
 
-from ippc_ospi.policies import Policy
 from ippc_ospi.policies.networks.torch_state import usual_torch
+from ippc_ospi.policies.storage import Header, StoredPolicy, Tensors
 from ippc_ospi.problem import Layout
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.gradients.lifted_relaxation import (
@@ -18,8 +19,10 @@ from ippc_ospi.simulator.gradients.lifted_relaxation import (
 _STEPS = (2, 3)  # of reward that count; at least two, since what costs now often pays a step later
 
 
-class FirstOrderGreedy(Policy):
+class FirstOrderGreedy(StoredPolicy):
     """Scores each boolean atom by what it alone would add to the first rewards that it affects."""
+
+    kind, is_searchable = "marginal", False
 
     @classmethod
     def of(cls, simulator: Simulator) -> "FirstOrderGreedy | None":
@@ -60,6 +63,13 @@ class FirstOrderGreedy(Policy):
             return np.zeros(len(self._rows))
         (gradients,) = torch.autograd.grad(total, action)
         return np.nan_to_num(gradients.numpy()[self._rows]) * self._changes
+
+    def stored(self, value: Any) -> tuple[Header, Tensors]:
+        return {"policy": {"kind": self.kind, "steps": self.steps}}, {}
+
+    @classmethod
+    def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
+        return cls(simulator, header["policy"]["steps"]), None
 
 
 def _tensors(layout: Layout, vector: torch.Tensor) -> dict[str, torch.Tensor]:

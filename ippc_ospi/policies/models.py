@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from ippc_ospi.policies import Policy
 from ippc_ospi.policies.networks.features import TIME_FEATURES
+from ippc_ospi.policies.storage import StoredPolicy, Tensors, prefixed, unprefixed
 from ippc_ospi.simulator import ActionSpace, Proposals
 
 
@@ -51,6 +51,15 @@ class Model(ABC):
             parameter.copy_(part.view_as(parameter))
         self.refresh()
 
+    def tensors(self, name: str) -> Tensors:
+        """The weights, as a file holds them under that name."""
+        return prefixed(name, {key: w.numpy() for key, w in self.network.state_dict().items()})
+
+    def set_tensors(self, name: str, tensors: Tensors) -> None:
+        own = unprefixed(name, tensors)
+        self.network.load_state_dict({key: torch.tensor(array) for key, array in own.items()})
+        self.refresh()
+
     @abstractmethod
     def _infer(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         """(outputs, batch)"""
@@ -59,11 +68,10 @@ class Model(ABC):
         return next(w for name, w in self.network.named_parameters() if name.endswith("last.bias"))
 
 
-class ScoringPolicy(Model, Policy):
+class ScoringPolicy(Model, StoredPolicy):
     """Scores the parts of an action; the action space turns scores into legal actions."""
 
     space: ActionSpace
-    kind: str
 
     @abstractmethod
     def scores(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:

@@ -1,20 +1,21 @@
 """A policy and leaf values whose weights belong to one instance."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from torch import nn
 
 from ippc_ospi.policies.models import Model, ScoringPolicy, ValueModel
-from ippc_ospi.policies.networks.features import Encoder
+from ippc_ospi.policies.networks.features import Encoder, Features
 from ippc_ospi.policies.networks.flat import NearestState, Perceptron
 from ippc_ospi.policies.networks.native import NativePerceptron
 from ippc_ospi.policies.networks.structure import Structure
 from ippc_ospi.policies.networks.structured import StructuredNetwork
-from ippc_ospi.policies.networks.torch_state import usual_torch
-from ippc_ospi.simulator import ActionSpace
+from ippc_ospi.policies.networks.torch_state import private_torch, usual_torch
+from ippc_ospi.policies.storage import Header, Tensors, prefixed, unprefixed
+from ippc_ospi.simulator import ActionSpace, Simulator
 
 _CHUNK = 256  # columns a call to Torch: the activations then stay in the cache
 
@@ -110,6 +111,44 @@ class NeuralPolicy(_InstanceModel, ScoringPolicy):
         """Add these to its last scores, in every state."""
         self._last_bias()[-len(shifts) :] += torch.from_numpy(shifts)
         self.refresh()
+
+    def stored(self, value: Any) -> tuple[Header, Tensors]:
+        tensors = prefixed("features", vars(self.encoder.features))
+        if not len(self.encoder.features.trends):
+            del tensors["features.trends"]
+        if structure := self.architecture.structure or (value and value.architecture.structure):
+            tensors |= prefixed("structure", vars(structure))
+        header = {
+            "scores": self.score_names,
+            "policy": {"kind": self.architecture.kind, "hidden": self.architecture.hidden},
+            "value": value
+            and {"kind": value.architecture.kind, "hidden": value.architecture.hidden},
+            "value_scale": value and value.scale,
+            "clips": self.clips,
+        }
+        return header, tensors | self.tensors("policy") | (value.tensors("value") if value else {})
+
+    @classmethod
+    @private_torch()
+    def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
+        def architecture(name: str) -> Architecture:
+            kind, own = header[name]["kind"], unprefixed("structure", tensors)
+            structure = Structure(**own) if kind == "structured" else None
+            return Architecture(tuple(header[name]["hidden"]), structure, is_plan=kind == "route")
+
+        features = Features(**unprefixed("features", tensors))
+        lengths = {len(array) for name, array in vars(features).items() if name != "trends"}
+        if len(lengths) != 1 or not np.isin(features.rows, range(simulator.visible.size)).all():
+            raise ValueError("its features do not fit the problem")
+        encoder, value = Encoder(simulator, features), None
+        clips = header.get("clips", True)  # version 1 has no such key
+        space = simulator.useful_actions
+        policy = cls(space, encoder, architecture("policy"), header["scores"], clips)
+        policy.set_tensors("policy", tensors)
+        if header["value"]:
+            value = NeuralValue(encoder, architecture("value"), header["value_scale"])
+            value.set_tensors("value", tensors)
+        return policy, value
 
 
 class NeuralValue(_InstanceModel, ValueModel):

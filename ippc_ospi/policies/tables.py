@@ -2,20 +2,21 @@
 
 import math
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from ippc_ospi.exact.beliefs import SAME_MARGINALS
 from ippc_ospi.exact.neighbours import Neighbours
 from ippc_ospi.exact.solution import ActionValues, Lookup
-from ippc_ospi.policies import Policy
 from ippc_ospi.policies.knapsack import best_within_budgets
 from ippc_ospi.policies.preferred import proposals_around
+from ippc_ospi.policies.storage import Header, StoredPolicy, Tensors, prefixed, unprefixed
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import Numbering, columns, hashes
 
 
-class TablePolicy(Policy):
+class TablePolicy(StoredPolicy):
     kind = "table"
 
     def __init__(
@@ -45,6 +46,18 @@ class TablePolicy(Policy):
 
     def is_optimal_in(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         return self.is_optimal & (steps_to_go <= self.states.horizons(states))
+
+    def stored(self, value: Any) -> tuple[Header, Tensors]:
+        tensors = prefixed("table", vars(self.lookup))
+        tensors |= prefixed("indices", vars(self.indices)) if self.indices else {}
+        return {"policy": {"kind": self.kind, "is_optimal": self.is_optimal}}, tensors
+
+    @classmethod
+    def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
+        lookup, pairs = Lookup(**unprefixed("table", tensors)), unprefixed("indices", tensors)
+        indices = ActionValues(**pairs) if pairs else None
+        is_optimal = header["policy"]["is_optimal"] and bool(header["bound"])
+        return (policy := cls(simulator, lookup, indices, is_optimal)), TableValue(policy)
 
 
 class TableValue:

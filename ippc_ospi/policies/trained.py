@@ -9,17 +9,14 @@ from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.exact.claims import Bound
 from ippc_ospi.exact.solution import Solution
 from ippc_ospi.policies import HorizonErrors
-from ippc_ospi.policies.alpha_vectors import AlphaPolicy
-from ippc_ospi.policies.factored import FactoredPolicy
-from ippc_ospi.policies.feedback import FeedbackPolicy
-from ippc_ospi.policies.models import ScoringPolicy, ValueModel
+from ippc_ospi.policies.models import ValueModel
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
 from ippc_ospi.policies.relational.models import RelationalPolicy, RelationalValue
 from ippc_ospi.policies.rollouts import visited_states
+from ippc_ospi.policies.storage import StoredPolicy
 from ippc_ospi.policies.tables import TablePolicy, TableValue
 from ippc_ospi.simulator import Simulator
 
-StoredPolicy = ScoringPolicy | FactoredPolicy | FeedbackPolicy | AlphaPolicy | TablePolicy
 StoredValue = ValueModel | TableValue | None
 
 _BELIEFS_TO_CHECK = 1024

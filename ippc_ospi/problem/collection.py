@@ -44,7 +44,9 @@ def problem_files(words: Sequence[str]) -> list[str]:
 
 
 def collect_problems(
-    words: Sequence[str], semantics: SemanticsSetting = "auto"
+    words: Sequence[str],
+    semantics: SemanticsSetting = "auto",
+    change: Callable[[Problem], Problem] = lambda problem: problem,
 ) -> dict[str, Callable[[], Problem]]:
     """A loader for each instance, by the name that a client would ask for.
 
@@ -61,7 +63,7 @@ def collect_problems(
     problems: dict[str, Callable[[], Problem]] = {}
 
     def add(name: str, sources: Sequence[Source], instance: str) -> None:
-        problems[name] = functools.cache(lambda: read_problem(sources, instance, semantics))
+        problems[name] = functools.cache(lambda: change(read_problem(sources, instance, semantics)))
 
     library = Library(read_sources([Path(word) for word in words if is_path(word)]))
     for name in library.instance_names:

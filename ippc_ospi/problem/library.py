@@ -19,7 +19,8 @@ class Header:
     kind: str
     name: str
     source: Source
-    offset: int
+    start: int
+    offset: int  # of its name
     code: str  # up to the next block, without comments
 
     @property
@@ -75,12 +76,21 @@ class Library:
             _only(self._shared[key])
         return list(dict.fromkeys([*needed, *self.sources]))
 
+    def non_fluents_of(self, instance: Header) -> list[Header]:
+        """The block that it names, if any, among the sources of a problem that has been read."""
+        name = dict(_REFERENCE.findall(instance.code)).get("non-fluents")
+        blocks = [own[0] for (kind, _), own in self._by_name.items() if kind == "non-fluents"]
+        own = self._by_file.get(("non-fluents", str(name), id(instance.source)))
+        return own or self._by_name.get(("non-fluents", str(name))) or blocks[:1] * bool(name)
+
 
 def _headers(source: Source) -> Iterator[Header]:
     found = list(_HEADER.finditer(code := source.code))
     ends = [match.start() for match in found[1:]] + [len(code)]
     for match, end in zip(found, ends, strict=False):
-        yield Header(match[1], match[2], source, match.start(2), code[match.start() : end])
+        yield Header(
+            match[1], match[2], source, match.start(), match.start(2), code[match.start() : end]
+        )
 
 
 def _only(namesakes: Sequence[Header]) -> Header:

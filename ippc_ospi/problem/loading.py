@@ -1,14 +1,15 @@
 """From what the user typed, or from text that a server sent, to a `Problem`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 from ippc_ospi.errors import InputError
 from ippc_ospi.files import read_text
 from ippc_ospi.host import without_collection
 from ippc_ospi.problem.catalog import catalog_entry
+from ippc_ospi.problem.changes import changed_sources
 from ippc_ospi.problem.library import Library
 from ippc_ospi.problem.model import Problem
 from ippc_ospi.problem.semantics import Difference, SemanticsSetting
@@ -20,13 +21,18 @@ PathLike = str | os.PathLike[str]
 
 
 def load_problem(
-    domain: PathLike, *rest: PathLike | int | None, semantics: SemanticsSetting = "auto"
+    domain: PathLike,
+    *rest: PathLike | int | None,
+    semantics: SemanticsSetting = "auto",
+    values: Mapping[str, Any] | None = None,
+    data: PathLike | Sequence[PathLike] = (),
 ) -> Problem:
     """Load an installed domain and instance number, or files and folders.
 
     After files or folders, the last argument may be the name of the instance to take.
     `semantics` is the referee whose meaning of RDDL holds; by default pyRDDLGym, unless only
-    rddlsim can play the problem.
+    rddlsim can play the problem. `values` and the CSV files `data` set non-fluents, the initial
+    state or the horizon, as in `values={"RATE(a)": 2.5}`.
     """
     words = [str(word) for word in (domain, *rest) if word is not None]
     if not is_path(words[0]):
@@ -34,9 +40,22 @@ def load_problem(
         if len(words) > 2:
             raise InputError(f"{entry.name} takes one instance, got {len(words) - 1}")
         files = entry.files(words[1] if words[1:] else None)
-        return read_problem(read_sources(files), None, semantics)
-    instance = None if is_path(words[-1]) else words.pop()
-    return read_problem(read_sources([Path(word) for word in words]), instance, semantics)
+        instance = None
+    else:
+        instance = None if is_path(words[-1]) else words.pop()
+        files = [Path(word) for word in words]
+    problem = read_problem(read_sources(files), instance, semantics)
+    return with_values(problem, values, data, semantics)
+
+
+def with_values(
+    problem: Problem, values: Mapping[str, Any] | None, data: PathLike | Sequence[PathLike] = (),
+    semantics: SemanticsSetting = "auto",
+) -> Problem:  # fmt: skip
+    tables = [data] if isinstance(data, str | os.PathLike) else data
+    if not (values or tables):
+        return problem
+    return read_problem(changed_sources(problem, values or {}, tables), problem.name, semantics)
 
 
 def read_sources(paths: Sequence[Path]) -> list[Source]:

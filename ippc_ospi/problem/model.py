@@ -15,7 +15,13 @@ from pyRDDLGym.core.simulator import RDDLSimulator
 from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.problem.differences import Differences
 from ippc_ospi.problem.expressions import first_word, names_in
-from ippc_ospi.problem.fingerprint import AsWritten, domain_parts, fingerprint, with_invariants
+from ippc_ospi.problem.fingerprint import (
+    AsWritten,
+    domain_hash,
+    domain_parts,
+    fingerprint,
+    with_invariants,
+)
 from ippc_ospi.problem.layout import Fluent, Layout
 from ippc_ospi.problem.lifted import LiftedModel
 from ippc_ospi.problem.observability import (
@@ -38,6 +44,7 @@ from ippc_ospi.problem.syntax.parser import MAX_NESTING
 from ippc_ospi.problem.syntax.tokens import KEYWORDS
 from ippc_ospi.problem.validation import NameCheck, check_size
 
+CHANGED_FROM = "// values changed from "
 _FRAMES_PER_NESTING_LEVEL = 20
 
 
@@ -60,7 +67,7 @@ class Problem:
         resolve_early_reads(tree.domain, semantics == "rddlsim", found)
         normalise_expressions(tree.domain, semantics == "rddlsim", found)
         self.enum_types = {name for name, own in tree.domain.types if isinstance(own, list)}
-        self._spellings = flatten_types(tree, found)
+        self.spellings = flatten_types(tree, found)
         retype(tree, semantics == "rddlsim", found)
         NameCheck(tree).run()
         # pyRDDLGym ignores `state-action-constraints`, but rddlsim enforces them.
@@ -89,7 +96,7 @@ class Problem:
         # Then a round ends only in a terminal state, and `horizon` is how far ahead to plan.
         self.is_open_ended: bool = tree.instance.is_open_ended
 
-        names = [fluent.name for fluent in tree.domain.pvariables] + list(self._spellings)
+        names = [fluent.name for fluent in tree.domain.pvariables] + list(self.spellings)
         what = "as a name a word that pyRDDLGym reserves"
         found += [Difference.of_form(name, what, "rename it") for name in names if name in KEYWORDS]
         found += [
@@ -133,6 +140,19 @@ class Problem:
     @cached_property
     def fingerprint_without_invariants(self) -> str:
         return fingerprint(self.model, self.initial_values, self.as_written)
+
+    @cached_property
+    def structure(self) -> str:
+        """A hash of all but the values that `changes.py` can set: the domain and the objects."""
+        written, types = self.as_written, self.model.type_to_objects
+        objects = {kind: own for kind, own in types.items() if kind not in written.added}
+        return domain_hash(self.domain_parts | {"the objects": repr(sorted(objects.items()))})
+
+    @property
+    def changed_from(self) -> str | None:
+        """If values were set in its text: the fingerprint before that, without invariants."""
+        found = re.search(rf"{CHANGED_FROM}(\w+)", self.text)
+        return found[1] if found else None
 
     @property
     def is_same_for_both_referees(self) -> bool:
@@ -191,10 +211,10 @@ class Problem:
         # Sorted, so that a policy fits whatever the order of the declarations.
         for name in sorted(n for n, kind in model.variable_types.items() if kind == role):
             kind, default = model.variable_ranges[name], model.variable_defaults.get(name)
-            values = self._spellings.get(kind, ())
+            values = self.spellings.get(kind, ())
             fluent = Fluent(
                 name=str(name),
-                parameters=tuple(self._spellings[t] for t in model.variable_params[name]),
+                parameters=tuple(self.spellings[t] for t in model.variable_params[name]),
                 kind="enum" if values else str(kind),
                 values=values,
                 default=float(model.object_to_index.get(default, 0) if values else default or 0),

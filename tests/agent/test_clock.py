@@ -13,7 +13,7 @@ from ippc_ospi.agent.schedule import TrainingSchedule
 )
 def test_a_session_uses_most_of_its_clock_and_never_more(monkeypatch, overhead, forced_share):
     now = 0.0
-    monkeypatch.setattr(time, "monotonic", lambda: now)
+    monkeypatch.setattr(time, "perf_counter", lambda: now)
     clock = Clock(0, 120, rounds=30, horizon=40)
     for rounds_left in range(30, 0, -1):
         clock.begin_round(rounds_left)
@@ -28,7 +28,7 @@ def test_a_session_uses_most_of_its_clock_and_never_more(monkeypatch, overhead, 
 def play(monkeypatch, rounds, horizon, can_take_over, share, pace):
     """Every piece of work runs to its limit. Returns the time taken, and that of learning."""
     now, spent = 0.0, 0.0
-    monkeypatch.setattr(time, "monotonic", lambda: now)
+    monkeypatch.setattr(time, "perf_counter", lambda: now)
     clock = Clock(0, 60, rounds, horizon)
     schedule = TrainingSchedule(clock, share, False, can_take_over, cached_seconds=None)
     now += clock.for_compiling().seconds_left / 10

@@ -15,7 +15,7 @@ from ippc_ospi.competition.presets import Terms
 from ippc_ospi.deadline import Deadline, OutOfTime
 from ippc_ospi.exact.solving import find_solution
 from ippc_ospi.learning.context import CannotLearn
-from ippc_ospi.learning.portfolio import Learner
+from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.referee import Referee
@@ -62,7 +62,7 @@ def test_a_round_is_played_in_time_however_slow_the_machine(monkeypatch, words, 
     """Each look at the time takes `tick` seconds, so this does not depend on the real machine."""
     problem, ticks = load_problem(*words), itertools.count()
     allowed = min(100 * problem.horizon, 10_000) * tick + 1
-    monkeypatch.setattr(time, "monotonic", lambda: tick * next(ticks))
+    monkeypatch.setattr(time, "perf_counter", lambda: tick * next(ticks))
     clock, referee = Clock(0, allowed, 1, problem.horizon), Referee(problem, 0)
     player, state = Player(problem, Options(seed=0), clock, Notices()), problem.initial_state
     player.strategy.learn()

@@ -3,16 +3,17 @@
 import pytest
 
 from ippc_ospi import Planner
+from ippc_ospi.agent.base_policy import selected
 from ippc_ospi.agent.config import Options
-from ippc_ospi.agent.selection import BasePolicy, Selection
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.deadline import NEVER
 from ippc_ospi.experiments.summary import summarise
-from ippc_ospi.learning.portfolio import learn
+from ippc_ospi.learning.learner import Learner, learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.baselines import RandomPolicy
 from ippc_ospi.policies.cache import cache_path, remember
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import build_simulator
 from tests.helpers import Notices, fixed_work, made_up, rng
 
@@ -78,5 +79,6 @@ def test_the_python_planner_has_the_floor_too():
 @pytest.mark.parametrize(("is_provisional", "source"), [(False, "learned"), (True, "noop")])
 def test_a_policy_that_is_about_to_be_replaced_must_beat_the_noop(is_provisional, source):
     simulator = build_simulator(made_up(FLUENTS, "hum' = hum; was'(?t) = was(?t) | go(?t);", "-1"))
-    aimless = BasePolicy(RandomPolicy(simulator.legal_actions, rng()), "learned")
-    assert Selection(simulator, 0).best(aimless, NEVER, is_provisional).source == source
+    aimless = TrainedPolicy(RandomPolicy(simulator.legal_actions, rng()), None)
+    learner = Learner(simulator, LearningSettings(), 0, aimless)
+    assert selected(learner, "learned", print, NEVER, bool, is_provisional).source == source

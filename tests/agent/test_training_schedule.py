@@ -15,7 +15,7 @@ from ippc_ospi.agent.schedule import TrainingSchedule
 )
 def test_when_learning_happens(monkeypatch, can_take_over, first_steps_cost, steps):
     now, spent, learned_at = 0.0, 0.0, []
-    monkeypatch.setattr(time, "monotonic", lambda: now)
+    monkeypatch.setattr(time, "perf_counter", lambda: now)
     clock = Clock(0, 120, rounds=30, horizon=20)
     schedule = TrainingSchedule(clock, 0.6, False, can_take_over, cached_seconds=None)
     for step in range(600):
@@ -34,7 +34,7 @@ def test_when_learning_happens(monkeypatch, can_take_over, first_steps_cost, ste
 @pytest.mark.parametrize(("search_pays", "share"), [(True, 0.6), (False, 0.74)])
 def test_the_time_of_a_search_that_does_not_pay_goes_to_learning(monkeypatch, search_pays, share):
     now = 0.0
-    monkeypatch.setattr(time, "monotonic", lambda: now)
+    monkeypatch.setattr(time, "perf_counter", lambda: now)
     clock = Clock(0, 120, rounds=30, horizon=20)
     schedule = TrainingSchedule(clock, 0.6, False, True, cached_seconds=None)
     for step in range(600):

@@ -8,7 +8,7 @@ from ippc_ospi.agent.config import Options
 from ippc_ospi.belief import planning_simulator
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
-from ippc_ospi.learning.portfolio import learn
+from ippc_ospi.learning.learner import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.referee import Referee

@@ -6,7 +6,7 @@ from ippc_ospi import load_problem, solve
 from ippc_ospi.agent.config import Config, Options
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
-from ippc_ospi.learning.portfolio import Learner
+from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.policies.cache import cache_path
 from ippc_ospi.policies.neural import NeuralPolicy

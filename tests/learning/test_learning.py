@@ -6,8 +6,8 @@ from ippc_ospi import solve
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.exact.solving import find_solution
-from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
-from ippc_ospi.learning import portfolio
+from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
+from ippc_ospi.learning import learner
 from ippc_ospi.learning.monte_carlo import fit_leaf_values
 from ippc_ospi.learning.novelty_search import explore
 from ippc_ospi.learning.settings import LearningSettings
@@ -66,13 +66,13 @@ def test_a_real_valued_action_is_learned_within_bounds_that_follow_the_state():
         "action-preconditions { push >= 0; push <= x; };",
     )
     simulator = build_simulator(problem)
-    trained = portfolio.learn(simulator, LearningSettings(iterations=40), 1, 0)
+    trained = learner.learn(simulator, LearningSettings(iterations=40), 1, 0)
     assert reward_of(simulator, trained).mean > -0.5  # the middle of the range earns -2.5
 
 
 def test_a_fixed_amount_of_learning_repeats_exactly():
     simulator, settings = simulator_for(LIFE, 4), LearningSettings(iterations=4)
-    first, second = (portfolio.learn(simulator, settings, 1, seed=7) for _ in range(2))
+    first, second = (learner.learn(simulator, settings, 1, seed=7) for _ in range(2))
     assert all(
         map(torch.equal, first.value.network.parameters(), second.value.network.parameters())
     )
@@ -81,12 +81,12 @@ def test_a_fixed_amount_of_learning_repeats_exactly():
 def test_with_time_to_spare_both_kinds_of_network_are_tried(monkeypatch):
     monkeypatch.setattr(initialisation, "RACE_SECONDS", 0)
     student, kinds = (
-        portfolio.Learner(simulator_for(LIFE, 4), LearningSettings(iterations=12), 0),
+        learner.Learner(simulator_for(LIFE, 4), LearningSettings(iterations=12), 0),
         [],
     )
 
     def watch():
-        kinds.append([entry.trainer.policy.architecture.kind for entry in student._portfolio])
+        kinds.append([entry.trainer.policy.architecture.kind for entry in student._entrants])
 
     student.run(1, Deadline(poll=watch))
     assert ["deep", "structured"] in kinds

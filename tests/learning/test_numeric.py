@@ -10,9 +10,9 @@ from ippc_ospi.agent.config import Options
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.deadline import NEVER
-from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
+from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 from ippc_ospi.learning.context import prepare
-from ippc_ospi.learning.portfolio import Learner, learn
+from ippc_ospi.learning.learner import Learner, learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers.basin_hopping import BasinHopping
 from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
@@ -146,7 +146,7 @@ def test_the_search_never_spoils_a_plan(plan, tmp_path):
 def test_further_learning_starts_from_the_plan(plan):
     learner = Learner(build_simulator(PRIZE), LearningSettings(iterations=1), 1, start_from=plan)
     learner.run(1)
-    assert learner._portfolio[0].trainer.total >= plan.estimate - 1e-9
+    assert learner._entrants[0].trainer.total >= plan.estimate - 1e-9
 
 
 def test_further_learning_starts_from_a_network_that_has_no_values():

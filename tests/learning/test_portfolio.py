@@ -2,8 +2,9 @@
 
 import pytest
 
-from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
+from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 from ippc_ospi.learning import portfolio
+from ippc_ospi.learning.learner import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.policies.neural import Architecture, NeuralPolicy
@@ -39,33 +40,29 @@ class Sweep(Trainer):
         return TrainedPolicy(policy, None)
 
 
-@pytest.mark.parametrize(("added", "reward"), [([], 0), ([Sweep], 5)])
+@pytest.mark.parametrize(("added", "reward"), [({}, 0), ({"sweep": Sweep}, 5)])
 def test_the_portfolio_trains_and_selects_a_new_trainer(monkeypatch, added, reward):
-    monkeypatch.setattr(portfolio, "TRAINERS", [*portfolio.TRAINERS, *added])
-    trained = portfolio.learn(SAFE, LearningSettings(iterations=30), 1, seed=0)
+    monkeypatch.setattr(portfolio, "TRAINERS", portfolio.TRAINERS | added)
+    trained = learn(SAFE, LearningSettings(iterations=30), 1, seed=0)
     assert (trained.policy.kind == "linear") == bool(added)
     assert refereed_rewards(SAFE, policy_actor(trained.policy), 2, 0).mean() == reward
 
 
 class LateSweep(Sweep):
-    """It earns nothing until the halvings are over."""
+    """It earns nothing for a long time."""
 
     updates = 0
 
-    @property
-    def can_be_judged(self):
-        return self.updates >= 9
-
     def update(self, progress, deadline):
         self.updates += 1
-        self.dial = 0.3 * self.can_be_judged
+        self.dial = 0.3 * (self.updates >= 9)
 
 
-def test_a_trainer_is_not_dropped_before_it_can_be_judged(monkeypatch):
+def test_a_trainer_that_starts_late_still_wins(monkeypatch):
     class Idle(Sweep):
         def update(self, progress, deadline):
             pass
 
-    monkeypatch.setattr(portfolio, "TRAINERS", [Idle, LateSweep])
-    trained = portfolio.learn(SAFE, LearningSettings(iterations=20), 1, seed=0)
+    monkeypatch.setattr(portfolio, "TRAINERS", {"idle": Idle, "late": LateSweep})
+    trained = learn(SAFE, LearningSettings(iterations=20), 1, seed=0)
     assert refereed_rewards(SAFE, policy_actor(trained.policy), 2, 0).mean() == 5

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ippc_ospi.learning.portfolio import learn
+from ippc_ospi.learning.learner import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers.plans.recombination import Recombination
 from ippc_ospi.policies.rollouts import round_returns

@@ -5,7 +5,7 @@ import pytest
 
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.estimates import Estimate
-from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
+from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.policies.batched import Batched, BatchedPolicy
 from ippc_ospi.policies.files import load_policy

@@ -4,7 +4,7 @@ import pytest
 from ippc_ospi import InputError
 from ippc_ospi.deadline import NEVER
 from ippc_ospi.estimates import Estimate
-from ippc_ospi.experiments.evaluation import policy_actor, refereed_rewards
+from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.calibration import best_horizon, measure_horizons

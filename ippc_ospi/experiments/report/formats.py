@@ -14,6 +14,7 @@ from ippc_ospi.experiments.report.plots import learning_plot, reward_plot, score
 from ippc_ospi.experiments.report.scores import Results
 from ippc_ospi.experiments.report.tables import REWARDS, SCORES, Table
 from ippc_ospi.files import write_atomically
+from ippc_ospi.spreadsheets import inert
 
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
@@ -36,8 +37,8 @@ def write_report(results: Results, tables: Sequence[Table], folder: Path) -> lis
 
 def to_csv(results: Results) -> str:
     def cell_text(value: str | float | None) -> str | float:
-        if isinstance(value, str):  # a spreadsheet would run this as a formula
-            return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
+        if isinstance(value, str):
+            return inert(value)
         return "" if value is None or math.isnan(value) else value
 
     output = io.StringIO()

@@ -143,7 +143,10 @@ def _cell(jobs: list[Record]) -> Cell:
     seconds = sum(job["seconds"]["total"] for job in good) / steps
     reward = Estimate.over_sessions([Estimate.of(job["rewards"]) for job in good])
     logs = tuple(job["learning"] for job in good if job.get("learning"))
-    return Cell(reward, failures, len(good) / len(jobs), policy, seconds, _audited_gain(good), logs)
+    by_seed = {job["seed"]: np.array(job["rewards"]) for job in good if job.get("is_paired")}
+    paired = by_seed if len(by_seed) == len(good) else {}
+    share = len(good) / len(jobs)
+    return Cell(reward, failures, share, policy, seconds, _audited_gain(good), logs, paired)
 
 
 def _audited_gain(jobs: list[Record]) -> Estimate | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ippc_ospi.estimates import Estimate
+from ippc_ospi.estimates import Estimate, compare
 from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.experiments.report.formats import to_markdown
 from ippc_ospi.experiments.report.plots import trade_off_plot
@@ -42,7 +42,7 @@ def write_paper_report(records: Sequence[Record], folder: Path) -> list[Table]:
 def _compared(record: Record, key: str) -> tuple[Trial, Estimate, Estimate]:
     """A trial, the policy alone, and the gain over rounds with common random numbers."""
     trial, alone = Trial(**record[key]), np.array(record["policy_rewards"])
-    return trial, Estimate.of(alone), Estimate.of(trial.rewards - alone)
+    return trial, Estimate.of(alone), compare(np.array(trial.rewards), alone)
 
 
 def _best_ldcf(records: Sequence[Record]) -> Table:

@@ -18,7 +18,7 @@ _MOST_CURVES = 100  # rows of panels
 _ABOVE: Any = "outside upper center"
 _BESIDE: Any = "outside right center"
 # Names are the user's text, never mathematics.
-_STYLE: Any = {
+STYLE: Any = {
     "text.parse_math": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -26,7 +26,7 @@ _STYLE: Any = {
 }
 
 
-@matplotlib.rc_context(_STYLE)
+@matplotlib.rc_context(STYLE)
 def score_plot(results: Results) -> bytes:
     groups = by_domain(results) | {"Overall": results.problems}
     planners, positions = list(results.methods), np.arange(len(groups))
@@ -45,11 +45,11 @@ def score_plot(results: Results) -> bytes:
             axes.text(0.005, place, label, fontsize=6, va="center")
     axes.set(xlim=(0, 1), ylim=(len(groups) - 0.5, -0.5), xlabel="IPPC score")
     axes.set_yticks(positions, list(groups))
-    _add_legend(figure, planners)
+    add_legend(figure, planners)
     return _png(figure)
 
 
-@matplotlib.rc_context(_STYLE)
+@matplotlib.rc_context(STYLE)
 def reward_plot(results: Results) -> bytes:
     """Each planner's reward and interval on each instance, on the scale of the IPPC score."""
     problems = [
@@ -81,11 +81,11 @@ def reward_plot(results: Results) -> bytes:
     )
     axes.set_yticks(range(len(problems)), [" ".join(problem) for problem in problems])
     axes.grid(axis="x", alpha=0.3)
-    _add_legend(figure, list(results.methods))
+    add_legend(figure, list(results.methods))
     return _png(figure)
 
 
-@matplotlib.rc_context(_STYLE)
+@matplotlib.rc_context(STYLE)
 def learning_plot(results: Results) -> bytes | None:
     """A row of panels for each problem and planner that learned: reward and losses against time."""
     rows = [
@@ -114,11 +114,11 @@ def learning_plot(results: Results) -> bytes | None:
         for log in logs:
             for kept in [entry for entry in log if entry["is_best"]][-1:]:
                 panels[0].plot(kept["seconds"], kept["reward"], "*", color=colours[kept["trainer"]])
-    _add_legend(figure, list(colours))
+    add_legend(figure, list(colours))
     return _png(figure)
 
 
-@matplotlib.rc_context(_STYLE)
+@matplotlib.rc_context(STYLE)
 def trade_off_plot(panels: Mapping[str, tuple[Sequence[Trial], float]], as_ratio: bool) -> bytes:
     """Reward against time a step. Each panel is its trials and the policy's mean."""
     figure = Figure(figsize=(2 + 4.2 * len(panels), 3.6), layout="constrained")
@@ -146,7 +146,7 @@ def trade_off_plot(panels: Mapping[str, tuple[Sequence[Trial], float]], as_ratio
     return _png(figure)
 
 
-def _add_legend(figure: Figure, planners: list[str]) -> None:
+def add_legend(figure: Figure, planners: list[str]) -> None:
     patches = [Patch(color=f"C{i}") for i in range(len(planners))]
     legend = figure.legend(patches, ["x"] * len(planners), loc=_ABOVE, ncols=4, frameon=False)
     for text, planner in zip(legend.get_texts(), planners, strict=True):

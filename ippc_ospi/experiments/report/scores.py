@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 
-from ippc_ospi.estimates import Estimate
+import numpy as np
+
+from ippc_ospi.estimates import Estimate, compare
 from ippc_ospi.experiments.ledger import Record
 
 ProblemKey = tuple[str, str]  # domain, instance
@@ -20,6 +22,15 @@ class Cell:
     step_seconds: float | None = None  # the whole session's time over its steps
     gain: Estimate | None = None  # of the search over its policy, by the session's audits
     learning: tuple[list[Record], ...] = ()  # each session's log
+    paired: dict[int, np.ndarray] = field(default_factory=dict)  # rewards by seed, if on its noise
+
+    def __sub__(self, other: "Cell") -> Estimate:
+        """Round by round, if both have met the same noise."""
+        assert self.reward and other.reward
+        if not self.paired or self.paired.keys() != other.paired.keys():
+            return self.reward - other.reward
+        gaps = [compare(own, other.paired[seed]) for seed, own in sorted(self.paired.items())]
+        return Estimate.over_sessions(gaps)
 
 
 @dataclass
@@ -76,4 +87,4 @@ class Results:
             return None
         if ours.reward is None or theirs.reward is None:
             return (ours.reward is not None) - (theirs.reward is not None)
-        return (ours.reward - theirs.reward).sign
+        return (ours - theirs).sign

@@ -80,7 +80,10 @@ def _wins(results: Results) -> Table:
         shared = [p for p in results.problems if {planner, rival} <= results.cells[p].keys()]
         names = (marked(name, results.failures(name, shared)) for name in (planner, rival))
         rows.append([*names, *(str(outcomes.count(sign)) for sign in (1, 0, -1))])
-    note = "By Student's t at the 5% level. A planner whose every job failed loses."
+    note = (
+        "By Student's t at the 5% level, round by round where two planners had the same seeds on "
+        "the local referee. One whose every job failed loses."
+    )
     return Table(
         "Significant wins and losses",
         ["Planner", "Against", "Wins", "Neither", "Losses"],

@@ -1,7 +1,6 @@
-"""The training algorithms, one a file. This module is the interface that they share."""
+"""The training algorithms, one a file. This module has their interface and its optional parts."""
 
 import math
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -29,7 +28,7 @@ class Trainer(ABC):
 
     @classmethod
     def variants(cls, context: TrainingContext) -> Sequence["Trainer"]:
-        """What it enters in the portfolio, such as one trainer for each kind of network."""
+        """What it enters in the race: none, or one trainer for each kind of network, say."""
         return [cls(context)]
 
     @abstractmethod
@@ -40,35 +39,30 @@ class Trainer(ABC):
     def snapshot(self) -> TrainedPolicy:
         """The policy as it is now, which later updates must not change."""
 
-    def name(self, snapshot: TrainedPolicy) -> str:
-        """For the log: its class's name in words, and the kind of network if that is unusual."""
-        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(self).__name__).lower()
-        return f"{words}, structured" if snapshot.policy.kind == "structured" else words
-
-    @property
-    def can_be_judged(self) -> bool:
-        """False while its reward says nothing about where it will end."""
-        return True
-
     @property
     def losses(self) -> tuple[float, float]:
-        """The latest of the policy and of the value."""
+        """The latest of the policy and of the value, for the log."""
         return math.nan, math.nan
 
-    def validated(self, estimate: float) -> None:  # noqa: B027
-        """Its latest snapshot has earned this."""
 
-    def learn_from(self, rival: Policy, deadline: Deadline) -> None:  # noqa: B027
-        """Another trainer's policy earns more. It may take that as a starting point."""
+class Adaptive(Trainer):
+    """One that acts on its validations."""
 
+    @abstractmethod
+    def review(self, reward: float, better: Policy | None, deadline: Deadline) -> None:
+        """Its latest snapshot has earned `reward`. `better` is a policy that earns more, if any."""
+
+
+class Replicable(Trainer):
+    """One whose replicas can train on other cores, and then be merged."""
+
+    @abstractmethod
     def export(self) -> Sequence[np.ndarray]:
-        """What its replicas on other cores should hear of. With nothing, it runs on one core."""
-        return ()
+        """What its replicas should hear of."""
 
     def merge(self, exports: Sequence[Sequence[np.ndarray]], updates: Sequence[int]) -> None:
         """Go on from what some replicas have exported, each after so many updates."""
-        averages = [np.average(arrays, 0, updates) for arrays in zip(*exports, strict=True)]
-        self.load(averages)
+        self.load([np.average(arrays, 0, updates) for arrays in zip(*exports, strict=True)])
 
     def load(self, export: Sequence[np.ndarray]) -> None:
         """The inverse of `export`."""

@@ -13,7 +13,7 @@ from ippc_ospi.learning.regression import Optimiser, ValueFitting, annealing
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.teachers import Teacher
 from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher, affordable_width
-from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers import Adaptive, Replicable, Trainer
 from ippc_ospi.learning.trainers.dagger import DAgger, LabelledBatch
 from ippc_ospi.learning.trainers.imitation import GroundImitation, Imitation
 from ippc_ospi.learning.trainers.initialisation import initial_networks
@@ -40,7 +40,7 @@ class Hyperparameters:
     perturbation_gain: float = 10.0  # logits for a unit change of score along a unit perturbation
 
 
-class ExpertIteration(Trainer):
+class ExpertIteration(Adaptive, Replicable):
     hyper = Hyperparameters()
 
     @staticmethod
@@ -84,22 +84,15 @@ class ExpertIteration(Trainer):
     def losses(self) -> tuple[float, float]:
         return self._optimiser.loss, self._fitting.optimiser.loss
 
-    def validated(self, estimate: float) -> None:
-        self._is_behind = False
-
-    def learn_from(self, rival: Policy, deadline: Deadline) -> None:
+    def review(self, reward: float, better: Policy | None, deadline: Deadline) -> None:
         """It imitates the domain's policy for as long as that is the better."""
         context, start = self.context, self.context.domain_start
         is_ground = context.settings.network != "relational"
-        if (
-            start
-            and rival is start[0]
-            and is_ground
-            and not len(context.simulator.coding.numeric_rows)
-        ):
-            self._imitation = self._imitation or GroundImitation(
-                context, self.policy, self.value, rival
-            )
+        is_discrete = not len(context.simulator.coding.numeric_rows)
+        self._is_behind = False
+        if start and better is start[0] and is_ground and is_discrete:
+            own = self.policy, self.value
+            self._imitation = self._imitation or GroundImitation(context, *own, start[0])
             self._is_behind = True
 
     def export(self) -> list[np.ndarray]:

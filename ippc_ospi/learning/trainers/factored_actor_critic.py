@@ -53,7 +53,6 @@ class Hyperparameters:
     actor_rate: float = 0.8
     critic_passes: int = 2
     warm_up: int = 6  # updates that fit only the critic
-    guarded_updates: int = 140  # before which one with a guard is not dropped
     forgetting_updates: float = 40  # after which the first of those has halved, if that is sooner
 
 
@@ -138,14 +137,6 @@ class FactoredActorCritic(Trainer):
         return TrainedPolicy(
             FactoredPolicy(policy.inputs, copy.deepcopy(policy.network), self._decoder), None
         )
-
-    def name(self, snapshot: TrainedPolicy) -> str:
-        return super().name(snapshot) + ", guarded" * self._decoder.is_guarded
-
-    @property
-    def can_be_judged(self) -> bool:
-        """A guard lets through what the rules would cancel, which at first makes things worse."""
-        return not self._decoder.is_guarded or self._updates >= self.hyper.guarded_updates
 
     @property
     def losses(self) -> tuple[float, float]:

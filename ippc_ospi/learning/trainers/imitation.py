@@ -17,7 +17,7 @@ from ippc_ospi.learning.candidates import atom_table, candidate_logits, sample_c
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.regression import Optimiser, ValueFitting, annealing
 from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher
-from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers import Replicable
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.models import ScoringPolicy, ValueModel
 from ippc_ospi.policies.rollouts import following, play
@@ -52,7 +52,7 @@ class Visits(NamedTuple):
         return Visits(columns(self.states, chosen), self.steps_to_go[chosen], self.returns[chosen])
 
 
-class Imitation(Trainer):
+class Imitation(Replicable):
     hyper = Hyperparameters()
 
     def __init__(

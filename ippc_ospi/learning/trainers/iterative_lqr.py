@@ -118,9 +118,6 @@ class IterativeLQR(Trainer):
         plan = FeedbackPlan(*(array.copy() for array in vars(self._best).values()))
         return TrainedPolicy(FeedbackPolicy(self.context.simulator, plan, self._actuator), None)
 
-    def name(self, snapshot: TrainedPolicy) -> str:
-        return "iterative LQR"
-
     def _play(
         self, planned: np.ndarray, gains: np.ndarray, deadline: Deadline
     ) -> Sequence[np.ndarray]:

@@ -94,9 +94,6 @@ class PointBasedValueIteration(Trainer):
         vectors = AlphaVectors(starts, np.vstack(self._values), actions)
         return TrainedPolicy(AlphaPolicy(self.context.simulator, self._factoring, vectors), None)
 
-    def name(self, snapshot: TrainedPolicy) -> str:
-        return "point-based value iteration"
-
     def _explored(self, deadline: Deadline) -> np.ndarray:
         """Distinct beliefs, from rounds of which a few begin in restart states."""
         context, simulator, policy = self.context, self.context.simulator, self.snapshot().policy

@@ -16,10 +16,11 @@ from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.regression import Optimiser
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers import Adaptive, Replicable, Trainer
 from ippc_ospi.learning.trainers.basin_hopping import BasinHopping
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.initialisation import initial_networks
+from ippc_ospi.policies import Policy
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
 from ippc_ospi.policies.rollouts import Actor
 from ippc_ospi.policies.trained import TrainedPolicy
@@ -46,7 +47,7 @@ class Hyperparameters:
     hopping_share: float = 0.85  # likewise; the rest lets the policy settle
 
 
-class PathwisePolicyGradient(Trainer):
+class PathwisePolicyGradient(Adaptive, Replicable):
     hyper = Hyperparameters()
 
     @staticmethod
@@ -122,11 +123,11 @@ class PathwisePolicyGradient(Trainer):
     def losses(self) -> tuple[float, float]:
         return self._for_atoms.losses if self._for_atoms else (self._optimiser.loss, np.nan)
 
-    def validated(self, estimate: float) -> None:
+    def review(self, reward: float, better: Policy | None, deadline: Deadline) -> None:
         """Biased gradients can lead steadily away from a good policy."""
         self._setbacks += 1
-        if estimate >= self._best[0]:
-            self._best, self._setbacks = (estimate, self.export()), 0
+        if reward >= self._best[0]:
+            self._best, self._setbacks = (reward, self.export()), 0
         elif self._setbacks >= self.hyper.patience:
             self.load(self._best[1])
             self._setbacks = 0

@@ -13,7 +13,7 @@ import numpy as np
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers import Replicable, Trainer
 from ippc_ospi.policies.constant import constant_returns
 from ippc_ospi.policies.neural import Architecture, NeuralPolicy
 from ippc_ospi.policies.trained import TrainedPolicy
@@ -30,7 +30,7 @@ class Hyperparameters:
     first_wish: float = 1.5  # to take an atom that acts on a goal, and not to take any other
 
 
-class PrioritySearch(Trainer):
+class PrioritySearch(Replicable):
     hyper = Hyperparameters()
 
     @staticmethod

@@ -13,7 +13,7 @@ import torch
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers import Adaptive, Replicable, Trainer
 from ippc_ospi.learning.trainers.plans.gradient_ascent import GradientAscent
 from ippc_ospi.learning.trainers.plans.mutation import Mutation
 from ippc_ospi.learning.trainers.plans.quality_diversity import FIRST, RICHEST, Archive
@@ -41,7 +41,7 @@ class Hyperparameters:
     smooth_ascents: int = 5  # a generation, if no comparison hides reward from the gradients
 
 
-class TrajectoryOptimisation(Trainer):
+class TrajectoryOptimisation(Adaptive, Replicable):
     hyper, can_take_over = Hyperparameters(), False
 
     @staticmethod
@@ -62,7 +62,7 @@ class TrajectoryOptimisation(Trainer):
         self._deadline = context.deadline
         if context.start:
             policy = context.start[0]
-            keys = context.validation_keys
+            keys = context.comparison.keys[:1]
             played = record_rounds(simulator, following(policy), keys, self._deadline)
             plan = policy.scores(played.states[:-1, :, 0].T, played.steps_to_go[:-1, 0]).T.copy()
         fewest, most = self.hyper.fewest_plans, most_trajectories(simulator)
@@ -93,9 +93,14 @@ class TrajectoryOptimisation(Trainer):
         policy.network.load_state_dict({name: torch.from_numpy(a) for name, a in table.items()})
         return TrainedPolicy(policy, None)
 
-    def learn_from(self, rival: Policy, deadline: Deadline) -> None:
+    def review(self, reward: float, better: Policy | None, deadline: Deadline) -> None:
+        """A better policy's round is one more plan to improve on."""
+        if better is None:
+            return
         simulator, self._deadline = self.simulator, deadline
-        played = record_rounds(simulator, following(rival), self.context.validation_keys, deadline)
+        played = record_rounds(
+            simulator, following(better), self.context.comparison.keys[:1], deadline
+        )
         states, actions = played.states[:-1, :, 0].T, played.actions[:, :, 0].T
         self._evaluate([simulator.useful_actions.scores_of(states, actions).T.copy()])
 

@@ -1,14 +1,20 @@
 """A domain's policy and leaf values, at work on one of its instances."""
 
 import copy
-from typing import Self
+import dataclasses
+from typing import Any, Self
 
 import numpy as np
 
 from ippc_ospi.policies.models import Model, ScoringPolicy, ValueModel
+from ippc_ospi.policies.networks.torch_state import private_torch
 from ippc_ospi.policies.relational.encoder import RelationalEncoder
+from ippc_ospi.policies.relational.graph import InstanceGraph
 from ippc_ospi.policies.relational.message_passing import infer
 from ippc_ospi.policies.relational.network import GraphNetwork, PoolingNetwork, ScoringNetwork
+from ippc_ospi.policies.relational.vocabulary import Vocabulary
+from ippc_ospi.policies.storage import Header, Tensors
+from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns, distinct, hashes
 
 _POLICY_LAYERS, _VALUE_LAYERS = 4, 3
@@ -67,6 +73,26 @@ class RelationalPolicy(_RelationalModel, ScoringPolicy):
             defaults = self.space.scores_of(states, coding.noop(len(steps_to_go)))
             np.copyto(scores[atoms:], defaults[atoms:], where=rests)
         return scores
+
+    def stored(self, value: Any) -> tuple[Header, Tensors]:
+        header = {
+            "policy": {"kind": self.kind, "layers": self.network.layers},
+            "value": {"kind": self.kind, "layers": value.network.layers},
+            "value_scale": value.scale,
+            "vocabulary": dataclasses.asdict(self.encoder.vocabulary),
+            "domain_parts": self.encoder.graph.simulator.problem.domain_parts,
+        }
+        return header, self.tensors("policy") | value.tensors("value")
+
+    @classmethod
+    @private_torch()
+    def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
+        encoder = RelationalEncoder(InstanceGraph(simulator), Vocabulary(**header["vocabulary"]))
+        policy = cls(encoder, header["policy"]["layers"])
+        value = RelationalValue(encoder, header["value_scale"], header["value"]["layers"])
+        policy.set_tensors("policy", tensors)
+        value.set_tensors("value", tensors)
+        return policy, value
 
 
 class RelationalValue(_RelationalModel, ValueModel):

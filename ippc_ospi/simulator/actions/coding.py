@@ -61,6 +61,12 @@ class ActionCoding:
         vector[self.layout_rows] = action
         return vector
 
+    def to_vectors(self, actions: np.ndarray) -> np.ndarray:
+        """A whole batch likewise."""
+        vectors = self.layout.defaults[:, None].repeat(actions.shape[1], axis=1)
+        vectors[self.layout_rows] = actions
+        return vectors
+
     def from_vector(self, vector: np.ndarray) -> np.ndarray:
         for row in self._forbidden.intersection(self.layout.changed_rows(vector)):
             raise InputError(f"the preconditions never allow `{self.layout.label(row)}`")

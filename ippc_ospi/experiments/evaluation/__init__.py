@@ -1,0 +1,1 @@
+"""`evaluate`: what policies earn on common noise, and what they do."""

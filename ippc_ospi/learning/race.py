@@ -1,0 +1,80 @@
+"""Divide the time for learning among trainers, by extrapolating their learning curves.
+
+A trainer's weight is the chance that it will come to beat the best policy at hand, if it keeps
+gaining at its recent pace. Nothing is ever dropped, so a trainer in a dip can come back. After
+Domhan, Springenberg and Hutter (2015), with one straight line in the logarithm of time.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from ippc_ospi.estimates import Estimate, compare
+
+_TRIAL_SHARE = 0.2  # of the budget is divided evenly, since first validations say little
+_RECENT = 0.6  # the pace is measured from this share of a trainer's own time on
+_LEAST_WEIGHT, _LEADERS_WEIGHT = 0.02, 0.2
+
+
+class Point(NamedTuple):
+    spent: float  # by this trainer, as a share of the whole budget
+    returns: np.ndarray  # of its policy then, on the noise of all validations
+
+
+Curve = Sequence[Point]
+
+
+def race(curves: Sequence[Curve], held: np.ndarray | None = None) -> np.ndarray:
+    """Each trainer's share of the time to come. `held` is the returns of the best policy so far,
+    if that may be none of theirs."""
+    peaks = [_peak(curve) for curve in curves]
+    leader = max(range(len(peaks)), key=lambda place: compare(peaks[place], peaks[0]).mean)
+    best = held if held is not None and compare(held, peaks[leader]).mean > 0 else peaks[leader]
+    left = max(1 - sum(curve[-1].spent for curve in curves), 0)
+    weights = np.array(
+        [
+            _chance(curve, best, left) if curve[-1].spent >= _TRIAL_SHARE / len(curves) else 1.0
+            for curve in curves
+        ]
+    ).clip(min=_LEAST_WEIGHT)
+    weights[leader] = max(weights[leader], _LEADERS_WEIGHT)  # its learning rate is still to fall
+    return weights / weights.sum()
+
+
+def recent_gain(curve: Curve) -> Estimate:
+    """What the latter part of a trainer's time has added to its best policy."""
+    earlier, recent = _split(curve)
+    return compare(_peak(recent), _peak(earlier))
+
+
+def _chance(curve: Curve, best: np.ndarray, left: float) -> float:
+    """Either its peaks go on rising, or it goes on climbing out of a dip."""
+    earlier, recent = _split(curve)
+    now, then = curve[-1].spent, max(earlier[-1].spent, _RECENT * curve[-1].spent / 2)
+    reach = math.log1p(left / 2 / now) / math.log(now / then) if now > then else 0.0
+    trends = (_peak(recent), _peak(earlier)), (curve[-1].returns, earlier[-1].returns)
+    return max(_overtakes(compare(end, best), compare(end, start), reach) for end, start in trends)
+
+
+def _overtakes(lead: Estimate, gain: Estimate, reach: float) -> float:
+    """The chance that `lead`, and `reach` times `gain` on top, exceed their own noise."""
+    if math.isinf(gain.mean) or math.isinf(lead.mean):  # some rounds fail
+        return float(gain.mean > 0)
+    mean, error = lead.mean + reach * gain.mean, math.hypot(lead.error, reach * gain.error)
+    return float(ndtr(mean / error - 1)) if error > 0 else float(mean > 0)
+
+
+def _split(curve: Curve) -> tuple[Curve, Curve]:
+    """Neither part is empty."""
+    count = max(sum(point.spent <= _RECENT * curve[-1].spent for point in curve[:-1]), 1)
+    return curve[:count], curve[count:] or curve
+
+
+def _peak(curve: Curve) -> np.ndarray:
+    best = curve[0].returns
+    for point in curve[1:]:
+        best = point.returns if compare(point.returns, best).mean >= 0 else best
+    return best
