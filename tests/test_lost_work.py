@@ -68,7 +68,7 @@ main()"""
     ],
 )
 def test_ctrl_c_saves_the_policy_in_every_phase(tmp_path, monkeypatch, phase, instances):
-    monkeypatch.setattr(phase, lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(phase, lambda *_: signal.default_int_handler(signal.SIGINT, None))
     problems = [load_problem(SYSADMIN, number) for number in instances]
     with pytest.raises(KeyboardInterrupt):
         train(problems, tmp_path / "p", seconds=1, config=Config(learning={"iterations": 3}))

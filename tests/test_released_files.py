@@ -39,7 +39,9 @@ def test_a_policy_opens_whole_and_earns_what_it_did(tmp_path, name, words):
     assert totals.mean() == pytest.approx(read_header(path)["estimate"], abs=totals.std() / 4)
 
     save_policy(trained, simulator, tmp_path / "again")
-    assert read_header(path).items() <= read_header(tmp_path / "again").items()
+    before, after = read_header(path), read_header(tmp_path / "again")
+    assert all(before[key] == after[key] for key in before.keys() - {"version", "fingerprint"})
+    assert before["fingerprint"] == simulator.problem.fingerprint_without_invariants
     old, new = map(safetensors.numpy.load_file, (path, tmp_path / "again"))
     assert old.keys() == new.keys()
     assert all((old[key] == new[key]).all() for key in old)

@@ -16,15 +16,19 @@ import torch
 from ippc_ospi import kernels
 from ippc_ospi.belief.resampling import Partition, resample
 from ippc_ospi.belief.summary import marginals
+from ippc_ospi.deadline import NEVER
 from ippc_ospi.exact.lagrangian import soft_maxima
 from ippc_ospi.exact.table import maxima
+from ippc_ospi.learning.context import prepare
 from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.settings import LearningSettings
+from ippc_ospi.learning.trainers.differential_training import DifferentialTraining
 from ippc_ospi.policies.knapsack import best_within_budgets
 from ippc_ospi.policies.networks.features import TIME_FEATURES, Sources
 from ippc_ospi.policies.networks.native import NativePerceptron
 from ippc_ospi.policies.networks.torch_state import private_torch
 from ippc_ospi.policies.trained import TrainedPolicy
+from ippc_ospi.policies.values.greedy import Decisions
 from ippc_ospi.problem import Source
 from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
@@ -47,6 +51,7 @@ domain sample {{
     }};
     cpfs {{ full' = {filling}; }};
     reward = full + extra;
+    action-preconditions {{ {rule} }};
 }}
 instance sample {{ domain = sample; horizon = 2; discount = 1.0; }}
 """
@@ -123,8 +128,8 @@ def _progress(say: Callable[[str], None]) -> Iterator[None]:
         is_done.set()
 
 
-def _sample(kind: str, filling: str = _RANDOM_FILLING) -> Simulator:
-    source = Source("sample", _SAMPLE.format(kind=kind, filling=filling))
+def _sample(kind: str, filling: str = _RANDOM_FILLING, rule: str = "true;") -> Simulator:
+    source = Source("sample", _SAMPLE.format(kind=kind, filling=filling, rule=rule))
     return SimulatorRecipe((source,), "sample").build()
 
 
@@ -147,6 +152,18 @@ def _play_sample(kind: str, filling: str = _RANDOM_FILLING) -> None:
 def _play_real_samples() -> None:
     _play_sample("real")
     _play_sample("real", filling="pour")
+
+
+def _train_values() -> None:
+    simulator = _sample("real", rule="extra >= 0; extra + pour <= 2;")
+    rng = np.random.default_rng(0)
+    simulator.legal_actions.sample(simulator.initial_state, rng)
+    trainer = DifferentialTraining(
+        prepare(simulator, LearningSettings(iterations=1), None, None, 1, rng, NEVER),
+        Decisions(simulator),
+    )
+    for _ in range(2):
+        trainer.update(0, NEVER)
 
 
 def _train_relational() -> None:
@@ -179,6 +196,7 @@ def _call_tables() -> None:
 _PARTS: tuple[Callable[[], None], ...] = (
     functools.partial(_play_sample, "bool"),
     _play_real_samples,
+    _train_values,
     _call_others,
     _train_relational,
 )

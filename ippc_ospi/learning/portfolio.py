@@ -9,6 +9,7 @@ from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.advantage_regression import AdvantageRegression
 from ippc_ospi.learning.trainers.cross_entropy import CrossEntropy
+from ippc_ospi.learning.trainers.differential_training import DifferentialTraining
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.factored_actor_critic import FactoredActorCritic
 from ippc_ospi.learning.trainers.iterative_lqr import IterativeLQR
@@ -32,6 +33,7 @@ _MOST_TRIALS = 256  # of constant actions, side by side
 TRAINERS: dict[str, type[Trainer]] = {
     "trajectory optimisation": TrajectoryOptimisation,
     "iterative LQR": IterativeLQR,
+    "differential training": DifferentialTraining,
     "factored actor-critic": FactoredActorCritic,
     "pathwise policy gradient": PathwisePolicyGradient,
     "relaxed policy gradient": RelaxedPolicyGradient,

@@ -25,6 +25,7 @@ from ippc_ospi.policies.relational.models import RelationalPolicy
 from ippc_ospi.policies.storage import StoredPolicy
 from ippc_ospi.policies.tables import TablePolicy
 from ippc_ospi.policies.trained import TrainedPolicy
+from ippc_ospi.policies.values.greedy import GreedyPolicy
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.catalog import current_hash
 from ippc_ospi.problem.fingerprint import first_difference
@@ -38,7 +39,7 @@ KINDS: dict[str, type[StoredPolicy]] = dict.fromkeys(
 ) | {
     kind.kind: kind
     for kind in (
-        TablePolicy, FactoredPolicy, FeedbackPolicy, AlphaPolicy, RelationalPolicy,
+        TablePolicy, FactoredPolicy, FeedbackPolicy, AlphaPolicy, RelationalPolicy, GreedyPolicy,
         NoopPolicy, RandomPolicy, ConstantPolicy, FirstOrderGreedy,
     )
 }  # fmt: skip

@@ -15,9 +15,10 @@ from ippc_ospi.policies.relational.models import RelationalPolicy, RelationalVal
 from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.policies.storage import StoredPolicy
 from ippc_ospi.policies.tables import TablePolicy, TableValue
+from ippc_ospi.policies.values.greedy import GreedyValue
 from ippc_ospi.simulator import Simulator
 
-StoredValue = ValueModel | TableValue | None
+StoredValue = ValueModel | TableValue | GreedyValue | None
 
 _BELIEFS_TO_CHECK = 1024
 

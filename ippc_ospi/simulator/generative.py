@@ -13,6 +13,7 @@ from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.simulator.actions.dominance import without_dominated, without_idling
 from ippc_ospi.simulator.actions.factored import FactoredActions
 from ippc_ospi.simulator.actions.listed import ListedActions, Specialiser, list_joint_actions
+from ippc_ospi.simulator.actions.polytope import Polytope
 from ippc_ospi.simulator.actions.space import ActionSpace
 from ippc_ospi.simulator.analysis.forecast import forecast_nodes
 from ippc_ospi.simulator.analysis.relevance import irrelevant_reals
@@ -121,8 +122,23 @@ class Simulator(ABC):
     def legal_actions(self) -> ActionSpace:
         limit = self.problem.max_concurrent_actions
         return self.listed_actions(MAX_LISTED_ACTIONS) or FactoredActions(
-            self.coding, self.ground.constraints, self.violations, limit
+            self.coding, self.ground.constraints, self.violations, limit, self._numeric_polytope()
         )
+
+    @cached_property
+    def polytope(self) -> Polytope:
+        return Polytope(self.ground)
+
+    def _numeric_polytope(self) -> Polytope | None:
+        """If sums of numeric fluents are limited; scores alone keep to any other linear limit."""
+        if not len(self.coding.numeric_rows) or self.ground.preconditions is None:
+            return None
+        with (
+            contextlib.suppress(NotCompilable, OutOfTime),
+            self.ground.graph.until(self._compiling),
+        ):
+            return self.polytope if self.polytope.has_numeric_sums else None
+        return None
 
     @cached_property
     def useful_actions(self) -> ActionSpace:

@@ -205,7 +205,7 @@ def nearest_legal(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The actions with each illegal one replaced, flags for those, and flags for dead ends.
 
-    A substitute keeps as many of the atoms as it can, and has its numbers moved into their bounds.
+    A substitute keeps as many atoms as it can, and has its numbers projected on the polytope.
     """
     is_illegal, is_stuck = (
         simulator.violations(states, actions) > 0,
@@ -214,7 +214,11 @@ def nearest_legal(
     if is_illegal.any():
         space, wrong = simulator.legal_actions, np.flatnonzero(is_illegal)
         origins = columns(states, wrong)
-        found = space.propose(origins, space.scores_of(origins, columns(actions, wrong)), 1)
+        wanted = columns(actions, wrong)
+        wanted = space.polytope.projected(origins, wanted) if space.polytope else wanted
+        found = space.propose(origins, space.scores_of(origins, wanted), 1)
+        is_legal = (simulator.violations(origins, wanted) == 0)[found.owners]
+        np.copyto(found.actions, columns(wanted, found.owners), where=is_legal)
         actions, is_stuck = actions.copy(), is_illegal.copy()
         actions[:, wrong[found.owners]], is_stuck[wrong[found.owners]] = found.actions, False
     return actions, is_illegal, is_stuck

@@ -38,9 +38,11 @@ def with_poor_cached_policy(reward):
     return problem
 
 
-def play(problem, listener=None, **options):
+def play(problem, listener=None, rounds=3, **options):
     options = Options(config=fixed_work(), seed=1, **options)
-    return summarise(run_session(problem, Terms(rounds=3, time_allowed=600), options, listener))
+    return summarise(
+        run_session(problem, Terms(rounds=rounds, time_allowed=600), options, listener)
+    )
 
 
 @pytest.mark.parametrize(
@@ -59,7 +61,7 @@ def test_the_best_of_the_baselines_and_the_cached_policy_plays(reward, source, l
 
 
 def test_the_search_improves_on_a_random_base_policy_and_reports_by_how_much():
-    summary = play(with_poor_cached_policy(CHANGES))
+    summary = play(with_poor_cached_policy(CHANGES), rounds=12)
     assert summary["mean"] > 25  # of 30; random play earns 15
     assert summary["gain"]["mean"] == pytest.approx(summary["mean"] - 15, abs=3)
 

@@ -154,7 +154,7 @@ def test_solve_writes_a_policy_and_a_table_that_shows_the_rule(cli, tmp_path):
     assert "optimum       -704.3343; the mean is" in cli(
         "run", case, "--policy", "best", "--rounds", 2
     )
-    assert "are both" in cli("solve", case, "--out", "best", "--table", "best", status=2)
+    assert "over --out" in cli("solve", case, "--out", "best", "--table", "best", status=2)
 
 
 def test_solve_calls_a_bound_a_bound(cli):
@@ -236,12 +236,14 @@ def test_the_commands_work_on_a_partially_observed_problem(cli):
 )
 def test_learning_is_logged(cli, tmp_path, words):
     cli(*words, LIFE, 10, "--config", "quick.toml", "--log", "log.csv")
-    first, *_, last = rows = [*csv.DictReader((tmp_path / "log.csv").read_text().splitlines())]
+    rows = [*csv.DictReader((tmp_path / "log.csv").read_text().splitlines())]
+    assert {"the no-op", "the best constant action"} < {row["trainer"] for row in rows}
+    first, *_, last = (row for row in rows if row["trainer"] == "expert iteration")
     assert (first["updates"], last["updates"]) == ("0", "10")
     assert float(first["seconds"]) < float(last["seconds"])
     assert float(last["value_loss"]) > 0
     best = max(rows, key=lambda row: float(row["reward"]))
-    assert (best["is_best"], best["trainer"]) == ("True", last["chosen_trainer"])
+    assert (best["is_best"], best["trainer"]) == ("True", rows[-1]["chosen_trainer"])
 
 
 def test_a_console_that_has_only_ascii_still_shows_a_report(tmp_path):

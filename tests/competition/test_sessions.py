@@ -90,7 +90,7 @@ def test_learning_on_the_clock_comes_in_two_phases():
         def learning(self, progress, estimate):
             self.texts.append("learn")
 
-        def step(self, state):
+        def step(self, played, state):
             self.texts.append("step")
 
     order = Order()

@@ -102,7 +102,6 @@ def test_the_optimum_lies_between_the_index_policy_and_the_bound(relaxed, seed, 
         "termination { wet; };",
         "state-invariants { forall_{?t : thing} [n(?t) <= 2]; };",  # it can be broken
         "state-invariants { forall_{?t : thing} [n(?t) <= 3]; };",
-        "state-action-constraints { n(b) <= 2; };",  # a state with no legal action
     ],
 )
 def test_whatever_ends_a_round_ends_it_for_all_components(sections):
@@ -110,6 +109,14 @@ def test_whatever_ends_a_round_ends_it_for_all_components(sections):
     assert solution.bound.value == pytest.approx(optimum_of_one_table(problem), rel=1e-9)
     reward = reward_of(solution, problem)
     assert reward.mean == pytest.approx(solution.bound.value, abs=4 * reward.error)
+
+
+def test_a_dead_end_ends_the_round_for_all_components_and_leaves_only_a_bound():
+    claim = find_solution(
+        problem := generated(1, "nothing", "state-action-constraints { n(b) <= 2; };")
+    ).claim
+    assert claim.upper == pytest.approx(optimum_of_one_table(problem), rel=1e-9)
+    assert claim.optimum is None
 
 
 def test_no_bound_is_claimed_where_a_budget_may_leave_no_legal_action(relaxed):

@@ -1,6 +1,7 @@
 import contextlib
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import psutil
 import pytest
 
 from ippc_ospi import InputError
+from ippc_ospi.errors import OspiError
 from ippc_ospi.experiments.bench import remaining_jobs, run_jobs
 from ippc_ospi.experiments.isolation import Task, run_isolated
 from ippc_ospi.experiments.ledger import open_ledger, read_records
@@ -99,8 +101,14 @@ def test_changed_settings_never_mix_with_old_results(
 
 
 def test_changed_rddl_never_mixes_with_old_results(killed_and_resumed, tmp_path):
-    jobs = [job.model_copy(update={"rddl": job.rddl[:1]}) for job in jobs_of(tmp_path)]
-    with pytest.raises(InputError, match="different configuration"):
+    def shortened(job):
+        rddl = [
+            (name, re.sub(r"horizon\s*=\s*\d+", "horizon = 3", text)) for name, text in job.rddl
+        ]
+        return job.model_copy(update={"rddl": rddl})
+
+    jobs = [*map(shortened, jobs_of(tmp_path))]
+    with pytest.raises(InputError, match="different RDDL"):
         bench(killed_and_resumed[0], jobs)
 
 
@@ -218,9 +226,10 @@ os._exit(3)"""
         assert child.status() == psutil.STATUS_ZOMBIE
 
 
-@pytest.mark.parametrize(("name", "warns"), [("Zoë", True), ("Zoe", False)])
-def test_a_guess_at_a_suites_code_page_is_told_if_it_bears_on_a_name(tmp_path, caplog, name, warns):
-    text = f'# café\nproblems = [{{ domain = "d" }}]\nagents = [{{ name = "{name}" }}]'
+def test_a_suite_in_a_code_page_is_refused_only_if_that_bears_on_a_name(tmp_path):
+    text = '# café\nproblems = [{ domain = "d" }]\nagents = [{ name = "Zoe" }]'
     (path := tmp_path / "suite.toml").write_bytes(text.encode("cp1252"))
-    assert load_suite(path).agents[0].name == name
-    assert ("read as Windows-1252" in caplog.text) == warns
+    assert load_suite(path).agents[0].name == "Zoe"
+    path.write_bytes(text.replace("Zoe", "Zoë").encode("cp1252"))
+    with pytest.raises(OspiError, match="UTF-8"):
+        load_suite(path)

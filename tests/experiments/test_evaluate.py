@@ -120,14 +120,13 @@ def test_an_unknown_policy_is_refused(name, reason):
 def test_agents_with_one_seed_meet_the_same_noise_after_they_differ():
     """A round that ends early would shift all the later draws of a single stream."""
     luck = "luck : { state-fluent, real, default = 0.0 };"
-    cpfs = "heads' = if (bet) then Bernoulli(0.5) else false; luck' = luck;"
-    problem = made_up(FLUENTS + luck, cpfs, "Uniform(0, 1)", "termination { heads; };", horizon=2)
+    cpfs = "heads' = bet; luck' = Uniform(0, 1);"
+    problem = made_up(FLUENTS + luck, cpfs, "luck'", "termination { heads; };", horizon=2)
     terms = Terms(rounds=12, time_allowed=60)
     idle, betting = (
         run_session(problem, terms, Options(a, seed=3)).rewards for a in ("noop", "random")
     )
-    assert idle[1:] != betting[1:]
-    assert any(a == b for a, b in zip(idle[6:], betting[6:], strict=True))
+    assert set(np.sign(np.subtract(idle, betting))) == {0, 1}  # the same first step, or both
 
 
 @pytest.mark.parametrize(("is_paired", "sign"), [(True, 1), (False, 0)])

@@ -90,7 +90,7 @@ def test_with_time_to_spare_both_kinds_of_network_are_tried(monkeypatch):
 
     student.run(1, Deadline(poll=watch))
     assert ["deep", "structured"] in kinds
-    assert len(kinds[-1]) == 1
+    assert all(entry.spent for entry in student._entrants)
 
 
 def test_a_cell_listens_to_its_neighbours():

@@ -70,7 +70,8 @@ def taught_by_gradients(updates, start=None):
     (trainer,) = PathwisePolicyGradient.variants(context)
     for update in range(updates):
         trainer.update(update / updates, NEVER)
-    return dataclasses.replace(trainer.snapshot(), estimate=context.validate(trainer.policy, NEVER))
+    returns = context.validate(trainer.policy, NEVER)
+    return dataclasses.replace(trainer.snapshot(), estimate=returns.mean())
 
 
 def test_gradients_teach_feedback():

@@ -19,8 +19,9 @@ from ippc_ospi.simulator.noise import random_keys
 from tests.helpers import TEXTBOOK, made_up, parse, rng, simulator_for
 
 
-def trained(kind, simulator, updates):
-    context = prepare(simulator, LearningSettings(iterations=updates), None, None, 10, rng(), NEVER)
+def trained(kind, simulator, updates, seed=0):
+    settings = LearningSettings(iterations=updates)
+    context = prepare(simulator, settings, None, None, 10, rng(seed), NEVER)
     trainer = kind.variants(context)[0]
     for update in range(updates):
         trainer.update(update / updates, NEVER)
@@ -61,8 +62,8 @@ def test_a_season_is_read_from_a_counter_with_no_bound_on_the_action(tmp_path):
 @pytest.mark.parametrize(("case", "updates", "least"), [("lqr10", 15, -57), ("swing_up", 10, -321)])
 def test_iterative_lqr_reaches_the_mark(tmp_path, case, updates, least):
     simulator = simulator_for(TEXTBOOK / case)
-    learned = trained(IterativeLQR, simulator, updates)
-    assert reward_after_saving(simulator, learned, tmp_path / "policy") > least
+    plans = [trained(IterativeLQR, simulator, updates, seed) for seed in range(5)]
+    assert np.median([reward_after_saving(simulator, own, tmp_path / "p") for own in plans]) > least
 
 
 @pytest.mark.parametrize(("with_guards", "sent"), [(False, [9, 6, 0]), (True, [6, 4, 0])])

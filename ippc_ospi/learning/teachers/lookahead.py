@@ -6,6 +6,7 @@ from ippc_ospi.choice.batched import Choices
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.models import ValueModel
 from ippc_ospi.policies.tables import TableValue
+from ippc_ospi.policies.values.greedy import GreedyValue
 from ippc_ospi.search.fsss import FSSS
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import columns, hashes
@@ -16,7 +17,11 @@ _WIDE = 8  # the sampling width where successors are few
 
 class LookaheadTeacher:
     def __init__(
-        self, simulator: Simulator, policy: Policy, value: ValueModel | TableValue, width: int
+        self,
+        simulator: Simulator,
+        policy: Policy,
+        value: ValueModel | TableValue | GreedyValue,
+        width: int,
     ) -> None:
         self.value = value
         self.search = FSSS.policy_rollout(simulator, policy, value, horizon=1, width=width)

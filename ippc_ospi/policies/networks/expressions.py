@@ -12,6 +12,7 @@ from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.analysis.components import Component
 from ippc_ospi.simulator.compiler.graph import ACTION, CHANCE, STATE, Graph
 from ippc_ospi.simulator.compiler.grounding import range_of_fluent
+from ippc_ospi.simulator.compiler.listing import listed, unlisted
 from ippc_ospi.simulator.compiler.program import Program
 
 _QUADRATURE = {"cos": "sin", "sin": "cos"}
@@ -69,21 +70,11 @@ class Expressions:
         return result
 
     def to_json(self) -> dict[str, Any]:
-        """Written out in full, so that a file does not depend on how a release simplifies them."""
-        g, cone = self._graph, self._graph.cone(self._nodes)
-        places = {node: place for place, node in enumerate(cone)}
-        lines = [[g[n].operation, g[n].value, [places[o] for o in g[n].operands]] for n in cone]
-        return {"operations": lines, "inputs": [places[node] for node in self._nodes]}
+        return listed(self._graph, self._nodes)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], simulator: Simulator) -> "Expressions":
-        g, nodes = simulator.ground.graph, list[int]()
-        for operation, value, operands in stored["operations"]:
-            if operation == "state":
-                nodes.append(_state(simulator, value))
-            else:
-                nodes.append(g.operate(operation, value, [nodes[place] for place in operands]))
-        return cls(simulator, [nodes[place] for place in stored["inputs"]])
+        return cls(simulator, unlisted(stored, simulator.ground))
 
 
 def _state(simulator: Simulator, row: int) -> int:

@@ -14,6 +14,7 @@ from ippc_ospi.simulator.actions.coding import ActionCoding
 from ippc_ospi.simulator.actions.constraints import Constraints
 from ippc_ospi.simulator.actions.greedy import Sparse, choose_atoms
 from ippc_ospi.simulator.actions.numeric import numeric_scores, numeric_values, perturbations
+from ippc_ospi.simulator.actions.polytope import Polytope
 from ippc_ospi.simulator.actions.space import ActionSpace, Proposals
 from ippc_ospi.simulator.batches import columns, distinct, hashes
 from ippc_ospi.simulator.compiler.graph import TRUE
@@ -38,10 +39,12 @@ class _Limits:
 
 class FactoredActions(ActionSpace):
     def __init__(
-        self, coding: ActionCoding, constraints: Constraints, violations: Violations, limit: int
-    ) -> None:
+        self, coding: ActionCoding, constraints: Constraints, violations: Violations, limit: int,
+        polytope: Polytope | None = None,
+    ) -> None:  # fmt: skip
         """`limit` is max-nondef-actions."""
         self.coding, self._violations, self._limit = coding, violations, limit
+        self.polytope = polytope
         self._atoms, self._numerics = len(coding.atoms), len(coding.numeric_rows)
         index = {atom: number for number, atom in enumerate(coding.atoms)}
         entries = [
@@ -86,7 +89,12 @@ class FactoredActions(ActionSpace):
 
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> Proposals:
         scores = rng.uniform(-1, 1, (self.coding.score_count, states.shape[1]))
-        return self.propose(states, scores, 1)
+        found = self.propose(states, scores, 1)
+        if self.polytope:
+            own = columns(states, found.owners)
+            drawn = self.polytope.resampled(own, found.actions, rng)
+            np.copyto(found.actions, drawn, where=self._violations(own, drawn) == 0)
+        return found
 
     def scores_of(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         limits, values = self._limits(states), actions[self.coding.numeric_rows]
@@ -183,6 +191,8 @@ class FactoredActions(ActionSpace):
                 self.coding.is_integer[:, None], np.trunc(change), change
             )
             yield calmer, every
+        if self.polytope:  # after those, which are what stored policies were trained with
+            yield self.polytope.projected(limits.states, illegal), every
         rivals = self._rivals(limits, scores, illegal, _MAX_RIVALS)
         yield rivals.actions, rivals.owners
         yield self.coding.noop(len(every)), every
@@ -208,6 +218,8 @@ class FactoredActions(ActionSpace):
         perturbation = perturbation.reshape(self._numerics, count * batch)
         ranks, owners = np.divmod(np.arange(count * batch), batch)
         actions = self._build(limits, scores, owners, forced.ravel(), perturbation)
+        if self.polytope:
+            actions = self.polytope.projected(columns(limits.states, owners), actions)
         return Proposals(actions, owners, ranks + 1, perturbation)
 
     def _close_calls(

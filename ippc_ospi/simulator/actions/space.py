@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ippc_ospi.simulator.actions.coding import ActionCoding
+from ippc_ospi.simulator.actions.polytope import Polytope
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class ActionSpace(ABC):
     coding: ActionCoding
     # If the space is listed: for each joint action, the node that says whether a state offers it.
     available: dict[tuple[int, ...], int] | None = None
+
+    polytope: Polytope | None = None  # if sums of numeric fluents are limited
 
     @abstractmethod
     def propose(self, states: np.ndarray, scores: np.ndarray, count: int) -> Proposals:

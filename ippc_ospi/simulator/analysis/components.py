@@ -51,7 +51,7 @@ def whole(model: GroundModel) -> Component:
     g, dynamics = model.graph, model.dynamics
     assert dynamics is not None
     preconditions = list(model.preconditions or ())
-    if limit := _action_limit(model):
+    if limit := action_limit(model):
         preconditions.append(g.apply("le", g.add(*limit.terms), g.constant(limit.limit)))
     result = Component(weighted_terms(g, dynamics.reward), preconditions, {}, [dynamics.terminal])
     return _with_rows(model, result, dynamics.observation)
@@ -68,7 +68,7 @@ def decompose(model: GroundModel) -> Decomposition:
     invariants = set(_parts(g, [dynamics.terminal], "or"))
     invariants -= {FALSE, *_parts(g, [dynamics.termination], "or")}
     conditions = {node: as_budgets(g, node) for node in conjuncts(g, model.preconditions or ())}
-    limit = _action_limit(model)
+    limit = action_limit(model)
 
     roots = [*reward, *invariants, *(limit.terms if limit else ())]
     for condition, forms in conditions.items():
@@ -176,7 +176,7 @@ def as_budgets(g: Graph, condition: int) -> list[Budget]:
     return found
 
 
-def _action_limit(model: GroundModel) -> Budget | None:
+def action_limit(model: GroundModel) -> Budget | None:
     """max-nondef-actions, if it can bind."""
     g, coding, limit = model.graph, model.coding, model.problem.max_concurrent_actions
     if limit >= len(coding.layout_rows):

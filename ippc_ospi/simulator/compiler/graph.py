@@ -280,7 +280,7 @@ class Graph:
             operation, inner, value, values, _ = self.nodes[operand]
             if operation != "constant":
                 if operation != "table":
-                    if not values.is_byte or values.high >= _MAX_TABLE:
+                    if not values.is_byte or (values.high >= _MAX_TABLE and operation != "state"):
                         return None
                     inner, value = (operand,), range(int(values.high) + 1)
                 if index not in (None, inner[0]):

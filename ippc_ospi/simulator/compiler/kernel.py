@@ -89,18 +89,18 @@ class Opcode(IntEnum):
 def new_registers(byte_count: int, real_count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Byte registers, real registers, and a register for the lanes' keys."""
     return (
-        _aligned_zeros(byte_count, np.uint8),
-        _aligned_zeros(real_count, np.float64),
-        _aligned_zeros(1, np.uint32)[0],
+        aligned_zeros((byte_count, LANES), np.uint8),
+        aligned_zeros((real_count, LANES), np.float64),
+        aligned_zeros((LANES,), np.uint32),
     )
 
 
-def _aligned_zeros(rows: int, dtype: type) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     """Vector loads that straddle a cache line take twice as long."""
-    size = rows * LANES * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(rows, LANES)
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 # Without `_nrt=False`, counting references to the arrays costs five times what an instruction does.
@@ -141,7 +141,7 @@ def run(
                 _real_result(op, t, a, b, c, d, B, R, constants, key)
             else:
                 for i in range(used):
-                    R[t, i] = _call(op, R[a, i], R[b, i], np.uint32(key[i] ^ d))
+                    R[t, i] = library_call(op, R[a, i], R[b, i], np.uint32(key[i] ^ d))
 
 
 @njit(inline="always")
@@ -290,7 +290,7 @@ def _unit(key: np.uint32, identity: np.uint32) -> float:
 
 
 @kernel(error_model="numpy")
-def _call(op: np.uint32, x: float, y: float, key: np.uint32) -> float:
+def library_call(op: np.uint32, x: float, y: float, key: np.uint32) -> float:
     # fmt: off
     if op == Opcode.EXP: return np.exp(x)
     if op == Opcode.LN: return np.log(x)

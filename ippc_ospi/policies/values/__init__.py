@@ -1,0 +1,1 @@
+"""Values of post-decision states, and the policy that is greedy for them."""
