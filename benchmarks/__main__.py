@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks.harness import manual, provenance
 from benchmarks.harness.benchmark import ROOT, Benchmark, Run
 from benchmarks.performance import speed
-from benchmarks.rewards import competitions, large, library, textbook, transfer
+from benchmarks.rewards import competitions, coupled, large, library, textbook, transfer
 from benchmarks.search import deterministic, paper, repair
 from ippc_ospi.errors import InputError, OspiError, suggestion
 from ippc_ospi.experiments.bench import available_cores
@@ -16,6 +16,7 @@ BENCHMARKS = {
     benchmark.name: benchmark
     for benchmark in (
         textbook.BENCHMARK,
+        coupled.BENCHMARK,
         competitions.CLASSIC_MDPS,
         large.FROM_COLD,
         large.RELATIONAL,

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from benchmarks import __main__ as entry
+from benchmarks.harness import provenance
 from benchmarks.harness.benchmark import ROOT, Benchmark
 from benchmarks.harness.tables import table
 from ippc_ospi.errors import OspiError
@@ -58,8 +59,8 @@ def test_results_of_two_commits_are_not_mixed(toy, tmp_path):
 
     toy("run")
     stamp("other")
-    with pytest.raises(OspiError, match="describes one commit"):
-        toy("write")
+    named = provenance.commits(tmp_path / "results")
+    assert named == f"abc (`toy`: {provenance.current()['commit']})"
     stamp("toy")
     with pytest.raises(OspiError, match="holds results of commit abc on Z80"):
         toy("run", 2)

@@ -14,7 +14,7 @@ _MARKED = re.compile(r"(<!-- (?!end)([\w-]+) -->)(.*?)(<!-- end -->)", re.DOTALL
 
 def write(runs: Mapping[Benchmark, Run], results: Path, docs: Path) -> None:
     """Nothing is written unless all can be. A text with no marker is printed."""
-    parts: Report = {"commit": provenance.only_commit(results)}
+    parts: Report = {"commit": provenance.commits(results)}
     for benchmark, run in runs.items():
         if not provenance.of(run.folder):
             raise InputError(f"`{benchmark.name}` has not been run")

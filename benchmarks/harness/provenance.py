@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from collections import defaultdict
 from pathlib import Path
 
 from llvmlite.binding import get_host_cpu_name
@@ -43,12 +44,16 @@ def record(folder: Path) -> None:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
 
 
-def only_commit(results: Path) -> str:
-    commits = {found["commit"] for folder in results.glob("*") if (found := of(folder))}
-    if len(commits) != 1:
-        held = f"results of {' and '.join(sorted(commits))}" if commits else "no results"
-        raise InputError(f"the manual describes one commit, and {results} has {held}")
-    return commits.pop()
+def commits(results: Path) -> str:
+    """The commit of most benchmarks, and then those of the others."""
+    names = defaultdict[str, list[str]](list)
+    for folder in sorted(results.glob("*")):
+        if found := of(folder):
+            names[found["commit"]].append(f"`{folder.name}`")
+    if not names:
+        raise InputError(f"{results} has no results")
+    usual, *others = sorted(names, key=lambda commit: -len(names[commit]))
+    return usual + "".join(f" ({', '.join(names[commit])}: {commit})" for commit in others)
 
 
 def _described(provenance: dict[str, str]) -> str:

@@ -6,10 +6,11 @@ from pathlib import Path
 from ippc_ospi import Problem, load_problem
 
 FOLDER = Path(__file__).parent
-TEXTBOOK = FOLDER / "textbook"
-MARKS = {
-    row["case"]: row for row in csv.DictReader((TEXTBOOK / "marks.csv").read_text().splitlines())
-}
+TEXTBOOK, COUPLED = FOLDER / "textbook", FOLDER / "coupled"
+MARKS, COUPLED_MARKS = (
+    {row["case"]: row for row in csv.DictReader((own / "marks.csv").read_text().splitlines())}
+    for own in (TEXTBOOK, COUPLED)
+)
 SYSADMIN = "SysAdmin_MDP_ippc2011"
 LIFE = "GameOfLife_MDP_ippc2011"
 CLASSIC = (  # the 12 MDP domains of IPPC 2011 and 2014

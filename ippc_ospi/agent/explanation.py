@@ -36,6 +36,7 @@ class Explanation:
     reason: str
     belief: str | None = None  # in words, if the state is hidden
     changes: list[Change] = field(default_factory=list)
+    shadow_prices: dict[str, float] = field(default_factory=dict)  # by the learned values
 
     @classmethod
     def of(
@@ -71,7 +72,12 @@ class Explanation:
                 f"{mark}{index:>3} {row.action:<{width}} {bounds} {row.trees:>6}  {gain}".rstrip()
             )
         lines.append(f"chosen: {self.considered[self.chosen].action}: {self.reason}")
-        return "\n".join([*lines, *self._changes()])
+        return "\n".join([*lines, *self._changes(), *self._prices()])
+
+    def _prices(self) -> list[str]:
+        width = max(map(len, self.shadow_prices), default=0)
+        rows = [f"     {name:<{width}} {own:>+10.4g}" for name, own in self.shadow_prices.items()]
+        return ["by the learned values, a unit more is worth:", *rows] if rows else []
 
     def _changes(self) -> list[str]:
         if not self.changes:

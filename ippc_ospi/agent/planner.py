@@ -26,6 +26,7 @@ from ippc_ospi.belief.tracking import NO_SURE_ACTION, Tracker, track
 from ippc_ospi.choice import ChoiceFunction, NonStationary
 from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.policies.hand_coded import Action
+from ippc_ospi.policies.values.greedy import GreedyValue
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.layout import Value
 from ippc_ospi.problem.loading import with_semantics
@@ -86,7 +87,7 @@ class Planner(BaseAgent):
         if fault := must_be_safe and find_unsafe_path(simulator, base.policy, must_be_safe):
             raise InputError(f"the choice function is {fault}; set `allow_unsafe` to use it anyway")
         rng = np.random.default_rng(seed)
-        self._tracker = track(simulator, rng, _LOG.warning)
+        self._value, self._tracker = base.value, track(simulator, rng, _LOG.warning)
         self._search = assemble(
             simulator, base.policy, base.value, settings, rng, base.horizon_errors, choice=sequence
         )
@@ -105,7 +106,11 @@ class Planner(BaseAgent):
         """Search from a state, and say what was considered and why one action won."""
         tracker = self._having_seen(state)
         decision = self._decide(tracker, steps_to_go, self._search.explain)
-        return Explanation.of(decision, self._simulator.coding, tracker.describe())
+        explanation = Explanation.of(decision, self._simulator.coding, tracker.describe())
+        if isinstance(self._value, GreedyValue):
+            prices = self._value.shadow_prices(tracker.states, steps_to_go or self.problem.horizon)
+            explanation.shadow_prices.update(prices)
+        return explanation
 
     def reset(self) -> None:
         self._is_told_of_rounds = True

@@ -26,7 +26,7 @@ from ippc_ospi.simulator.credit import Credit
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
 _SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, at most
 _KNOWN_STATES = 1000
-FEWEST_SLOW_ROUNDS, _SLOW_SHARE = 16, 0.01  # the second is of the budget, for one validation
+FEWEST_SLOW_ROUNDS, _SLOW_SHARE = 16, 0.005  # the second is of the budget, for one validation
 _WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
 
 
@@ -39,8 +39,7 @@ class TrainingContext:
     simulator: Simulator
     settings: LearningSettings
     budget: float  # seconds, for all trainers together
-    start: tuple[NeuralPolicy, NeuralValue | None] | None  # to train further
-    domain_start: tuple[RelationalPolicy, RelationalValue] | None  # likewise
+    earlier: TrainedPolicy | None  # to train further
     encoder: Encoder
     restart_states: np.ndarray  # (state rows, n) from novelty search; the first is the initial one
     exact: ExactTeacher | None
@@ -50,6 +49,14 @@ class TrainingContext:
     validation_rounds: int
     rng: np.random.Generator
     deadline: Deadline  # for setting trainers up; each update has its own
+
+    @property
+    def start(self) -> tuple[NeuralPolicy, NeuralValue | None] | None:
+        return self.earlier.networks if self.earlier else None
+
+    @property
+    def domain_start(self) -> tuple[RelationalPolicy, RelationalValue] | None:
+        return self.earlier.domain_networks if self.earlier else None
 
     @cached_property
     def components(self) -> Credit | None:
@@ -108,8 +115,7 @@ def prepare(
         simulator,
         settings,
         budget,
-        start,
-        earlier.domain_networks if earlier else None,
+        earlier,
         encoder,
         restarts,
         exact,

@@ -39,13 +39,23 @@ class SplineFitting:
         knots = Knots(
             np.cumsum([0, *map(len, places), len(times)]), np.concatenate([*places, times])
         )
-        self._network, self._rng, self.loss = SplineNetwork(knots, outputs), rng, math.nan
-        self._optimiser = torch.optim.Adam(
-            self._network.parameters(), betas=(0.9, 0.99), fused=True
-        )
+        self._rng, self.loss = rng, math.nan
+        self._begin(SplineNetwork(knots, outputs))
         self._moving, self._segments = np.flatnonzero(np.logical_not(is_few)), segments
         self._is_whole = np.array([own.integral for own in ranges], np.bool_)[self._moving]
-        self._average, self._next_move = copy.deepcopy(self._network), 0
+        self._next_move = 0
+
+    def _begin(self, network: SplineNetwork) -> None:
+        self._network, self._average = network, copy.deepcopy(network)
+        self._optimiser = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
+
+    def fits(self, tables: Tables) -> bool:
+        return np.array_equal(tables.knots.starts, self._network.knots.starts)
+
+    def resume(self, tables: Tables) -> None:
+        """From tables that it `fits`."""
+        self._begin(SplineNetwork.of(tables))
+        self._next_move = 1
 
     def __call__(self, inputs: np.ndarray) -> torch.Tensor:
         return self._network(self._network.ramps(inputs))

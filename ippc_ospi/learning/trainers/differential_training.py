@@ -25,6 +25,8 @@ from ippc_ospi.policies.values.greedy import Decisions, Fit, GreedyPolicy, Greed
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.compiler.grounding import range_of_fluent
 
+_GROWING_UPDATES = 200  # after these, no round is cut
+
 
 @dataclass(frozen=True)
 class Hyperparameters:
@@ -74,7 +76,12 @@ class DifferentialTraining(Trainer):
             return []
         if simulator.is_deterministic and not simulator.polytope.has_numeric_sums:
             return []
+        earlier = context.earlier and context.earlier.policy
         decisions = Decisions(simulator)
+        if isinstance(earlier, GreedyPolicy) and earlier.decisions.nodes == decisions.nodes:
+            trainer = cls(context, decisions)
+            trainer._resume(earlier.fit)
+            return [trainer]
         return [cls(context, decisions)] if len(decisions.nodes) <= cls.hyper.most_inputs else []
 
     def __init__(self, context: TrainingContext, decisions: Decisions) -> None:
@@ -98,13 +105,22 @@ class DifferentialTraining(Trainer):
         self._twins = Twins(simulator, hyper.pairs, context.rng)
         self._unit, self._levels, self._updates = 1.0, np.zeros(horizon + 1), 0
 
+    def _resume(self, fit: Fit) -> None:
+        has_sizes = self._values.fits(fit.values) and self._actor.fits(fit.actor)
+        if has_sizes and len(fit.levels) == len(self._levels):
+            self._values.resume(fit.values)
+            self._actor.resume(fit.actor)
+            self._unit, self._levels = fit.unit, fit.levels.copy()
+            self._steps, self._reaches = fit.steps, fit.reaches
+            self._updates = _GROWING_UPDATES
+
     def update(self, progress: float, deadline: Deadline) -> None:
         hyper, problem, progress = self.hyper, self.context.simulator.problem, min(progress, 1)
         now = [
             float(np.interp(progress, (0, 1), pair))
             for pair in (hyper.straying, hyper.randomness, hyper.spread)
         ]
-        span = hyper.first_steps * hyper.growth ** min(self._updates, 200)
+        span = hyper.first_steps * hyper.growth ** min(self._updates, _GROWING_UPDATES)
         policy = GreedyPolicy(self._decisions, self._fit(), hyper.precision, hyper.passes)
         exploration = Exploration(hyper.parting, *now)
         experience, lessons = self._twins.play(policy, hyper.steps, 2 * span, exploration, deadline)

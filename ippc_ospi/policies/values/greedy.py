@@ -21,6 +21,7 @@ from ippc_ospi.simulator.compiler.program import Program
 
 _PRECISION, _PASSES = 1 / 256, 4  # of the argmax in play
 _SECONDS_A_VARIABLE = 1.5e-6
+_PRICING_STEP = 0.02  # of the range in which a real has been met
 
 
 class Decisions:
@@ -106,10 +107,8 @@ class GreedyPolicy(StoredPolicy):
 
     def choose(self, states: np.ndarray, steps_to_go: np.ndarray) -> Choice:
         decisions, fit, objective = self.decisions, self.fit, self.decisions.objective
-        times, has_future = (
-            steps_to_go.clip(max=len(fit.levels) - 1),
-            decisions.has_future(steps_to_go),
-        )
+        times = steps_to_go.clip(max=len(fit.levels) - 1)
+        has_future = decisions.has_future(steps_to_go)
         gates, amounts = np.hsplit(evaluated(fit.actor, decisions.before(states, times)), 2)
         amounts = objective.defaults + (fit.steps * amounts).clip(-fit.reaches, fit.reaches)
         np.rint(amounts, out=amounts, where=objective.shape.is_whole)
@@ -170,3 +169,17 @@ class GreedyValue:
 
     def __call__(self, states: np.ndarray, steps_to_go: np.ndarray, *_: object) -> np.ndarray:
         return self.policy.choose(states, steps_to_go).worth.clip(min=-1e100) * (steps_to_go > 0)
+
+    def shadow_prices(self, state: np.ndarray, steps_to_go: int) -> dict[str, float]:
+        """What a unit more of each number in a (state rows, 1) state is worth."""
+        layout, knots = self.policy.decisions.simulator.problem.states, self.policy.fit.actor.knots
+        prices, left = {}, np.full(2, steps_to_go)
+        for row in range(layout.size):
+            if (kind := layout.fluent_at(row).kind) in ("int", "real"):
+                low, high = knots.places[[knots.starts[row], knots.starts[row + 1] - 1]]
+                change = 1 if kind == "int" else _PRICING_STEP * (high - low)
+                pair = state.repeat(2, axis=1)
+                pair[row, 1] += change
+                less, more = self.policy.choose(pair, left).worth
+                prices[layout.label(row)] = float(more - less) / change
+        return {label: price for label, price in prices.items() if math.isfinite(price)}

@@ -24,9 +24,7 @@ _BEYOND = 6  # lengths of an outer segment
 
 class Knots(NamedTuple):
     starts: np.ndarray  # (inputs + 1,) where each input's begin
-    places: (
-        np.ndarray
-    )  # ascending for each input; beyond them, a spline goes on straight for a while
+    places: np.ndarray  # ascending for each input; beyond them, a spline goes on straight
 
 
 class Tables(NamedTuple):
@@ -79,11 +77,26 @@ class SplineNetwork(nn.Module):
         first[: self.knots.starts[1]] += bias
         return Tables(self.knots, _aligned(first), _aligned(second.T), *others)
 
+    @classmethod
+    @torch.no_grad()
+    def of(cls, tables: Tables) -> "SplineNetwork":
+        """The inverse of `tables`."""
+        network = cls(tables.knots, len(tables.last_bias))
+        network.first.bias.zero_()
+        network._set_splines(tables.knots, tables.first)
+        _, _, *others = network.parameters()
+        for own, array in zip(others, (tables.second.T, *tables[3:]), strict=True):
+            own.copy_(torch.tensor(array))
+        return network
+
     @torch.no_grad()
     def move_knots(self, knots: Knots) -> None:
         """To as many others, where the function keeps its values."""
         weight = np.ascontiguousarray(self.first.weight.numpy().T)
-        values, starts = torch.from_numpy(_at_places(self.knots, knots, weight)), knots.starts
+        self._set_splines(knots, _at_places(self.knots, knots, weight))
+
+    def _set_splines(self, knots: Knots, at_knots: np.ndarray) -> None:
+        values, starts = torch.tensor(at_knots), knots.starts
         is_segment = torch.ones(len(values) - 1, dtype=torch.bool)
         is_segment[starts[1:-1] - 1] = False
         self.first.weight.copy_(values.diff(dim=0)[is_segment].T)
