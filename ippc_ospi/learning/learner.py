@@ -31,6 +31,7 @@ _VALIDATIONS = 25
 SOLVING_SHARE = 0.4  # of the budget, at most
 _VALIDATION_SHARE = 0.15  # of the time, at most
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
+_MOST_TRIAL_SHARE = 0.3  # of the budget, for one trainer
 _LEAST_GROWTH = 1.1  # of a trainer's time, before it is validated again
 
 
@@ -39,9 +40,14 @@ class _Entrant:
     name: str
     trainer: Trainer
     spent: float = 0.0  # seconds; with a fixed amount of learning, what its updates stand for
+    updates: int = 0
     share: float = 1.0  # of the time to come
     turn: float = 0.0  # its time over its share: the lowest trains next (stride scheduling)
     curve: list[tuple[float, np.ndarray]] = field(default_factory=list)  # `spent` and the returns
+
+    @property
+    def trial_seconds(self) -> float:
+        return self.trainer.trial_updates * self.spent / max(self.updates, 1)
 
 
 class Learner:
@@ -207,7 +213,7 @@ class Learner:
                 start = time.perf_counter()
                 entrant.trainer.update(self.progress, deadline)
                 seconds = _SECONDS_AN_ITERATION if is_fixed else time.perf_counter() - start
-                entrant.spent += seconds
+                entrant.spent, entrant.updates = entrant.spent + seconds, entrant.updates + 1
                 entrant.turn += seconds / entrant.share
                 period.updates += 1
                 is_due = abs(self.progress - self._validated_at) > 1 / _VALIDATIONS and budget > 2
@@ -231,10 +237,10 @@ class Learner:
                 own.trainer.review(candidate.trained.estimate, better, deadline)
         if self._entrants:
             curves = [self._curve(own, budget) for own in self._entrants]
+            trials = [min(own.trial_seconds / budget, _MOST_TRIAL_SHARE) for own in self._entrants]
+            shares = race(curves, standings.leader().returns, trials)
             now = min(own.turn for own in self._entrants)
-            for own, share in zip(
-                self._entrants, race(curves, standings.leader().returns), strict=True
-            ):
+            for own, share in zip(self._entrants, shares, strict=True):
                 own.turn, own.share = (own.turn - now) * own.share / share, share
         self._validating += time.perf_counter() - start
 

@@ -27,19 +27,19 @@ class Point(NamedTuple):
 Curve = Sequence[Point]
 
 
-def race(curves: Sequence[Curve], held: np.ndarray | None = None) -> np.ndarray:
+def race(
+    curves: Sequence[Curve], held: np.ndarray | None = None, trials: Sequence[float] = ()
+) -> np.ndarray:
     """Each trainer's share of the time to come. `held` is the returns of the best policy so far,
-    if that may be none of theirs."""
+    if that may be none of theirs. `trials` are the shares that each needs before it is judged."""
     peaks = [_peak(curve) for curve in curves]
     leader = max(range(len(peaks)), key=lambda place: compare(peaks[place], peaks[0]).mean)
     best = held if held is not None and compare(held, peaks[leader]).mean > 0 else peaks[leader]
     left = max(1 - sum(curve[-1].spent for curve in curves), 0)
-    weights = np.array(
-        [
-            _chance(curve, best, left) if curve[-1].spent >= _TRIAL_SHARE / len(curves) else 1.0
-            for curve in curves
-        ]
-    ).clip(min=_LEAST_WEIGHT)
+    needs = np.maximum(trials or 0, np.full(len(curves), _TRIAL_SHARE / len(curves)))
+    pairs = zip(curves, needs, strict=True)
+    chances = [_chance(curve, best, left) if curve[-1].spent >= own else 1 for curve, own in pairs]
+    weights = np.maximum(chances, _LEAST_WEIGHT)
     weights[leader] = max(weights[leader], _LEADERS_WEIGHT)  # its learning rate is still to fall
     return weights / weights.sum()
 

@@ -65,3 +65,8 @@ def test_common_noise_cancels_in_a_comparison():
 
 def test_a_policy_that_fails_more_often_loses_whatever_it_earns():
     assert compare(np.array([9, 9, -math.inf]), np.zeros(3)).sign == -1
+
+
+def test_a_trainer_is_not_judged_before_the_trial_that_it_asks_for():
+    assert race([FLAT, HOPELESS], trials=[0, 0.3])[1] > 0.5
+    assert race([FLAT, HOPELESS], trials=[0, 0.2])[1] < 0.2

@@ -18,6 +18,7 @@ class Trainer(ABC):
     """Add one to `portfolio.TRAINERS`, and it competes with the others."""
 
     can_take_over = True  # whether its policies can, in mid-round
+    trial_updates = 0  # that it needs before its curve says anything
 
     def __init__(self, context: TrainingContext) -> None:
         self.context = context

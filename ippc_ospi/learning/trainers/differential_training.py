@@ -60,6 +60,7 @@ class Hyperparameters:
 
 class DifferentialTraining(Trainer):
     hyper = Hyperparameters()
+    trial_updates = 150  # its policy is no better than myopic until the values reach the horizon
 
     @staticmethod
     def applies(simulator: Simulator, settings: LearningSettings) -> bool:
