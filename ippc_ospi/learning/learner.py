@@ -31,7 +31,7 @@ _VALIDATIONS = 25
 SOLVING_SHARE = 0.4  # of the budget, at most
 _VALIDATION_SHARE = 0.15  # of the time, at most
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
-_MOST_TRIAL_SHARE = 0.3  # of the budget, for one trainer
+_MOST_TRIAL_SHARE = 0.4  # of the budget, for one trainer
 _LEAST_GROWTH = 1.1  # of a trainer's time, before it is validated again
 
 
@@ -45,9 +45,10 @@ class _Entrant:
     turn: float = 0.0  # its time over its share: the lowest trains next (stride scheduling)
     curve: list[tuple[float, np.ndarray]] = field(default_factory=list)  # `spent` and the returns
 
-    @property
-    def trial_seconds(self) -> float:
-        return self.trainer.trial_updates * self.spent / max(self.updates, 1)
+    def trial_share(self, budget: float) -> float:
+        """Of the budget, for the updates that it asks for. A part of them would show nothing."""
+        share = self.trainer.trial_updates * self.spent / max(self.updates, 1) / budget
+        return share if share <= _MOST_TRIAL_SHARE else 0.0
 
 
 class Learner:
@@ -237,7 +238,7 @@ class Learner:
                 own.trainer.review(candidate.trained.estimate, better, deadline)
         if self._entrants:
             curves = [self._curve(own, budget) for own in self._entrants]
-            trials = [min(own.trial_seconds / budget, _MOST_TRIAL_SHARE) for own in self._entrants]
+            trials = [own.trial_share(budget) for own in self._entrants]
             shares = race(curves, standings.leader().returns, trials)
             now = min(own.turn for own in self._entrants)
             for own, share in zip(self._entrants, shares, strict=True):

@@ -35,7 +35,8 @@ class Candidate:
         if other is None or other.returns is None or self.returns is None:
             return other is None or self.returns is not None
         lead = compare(self.returns, other.returns).mean
-        return lead > 0 or (wins_tie and lead == 0)
+        is_slower = self.trained.policy.cost > other.trained.policy.cost
+        return lead > 0 or (lead == 0 and wins_tie and not is_slower)
 
 
 class Standings:
@@ -67,7 +68,7 @@ class Standings:
     def offer(
         self, candidate: Candidate, losses: tuple[float, float] = (math.nan, math.nan)
     ) -> None:
-        """A later policy wins a tie, because its values are better fitted."""
+        """A later policy wins a tie unless it is slower, because its values are better fitted."""
         if candidate.trained.policy.is_optimal or candidate.beats(self.learned):
             self.learned = candidate
         self._note(candidate, losses)

@@ -257,7 +257,10 @@ def test_the_tutorial_runs_in_an_empty_folder(cli):
     for name, text in re.findall(r"^cat > (\S+) <<'END'\n(.*?)^END", tutorial, re.M | re.S):
         Path(name).write_text(text)
     lines = re.findall(r"^ippc-ospi ((?!serve|compete).*)", tutorial, re.MULTILINE)
-    _, solved, played, explained, trained, grown = (cli(*shlex.split(line)) for line in lines)
+    shown = [cli(*shlex.split(line)) for line in lines]
+    _, solved, played, explained, _, compared, changed, trained, grown = shown
+    rule, dearer = (float(re.search(r"repair +(\S+) ±", own)[1]) for own in (compared, changed))
+    assert dearer < rule < float(re.search(r"value is (\d+)\.", solved)[1])
     optimum = re.search(r"value is (\d+)\.", solved)[1]
     assert re.search(rf"optimum +{optimum}\.", played)
     assert "wear(north)=@broken" in explained

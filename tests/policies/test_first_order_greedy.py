@@ -7,6 +7,7 @@ from ippc_ospi import load_problem
 from ippc_ospi.agent.config import Options
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
+from ippc_ospi.learning import portfolio
 from ippc_ospi.policies.first_order_greedy import FirstOrderGreedy
 from ippc_ospi.referee import Referee
 from ippc_ospi.simulator import build_simulator
@@ -80,7 +81,8 @@ def session(problem, **options):
     return run_session(problem, Terms(rounds=1, time_allowed=600), options)
 
 
-def test_it_takes_over_from_a_worse_network():
+def test_it_takes_over_from_a_worse_network(monkeypatch):
+    monkeypatch.delitem(portfolio.TRAINERS, "differential training")  # which does better still
     problem = parse(
         load_problem("RecSim_ippc2023", 1).text.replace("horizon = 100", "horizon = 20")
     )

@@ -60,7 +60,7 @@ class Hyperparameters:
 
 class DifferentialTraining(Trainer):
     hyper = Hyperparameters()
-    trial_updates = 150  # its policy is no better than myopic until the values reach the horizon
+    trial_updates = 120  # its policy is no better than myopic until the values reach the horizon
 
     @staticmethod
     def applies(simulator: Simulator, settings: LearningSettings) -> bool:

@@ -40,6 +40,13 @@ class Objective(NamedTuple):
     defaults: np.ndarray  # (variables,)
     is_enum: np.ndarray
 
+    @property
+    def cost(self) -> float:
+        """Roughly the seconds for one state, from the trials along each variable's line."""
+        trials, lines = np.where(self.shape.is_whole, 8, 40), np.diff(self.code.starts)[:-1]
+        sums = np.bincount(self.shape.variables, minlength=len(trials))
+        return 1e-6 * float(trials @ (0.25 + 0.004 * lines + 0.2 * sums))
+
 
 class Effort(NamedTuple):
     steps: np.ndarray  # (variables,) the first along each one's line

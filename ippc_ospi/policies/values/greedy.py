@@ -20,7 +20,6 @@ from ippc_ospi.simulator.compiler.listing import listed, unlisted
 from ippc_ospi.simulator.compiler.program import Program
 
 _PRECISION, _PASSES = 1 / 256, 4  # of the argmax in play
-_SECONDS_A_VARIABLE = 1.5e-6
 _PRICING_STEP = 0.02  # of the range in which a real has been met
 
 
@@ -95,7 +94,7 @@ class GreedyPolicy(StoredPolicy):
     ) -> None:
         self.decisions, self.fit = decisions, fit
         self.effort = Effort(fit.steps, fit.reaches, precision, passes)
-        self.cost = _SECONDS_A_VARIABLE * (1 + len(fit.steps))
+        self.cost = decisions.objective.cost
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
         simulator = self.decisions.simulator
