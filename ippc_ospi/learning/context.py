@@ -9,6 +9,7 @@ import numpy as np
 
 from ippc_ospi.deadline import Deadline, OutOfTime
 from ippc_ospi.errors import OspiError
+from ippc_ospi.estimates import compare
 from ippc_ospi.learning.novelty_search import explore
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.teachers.backward_induction import ExactTeacher
@@ -27,6 +28,7 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
 _SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, at most
 _KNOWN_STATES = 1000
 FEWEST_SLOW_ROUNDS, _SLOW_SHARE = 16, 0.005  # the second is of the budget, for one validation
+_FIRST_LOOK, _FEWEST_TO_REJECT, _NO_DOUBT = 8, 32, 5  # a divisor, rounds, and standard errors
 _WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
 
 
@@ -65,11 +67,18 @@ class TrainingContext:
     def some_restart_states(self) -> np.ndarray:
         return _sample(self.restart_states, self.parallel_rounds, self.rng)
 
-    def validate(self, policy: Policy, deadline: Deadline) -> np.ndarray:
-        """Its returns, always on the same noise. A slow policy plays only the first rounds."""
+    def validate(
+        self, policy: Policy, deadline: Deadline, best: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Its returns, always on the same noise. It plays only the first rounds if it is slow, or
+        if those leave no doubt that it is behind the `best` returns."""
         rounds, a_round = self.validation_rounds, policy.cost * self.simulator.problem.horizon
         if a_round:
             rounds = min(max(int(_SLOW_SHARE * self.budget / a_round), FEWEST_SLOW_ROUNDS), rounds)
+        if best is not None and (few := max(rounds // _FIRST_LOOK, _FEWEST_TO_REJECT)) < rounds / 2:
+            lead = compare(first := self.comparison.returns(policy, deadline, few), best)
+            if lead.mean < -_NO_DOUBT * lead.error:
+                return first
         return self.comparison.returns(policy, deadline, rounds)
 
 

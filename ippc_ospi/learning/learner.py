@@ -29,7 +29,7 @@ from ippc_ospi.workers import ALONE, Workers
 CALIBRATION_SHARE = 0.06  # of the training time, on top of it
 _VALIDATIONS = 25
 SOLVING_SHARE = 0.4  # of the budget, at most
-_VALIDATION_SHARE = 0.15  # of the time, at most
+_VALIDATION_SHARE = 0.18  # of the time, at most
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
 _MOST_TRIAL_SHARE = 0.4  # of the budget, for one trainer
 _LEAST_GROWTH = 1.1  # of a trainer's time, before it is validated again
@@ -70,7 +70,7 @@ class Learner:
         if start_from:
             self.standings.enter(Candidate(portfolio.EARLIER, start_from))
         self.bound = start_from.bound if start_from else None
-        self._validated_at, self._validating = 0.0, 0.0  # the progress, and the seconds in all
+        self._validated_at, self._next_validation = 0.0, 0.0  # the progress, and the earliest time
         self._rng = np.random.default_rng(seed)
         self._context: TrainingContext
         self._entrants: list[_Entrant] = []
@@ -218,7 +218,7 @@ class Learner:
                 entrant.turn += seconds / entrant.share
                 period.updates += 1
                 is_due = abs(self.progress - self._validated_at) > 1 / _VALIDATIONS and budget > 2
-                if is_due and (is_fixed or self._validating < _VALIDATION_SHARE * self.seconds):
+                if is_due and (is_fixed or time.perf_counter() > self._next_validation):
                     self._validate(budget, deadline, _LEAST_GROWTH)
         self.updates += period.updates
 
@@ -230,7 +230,8 @@ class Learner:
             if own.curve and own.spent <= own.curve[-1][0] * (growth if own.share < most else 1):
                 continue
             snapshot = own.trainer.snapshot()
-            own.curve.append((own.spent, self._context.validate(snapshot.policy, deadline)))
+            held = standings.learned.returns if standings.learned else None
+            own.curve.append((own.spent, self._context.validate(snapshot.policy, deadline, held)))
             candidate = Candidate(own.name, snapshot).with_returns(own.curve[-1][1])
             standings.offer(candidate, own.trainer.losses)
             if isinstance(own.trainer, Adaptive) and (best := self.best):
@@ -243,7 +244,7 @@ class Learner:
             now = min(own.turn for own in self._entrants)
             for own, share in zip(self._entrants, shares, strict=True):
                 own.turn, own.share = (own.turn - now) * own.share / share, share
-        self._validating += time.perf_counter() - start
+        self._next_validation = start + (time.perf_counter() - start) / _VALIDATION_SHARE
 
     @staticmethod
     def _curve(entrant: _Entrant, budget: float) -> list[Point]:

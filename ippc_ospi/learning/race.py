@@ -1,8 +1,9 @@
 """Divide the time for learning among trainers, by extrapolating their learning curves.
 
-A trainer's weight is the chance that it will come to beat the best policy at hand, if it keeps
-gaining at its recent pace. Nothing is ever dropped, so a trainer in a dip can come back. After
-Domhan, Springenberg and Hutter (2015), with one straight line in the logarithm of time.
+Each curve is carried on at its recent pace, as a straight line in the logarithm of time. A
+trainer's weight is the chance that it will end above both the best policy at hand and the leader's
+line. Nothing is ever dropped, so a trainer in a dip can come back. After Domhan, Springenberg and
+Hutter (2015).
 """
 
 import math
@@ -14,8 +15,9 @@ from scipy.special import ndtr
 
 from ippc_ospi.estimates import Estimate, compare
 
-_TRIAL_SHARE = 0.2  # of the budget is divided evenly, since first validations say little
+_TRIAL_SHARE = 0.12  # of the budget is divided evenly, since first validations say little
 _RECENT = 0.6  # the pace is measured from this share of a trainer's own time on
+_DOUBT = 0.3  # the standard error of the leader's line, as a share of its rise
 _LEAST_WEIGHT, _LEADERS_WEIGHT = 0.02, 0.2
 
 
@@ -37,9 +39,13 @@ def race(
     best = held if held is not None and compare(held, peaks[leader]).mean > 0 else peaks[leader]
     left = max(1 - sum(curve[-1].spent for curve in curves), 0)
     needs = np.maximum(trials or 0, np.full(len(curves), _TRIAL_SHARE / len(curves)))
-    pairs = zip(curves, needs, strict=True)
-    chances = [_chance(curve, best, left) if curve[-1].spent >= own else 1 for curve, own in pairs]
-    weights = np.maximum(chances, _LEAST_WEIGHT)
+    forecasts = [_forecast(curve, best, left) for curve in curves]
+    rise = max(forecasts[leader].mean, 0) if math.isfinite(forecasts[leader].mean) else 0
+    weights = np.ones(len(curves))
+    for place, (curve, forecast) in enumerate(zip(curves, forecasts, strict=True)):
+        if curve[-1].spent >= needs[place]:
+            chance = _chance(forecast, 0 if place == leader else rise) * _nearness(curve, best)
+            weights[place] = max(chance, _LEAST_WEIGHT)
     weights[leader] = max(weights[leader], _LEADERS_WEIGHT)  # its learning rate is still to fall
     return weights / weights.sum()
 
@@ -50,21 +56,34 @@ def recent_gain(curve: Curve) -> Estimate:
     return compare(_peak(recent), _peak(earlier))
 
 
-def _chance(curve: Curve, best: np.ndarray, left: float) -> float:
-    """Either its peaks go on rising, or it goes on climbing out of a dip."""
+def _forecast(curve: Curve, best: np.ndarray, left: float) -> Estimate:
+    """Its lead over `best` with half of the time that is `left`. Either its peaks go on rising, or
+    it goes on climbing out of a dip."""
     earlier, recent = _split(curve)
     now, then = curve[-1].spent, max(earlier[-1].spent, _RECENT * curve[-1].spent / 2)
     reach = math.log1p(left / 2 / now) / math.log(now / then) if now > then else 0.0
     trends = (_peak(recent), _peak(earlier)), (curve[-1].returns, earlier[-1].returns)
-    return max(_overtakes(compare(end, best), compare(end, start), reach) for end, start in trends)
+    lines = (_line(compare(end, best), compare(end, start), reach) for end, start in trends)
+    return max(lines, key=lambda own: own.mean - own.error)
 
 
-def _overtakes(lead: Estimate, gain: Estimate, reach: float) -> float:
-    """The chance that `lead`, and `reach` times `gain` on top, exceed their own noise."""
+def _line(lead: Estimate, gain: Estimate, reach: float) -> Estimate:
     if math.isinf(gain.mean) or math.isinf(lead.mean):  # some rounds fail
-        return float(gain.mean > 0)
-    mean, error = lead.mean + reach * gain.mean, math.hypot(lead.error, reach * gain.error)
-    return float(ndtr(mean / error - 1)) if error > 0 else float(mean > 0)
+        return Estimate(math.inf if gain.mean > 0 else -math.inf, 0, lead.count)
+    error = math.hypot(lead.error, reach * gain.error)
+    return Estimate(lead.mean + reach * gain.mean, error, lead.count)
+
+
+def _chance(forecast: Estimate, target: float) -> float:
+    """That it exceeds the target by more than its own noise."""
+    lead, error = forecast.mean - target, math.hypot(forecast.error, _DOUBT * target)
+    return float(ndtr(lead / error - 1)) if error > 0 else float(lead > 0)
+
+
+def _nearness(curve: Curve, best: np.ndarray) -> float:
+    """Gains diminish, so a straight line is trusted less the more of the first gap is left."""
+    first, now = (max(compare(best, own.returns).mean, 0) for own in (curve[0], curve[-1]))
+    return 1 / (1 + (now / first) * (now / first)) if 0 < first < math.inf else 1.0
 
 
 def _split(curve: Curve) -> tuple[Curve, Curve]:

@@ -70,3 +70,13 @@ def test_a_policy_that_fails_more_often_loses_whatever_it_earns():
 def test_a_trainer_is_not_judged_before_the_trial_that_it_asks_for():
     assert race([FLAT, HOPELESS], trials=[0, 0.3])[1] > 0.5
     assert race([FLAT, HOPELESS], trials=[0, 0.2])[1] < 0.2
+
+
+def test_climbing_out_of_a_ruinous_dip_does_not_rival_a_rising_leader():
+    shares = race([curve([-1600, -1400, -900, -480]), curve([-1600, -4400, -43000, -3900])])
+    assert shares[0] > 0.9
+
+
+def test_a_rival_must_outdo_where_the_leader_is_going():
+    rival = curve([0, 100, 200, 300])
+    assert race([curve([0, 100, 250, 400]), rival])[1] < 0.1 < 0.5 < race([FLAT, rival])[1]
