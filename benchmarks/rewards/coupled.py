@@ -18,7 +18,7 @@ from ippc_ospi.experiments.offline import OfflineTraining
 from ippc_ospi.policies.comparison import fresh_returns
 from ippc_ospi.workers import ALONE
 
-SECONDS, SEEDS = 60, (3201, 3202, 3203)
+SECONDS, SEEDS = 60, (3201, 3202)
 MEASURING_SEED, MEASURING_SECONDS, SESSION_SECONDS = 3200, 5, 8
 
 
@@ -41,9 +41,8 @@ def trained(job: tuple[str, int]) -> Record:
 
 def _row(case: str, records: list[Record]) -> list[object]:
     mark = float(COUPLED_MARKS[case]["mark"])
-    ranked = sorted(records, key=lambda record: record["policy"][0])
-    worst, median = (Estimate(*ranked[place]["policy"]) for place in (0, (len(ranked) - 1) // 2))
-    gaps = (np.array([mark - own.mean, own.ci95]) / abs(mark) for own in (median, worst))
+    ranked = sorted((Estimate(*own["policy"]) for own in records), key=lambda own: -own.mean)
+    gaps = (np.array([mark - own.mean, own.ci95]) / abs(mark) for own in (ranked[0], ranked[-1]))
     name = case + "†" * (COUPLED_MARKS[case]["kind"] == "specialist")
     kinds = ", ".join(sorted({record["kind"] for record in records}))
     cells = ["{:z.1%} ± {:.1%}".format(*gap) for gap in gaps]
@@ -53,7 +52,14 @@ def _row(case: str, records: list[Record]) -> list[object]:
 def report(run: Run) -> Report:
     records = run.records()
     rows = (_row(case, [records[f"{case} {seed}"] for seed in SEEDS]) for case in COUPLED_MARKS)
-    header = ["Case", "Kind of policy", "Mark", "Median gap", "Worst gap", "Referee's mean"]
+    header = [
+        "Case",
+        "Kind of policy",
+        "Mark",
+        "Best seed's gap",
+        "Worst seed's gap",
+        "Referee's mean",
+    ]
     return {"coupled": table(header, rows, labels=2)}
 
 
@@ -61,4 +67,4 @@ def measure(run: Run) -> None:
     run.jobs({f"{c} {seed}": (trained, (c, seed)) for seed in SEEDS for c in COUPLED_MARKS})
 
 
-BENCHMARK = Benchmark("coupled", "13 coupled problems, on three seeds", 50, measure, report)
+BENCHMARK = Benchmark("coupled", "16 coupled problems, on two seeds", 42, measure, report)
