@@ -19,12 +19,13 @@ from ippc_ospi.policies.comparison import fresh_returns
 from ippc_ospi.workers import ALONE
 
 SECONDS, SEEDS = 60, (3201, 3202)
-MEASURING_SEED, MEASURING_SECONDS, SESSION_SECONDS = 3200, 5, 8
+MEASURING_SEED, MEASURING_SECONDS = 3200, 5
+SESSION_ROUNDS, SESSION_SECONDS = 20, 6
 
 
 def trained(job: tuple[str, int]) -> Record:
     """The policy plays alone in our simulator and, for the first seed, in a session."""
-    (case, seed), problem = job, load_problem(COUPLED / job[0])
+    problem, seed = load_problem(COUPLED / job[0]), job[1]
     runtime.warm_up()
     training = OfflineTraining([problem], Config(), None, seed, ALONE, None, print)
     with tempfile.TemporaryDirectory() as folder:
@@ -34,8 +35,8 @@ def trained(job: tuple[str, int]) -> Record:
         alone = Estimate.of(fresh_returns(simulator, policy, MEASURING_SEED, MEASURING_SECONDS))
         record = {"policy": [alone.mean, alone.error, alone.count], "kind": policy.kind}
         if seed == SEEDS[0]:
-            rounds, options = int(COUPLED_MARKS[case]["rounds"]), Options(seed=seed, policy=file)
-            record |= recorded(play(problem, rounds, SESSION_SECONDS, options))
+            options = Options(seed=seed, policy=file)
+            record |= recorded(play(problem, SESSION_ROUNDS, SESSION_SECONDS, options))
     return record
 
 

@@ -2,8 +2,8 @@
 
 Each curve is carried on at its recent pace, as a straight line in the logarithm of time. A
 trainer's weight is the chance that it will end above both the best policy at hand and the leader's
-line. Nothing is ever dropped, so a trainer in a dip can come back. After Domhan, Springenberg and
-Hutter (2015).
+line. One that is behind only for having had less time keeps the benefit of the doubt, and nothing
+is ever dropped, so a trainer in a dip can come back. After Domhan, Springenberg and Hutter (2015).
 """
 
 import math
@@ -17,6 +17,7 @@ from ippc_ospi.estimates import Estimate, compare
 
 _TRIAL_SHARE = 0.12  # of the budget is divided evenly, since first validations say little
 _RECENT = 0.6  # the pace is measured from this share of a trainer's own time on
+_SAME_TIME = 1.2  # a factor
 _DOUBT = 0.3  # the standard error of the leader's line, as a share of its rise
 _LEAST_WEIGHT, _LEADERS_WEIGHT = 0.02, 0.2
 
@@ -45,7 +46,8 @@ def race(
     for place, (curve, forecast) in enumerate(zip(curves, forecasts, strict=True)):
         if curve[-1].spent >= needs[place]:
             chance = _chance(forecast, 0 if place == leader else rise) * _nearness(curve, best)
-            weights[place] = max(chance, _LEAST_WEIGHT)
+            benefit = _LEADERS_WEIGHT * _pace(curve, curves[leader], best) ** 2
+            weights[place] = max(chance, benefit, _LEAST_WEIGHT)
     weights[leader] = max(weights[leader], _LEADERS_WEIGHT)  # its learning rate is still to fall
     return weights / weights.sum()
 
@@ -84,6 +86,14 @@ def _nearness(curve: Curve, best: np.ndarray) -> float:
     """Gains diminish, so a straight line is trusted less the more of the first gap is left."""
     first, now = (max(compare(best, own.returns).mean, 0) for own in (curve[0], curve[-1]))
     return 1 / (1 + (now / first) * (now / first)) if 0 < first < math.inf else 1.0
+
+
+def _pace(curve: Curve, leaders: Curve, best: np.ndarray) -> float:
+    """How much of its gap the leader had too, after as little time."""
+    then = [point for point in leaders if point.spent <= _SAME_TIME * curve[-1].spent]
+    gap = compare(best, _peak(curve)).mean
+    leaders_gap = compare(best, _peak(then or leaders[:1])).mean
+    return min(max(leaders_gap / gap, 0), 1) if 0 < gap < math.inf else 0.0
 
 
 def _split(curve: Curve) -> tuple[Curve, Curve]:

@@ -80,3 +80,9 @@ def test_climbing_out_of_a_ruinous_dip_does_not_rival_a_rising_leader():
 def test_a_rival_must_outdo_where_the_leader_is_going():
     rival = curve([0, 100, 200, 300])
     assert race([curve([0, 100, 250, 400]), rival])[1] < 0.1 < 0.5 < race([FLAT, rival])[1]
+
+
+def test_one_that_is_where_the_leader_was_after_as_much_time_gets_its_turn():
+    leader = curve([0, 100, 300, 390, 400, 400, 400], spent=0.6)
+    level, behind = (curve([0, own, own], spent=0.1) for own in (100, -500))
+    assert race([leader, behind])[1] < 0.15 < 0.4 < race([leader, level])[1]
