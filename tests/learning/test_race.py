@@ -83,6 +83,6 @@ def test_a_rival_must_outdo_where_the_leader_is_going():
 
 
 def test_one_that_is_where_the_leader_was_after_as_much_time_gets_its_turn():
-    leader = curve([0, 100, 300, 390, 400, 400, 400], spent=0.6)
-    level, behind = (curve([0, own, own], spent=0.1) for own in (100, -500))
-    assert race([leader, behind])[1] < 0.15 < 0.4 < race([leader, level])[1]
+    leader = curve([0, 300, 400, 400, 400, 400, 400], error=0, spent=0.6)
+    level, behind = (curve([0, own, own], 0, spent=0.1) for own in (300, 50))
+    assert race([leader, behind])[1] < 0.1 < 0.4 < race([leader, level])[1]
