@@ -84,6 +84,18 @@ def test_a_version_3_file_still_plays_as_it_did(kind, case, reward):
     assert (policy.kind, totals.mean()) == (kind, pytest.approx(reward, rel=1e-3))
 
 
+@pytest.mark.parametrize(
+    ("kind", "reward"),
+    [("noop", 154.1), ("random", 211), ("constant", 174.65), ("marginal", 331.4)],
+)
+def test_a_version_5_baseline_still_plays_as_it_did(kind, reward):
+    simulator = simulator_for("SysAdmin_MDP_ippc2011", 1)
+    policy = load_policy(DATA / "version5" / f"{kind}.safetensors", simulator).policy
+    totals = round_returns(simulator, policy, random_keys(rng(), 400 if policy.is_random else 20))
+    expected = pytest.approx(reward, rel=0.08 if policy.is_random else 1e-3)
+    assert (policy.kind, totals.mean()) == (kind, expected)
+
+
 def test_scores_are_matched_by_name():
     policy = trained_for("life", 1).policy
     names = policy.score_names[:0:-1]
