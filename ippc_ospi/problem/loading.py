@@ -1,5 +1,6 @@
 """From what the user typed, or from text that a server sent, to a `Problem`."""
 
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -93,6 +94,8 @@ def read_problem(
     used, found = list(dict.fromkeys(origin[id(b)] for b in domain_first)), list[Difference]()
     problem = Problem(assemble(blocks, chosen, semantics, found), used, semantics, found)
     if semantics == "auto" and problem.semantics == "rddlsim":  # which reads some forms otherwise
+        for slip in (own for own in problem.differences if own.is_slip):
+            logging.getLogger("ippc_ospi").warning("warning: %s", slip)
         return read_problem(sources, instance, "rddlsim")
     return problem
 

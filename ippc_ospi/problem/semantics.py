@@ -16,10 +16,11 @@ class Difference:
     # "form": only rddlsim reads it. "value": they compute different things from one tree.
     # "non-finite": they do so only once a value is infinite. "reading": they build other trees.
     kind: Literal["form", "value", "non-finite", "reading"] = "value"
+    is_slip: bool = False  # almost surely not meant, so it is told whenever the problem is loaded
 
     @classmethod
-    def of_form(cls, place: str, what: str, remedy: str) -> "Difference":
-        return cls(place, f"only rddlsim accepts {what}; {remedy}", "form")
+    def of_form(cls, place: str, what: str, remedy: str, is_slip: bool = False) -> "Difference":
+        return cls(place, f"only rddlsim accepts {what}; {remedy}", "form", is_slip)
 
     def __str__(self) -> str:
         return str(error_at(self.place, self.text))

@@ -212,3 +212,9 @@ def test_rddlsim_reads_a_default_where_it_has_not_computed_the_next_state(refere
 def test_what_is_still_refused_is_refused_with_its_line(faulty, message):
     with pytest.raises(InputError, match=message):
         parse(faulty)
+
+
+def test_the_next_state_in_an_intermediate_fluent_is_told_on_loading(caplog):
+    parse(text("late : { interm-fluent, int };", "late = day';", "go + late"))
+    (record,) = caplog.records
+    assert "test.rddl:10: only rddlsim accepts `day'`" in record.getMessage()

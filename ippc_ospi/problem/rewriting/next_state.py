@@ -31,7 +31,7 @@ def resolve_early_reads(domain: Any, is_rddlsim: bool, found: list[Difference]) 
             return expression
         if turn == _BEFORE_ALL:
             what = f"`{name}` before the next state is computed, and takes its default value"
-            found.append(Difference.of_form(name, what, "write its definition there"))
+            found.append(Difference.of_form(name, what, "write its definition there", is_slip=True))
             return default_of(states[name])
         text = f"rddlsim has not yet computed `{name}` here, and takes its default value"
         found.append(Difference(name, f"{text}; share an intermediate fluent", "reading"))
