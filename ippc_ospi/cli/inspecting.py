@@ -46,9 +46,10 @@ def check(
             f"{verdict} with {referee.name} "
             f"({found.exact} exact values, {found.sampled} random ones)"
         )
-    warnings = [*map(str, found := [*differences(simulator)])]
-    for own in found:
-        if not (own.is_slip and semantics in (None, "auto")):  # loading has told of that
+    places = list(differences(simulator))
+    warnings = [str(own) for own in places]
+    for own in places:
+        if not (own.is_slip and semantics.value == "auto"):  # loading has told of that
             print(f"warning: {own}", file=sys.stderr)
     print(
         json.dumps(facts | {"warnings": warnings})
