@@ -19,7 +19,7 @@ from ippc_ospi.simulator.compiler.incremental import IncrementalProgram
 from ippc_ospi.simulator.compiler.listing import listed, unlisted
 from ippc_ospi.simulator.compiler.program import Program
 
-_PRECISION, _PASSES = 1 / 256, 4  # of the argmax in play
+_PRECISION, _PASSES = 1 / 64, 4  # of the argmax in play
 _PRICING_STEP = 0.02  # of the range in which a real has been met
 
 
