@@ -4,8 +4,8 @@ import math
 from collections.abc import Container, Sequence
 from typing import NamedTuple
 
-from ippc_ospi.belief.expectation import Expectation
-from ippc_ospi.belief.support import Supports, draws_in
+from ippc_ospi.simulator.analysis.expectation import Expectation
+from ippc_ospi.simulator.analysis.support import Supports, draws_in
 from ippc_ospi.simulator.compiler.graph import ONE, ZERO, Graph
 
 TOLERANCE = 1e-11  # relative to the terms that made them, within which two reals are the same

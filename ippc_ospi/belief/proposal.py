@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ippc_ospi.belief.likelihood import IMPOSSIBLE
 from ippc_ospi.belief.network import TwoSliceNetwork
-from ippc_ospi.belief.support import connected, draws_in
+from ippc_ospi.simulator.analysis.support import connected, draws_in
 from ippc_ospi.simulator.compiler.graph import CHANCE, ONE, ZERO, Graph
 
 _MOST_COINS, _MOST_DRAWS = 8, 6  # of evidence that shares any; with more, they are drawn blindly

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ippc_ospi.belief.network import TwoSliceNetwork
-from ippc_ospi.belief.support import group_numbers
 from ippc_ospi.kernels import kernel
 from ippc_ospi.simulator import noise
+from ippc_ospi.simulator.analysis.support import group_numbers
 
 _LEAST_EFFECTIVE_SHARE = 1 / 32  # of the particles, for a component to be resampled whole
 _LEAST_CARRIED_SHARE = 1 / 8

@@ -8,10 +8,10 @@ from scipy import stats
 
 from ippc_ospi import load_problem
 from ippc_ospi.belief import planning_simulator
-from ippc_ospi.belief.expectation import Expectation
 from ippc_ospi.belief.tracking import track
 from ippc_ospi.deadline import NEVER
 from ippc_ospi.referee import Referee
+from ippc_ospi.simulator.analysis.expectation import Expectation
 from ippc_ospi.simulator.compiler.graph import FALSE, TRUE, Graph
 from ippc_ospi.simulator.compiler.operations import BOOLEAN
 from ippc_ospi.simulator.noise import random_keys

@@ -4,7 +4,7 @@ import itertools
 from collections import defaultdict
 
 from ippc_ospi.belief.network import TwoSliceNetwork
-from ippc_ospi.belief.support import connected
+from ippc_ospi.simulator.analysis.support import connected
 
 _MOST_IN_ALL = 256  # joint values, summed over the components that are kept whole
 _MOST_IN_A_COMPONENT, _MOST_OF_AN_OBJECT = 16, 8

@@ -11,11 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ippc_ospi.belief.expectation import Expectation
 from ippc_ospi.problem.facts import Facts, all_tuples, lifted, signature_of
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.actions.listed import Specialiser
 from ippc_ospi.simulator.analysis.certainty import typical_values
+from ippc_ospi.simulator.analysis.expectation import Expectation
 from ippc_ospi.simulator.analysis.relevance import irrelevant_reals
 from ippc_ospi.simulator.analysis.terms import weighted_terms
 from ippc_ospi.simulator.compiler.graph import CHANCE, ZERO

@@ -7,10 +7,10 @@ from collections import Counter
 
 import numpy as np
 
-from ippc_ospi.belief.support import connected
 from ippc_ospi.policies.trajectories import Trajectories
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.analysis.relevance import influences
+from ippc_ospi.simulator.analysis.support import connected
 from ippc_ospi.simulator.analysis.terms import signed_terms, total
 from ippc_ospi.simulator.compiler.program import Program
 

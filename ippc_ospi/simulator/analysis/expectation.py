@@ -10,7 +10,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import reduce
 
-from ippc_ospi.belief.support import Supports, connected
+from ippc_ospi.simulator.analysis.support import Supports, connected
 from ippc_ospi.simulator.compiler.graph import FALSE, ONE, TRUE, ZERO, Graph
 
 Distribution = dict[int, int]  # from a node for each value to a node for its chance
