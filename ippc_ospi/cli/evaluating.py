@@ -23,8 +23,8 @@ def evaluate(
         list[str],
         Option(
             metavar="P",
-            help="A file; noop, random, constant or marginal; or module:name for a function or "
-            "Torch module of your own. Repeatable.",
+            help="A file; noop, random, constant, mean-field or marginal; or module:name for a "
+            "function or Torch module of your own. Repeatable.",
         ),
     ],
     rounds: Annotated[int, Option(min=1, metavar="N", help="Rounds for each policy.")] = 1000,

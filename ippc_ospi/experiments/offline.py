@@ -30,7 +30,7 @@ from ippc_ospi.problem.loading import required, with_semantics
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.workers import Workers
 
-_BASELINE_SHARE = 0.04  # of the time for learning
+_BASELINE_SHARE = 0.1  # of the time for learning, at most
 _MEASURING_SHARE, _LEAST_MEASURING_SECONDS = 0.02, 0.2  # after the time for learning
 
 
@@ -179,7 +179,7 @@ class OfflineTraining:
         returns, leads = fresh_returns(simulator, trained.policy, self._seed, seconds), {}
         comparison, deadline = Comparison(simulator, self._seed), NEVER.within(seconds, seconds)
         for kind in ("noop", "random", "constant") if len(returns) else ():
-            baseline = BASELINES[kind][1](comparison, deadline)
+            baseline = BASELINES[kind].build(comparison, deadline)
             assert baseline
             if len(theirs := fresh_returns(simulator, baseline, self._seed, seconds / 4)):
                 leads[kind] = compare(returns, theirs)

@@ -3,7 +3,9 @@
 Beside these there are a table, if the problem can be solved, and any policy that was at hand.
 """
 
+import contextlib
 from collections.abc import Callable
+from typing import NamedTuple
 
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.trainers import Trainer
@@ -19,14 +21,16 @@ from ippc_ospi.learning.trainers.priority_search import PrioritySearch
 from ippc_ospi.learning.trainers.relational import RelationalExpertIteration
 from ippc_ospi.learning.trainers.relaxed_policy_gradient import RelaxedPolicyGradient
 from ippc_ospi.learning.trainers.trajectory_optimisation import TrajectoryOptimisation
+from ippc_ospi.learning.trainers.whole_round_gradient import WholeRoundGradient
 from ippc_ospi.policies.baselines import ConstantPolicy, NoopPolicy, RandomPolicy
 from ippc_ospi.policies.comparison import Comparison
 from ippc_ospi.policies.constant import best_constant_action
 from ippc_ospi.policies.first_order_greedy import FirstOrderGreedy
+from ippc_ospi.policies.mean_field_planning import MeanFieldPlanning
 from ippc_ospi.policies.storage import StoredPolicy
+from ippc_ospi.simulator.compiler.graph import NotCompilable
 
 TABLE, EARLIER = "table", "an earlier policy"
-MANY_ATOMS = 128  # fewer are left to the networks and the search
 _MOST_TRIALS = 256  # of constant actions, side by side
 
 # Each says for itself whether it `applies`.
@@ -37,6 +41,7 @@ TRAINERS: dict[str, type[Trainer]] = {
     "factored actor-critic": FactoredActorCritic,
     "pathwise policy gradient": PathwisePolicyGradient,
     "relaxed policy gradient": RelaxedPolicyGradient,
+    "whole-round policy gradient": WholeRoundGradient,
     "expert iteration": ExpertIteration,
     "relational expert iteration": RelationalExpertIteration,
     "priority search": PrioritySearch,
@@ -52,19 +57,38 @@ def _constant(comparison: Comparison, deadline: Deadline) -> StoredPolicy:
     return ConstantPolicy(simulator.useful_actions, scores)
 
 
+def _mean_field(comparison: Comparison, deadline: Deadline) -> StoredPolicy | None:
+    deadline = deadline.within(deadline.seconds_left / 2, grace=0)  # to leave time to measure it
+    with contextlib.suppress(NotCompilable):
+        if not comparison.simulator.hidden_rows:
+            return MeanFieldPlanning(comparison.simulator, deadline)
+    return None
+
+
 def _first_order_greedy(comparison: Comparison, deadline: Deadline) -> StoredPolicy | None:
-    simulator = comparison.simulator
-    applies = len(simulator.coding.atoms) >= MANY_ATOMS and not simulator.hidden_rows
-    return FirstOrderGreedy.of(simulator) if applies else None
+    return None if comparison.simulator.hidden_rows else FirstOrderGreedy.of(comparison.simulator)
 
 
-# The policies that need no training, by their kinds. Each gives None where it does not apply.
-BASELINES: dict[str, tuple[str, Callable[[Comparison, Deadline], StoredPolicy | None]]] = {
-    "noop": ("the no-op", lambda own, _: NoopPolicy(own.simulator)),
-    "random": (
-        "the random policy",
-        lambda own, _: RandomPolicy(own.simulator.legal_actions, own.rng),
+class Baseline(NamedTuple):
+    """A policy that needs no training."""
+
+    name: str
+    build: Callable[[Comparison, Deadline], StoredPolicy | None]  # None where it does not apply
+    fewest_atoms: int = 0  # for it to be tried; fewer are left to the networks and the search
+    needs_simulator: bool = True
+
+
+BASELINES = {  # by their kinds
+    "noop": Baseline("the no-op", lambda own, _: NoopPolicy(own.simulator)),
+    "random": Baseline(
+        "the random policy", lambda own, _: RandomPolicy(own.simulator.legal_actions, own.rng)
     ),
-    "constant": ("the best constant action", _constant),
-    "marginal": ("the first-order greedy policy", _first_order_greedy),
+    "constant": Baseline("the best constant action", _constant),
+    "mean-field": Baseline("mean-field planning", _mean_field, fewest_atoms=40),
+    "marginal": Baseline(
+        "the first-order greedy policy",
+        _first_order_greedy,
+        fewest_atoms=128,
+        needs_simulator=False,
+    ),
 }

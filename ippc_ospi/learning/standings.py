@@ -38,6 +38,14 @@ class Candidate:
         is_slower = self.trained.policy.cost > other.trained.policy.cost
         return lead > 0 or (lead == 0 and wins_tie and not is_slower)
 
+    def succeeds(self, other: "Candidate") -> bool:
+        """Whether it is the same trainer's, and behind by less than the noise. The earlier one then
+        leads by luck more often than by merit, but its returns remain the ones to beat."""
+        if self.name != other.name or self.returns is None or other.returns is None:
+            return False
+        lead = compare(self.returns, other.returns)
+        return lead.mean > -lead.error
+
 
 class Standings:
     """The baselines are kept apart, since only a learned policy is cached or trained further."""
@@ -48,10 +56,14 @@ class Standings:
         """`work` gives the seconds and the updates so far."""
         self.comparison, self._work = Comparison(simulator, seed), work
         self.learned: Candidate | None = None
-        self.baseline = Candidate(BASELINES["noop"][0], TrainedPolicy(NoopPolicy(simulator), None))
+        self.baseline = Candidate(
+            BASELINES["noop"].name, TrainedPolicy(NoopPolicy(simulator), None)
+        )
         self.log: list[LogEntry] = []
         self._entered: list[Candidate] = []
-        self._untried = dict(BASELINES.values())
+        atoms = len(simulator.coding.atoms)
+        self._untried = [own for own in BASELINES.values() if atoms >= own.fewest_atoms]
+        self._built: dict[str, StoredPolicy | None] = {}
 
     def leader(self, is_provisional: bool = False) -> Candidate:
         """The learned policy wins if it is not measured, and in a tie unless it is provisional: a
@@ -71,6 +83,9 @@ class Standings:
         """A later policy wins a tie unless it is slower, because its values are better fitted."""
         if candidate.trained.policy.is_optimal or candidate.beats(self.learned):
             self.learned = candidate
+        elif self.learned and candidate.succeeds(self.learned):
+            trained = dataclasses.replace(candidate.trained, estimate=self.learned.trained.estimate)
+            self.learned = dataclasses.replace(self.learned, trained=trained)
         self._note(candidate, losses)
 
     def enter(self, candidate: Candidate) -> None:
@@ -92,11 +107,14 @@ class Standings:
         with contextlib.suppress(OutOfTime):
             if can_compare:
                 self.measure_entered(lambda policy: self.comparison.returns(policy, deadline))
-            for name, build in list(self._untried.items()):
-                if can_compare or name == BASELINES["marginal"][0]:  # it needs no simulator
-                    policy = build(self.comparison, deadline)
-                    if not policy or self._enter(name, policy, can_compare, deadline, may_play):
-                        del self._untried[name]
+        for baseline in [own for own in self._untried if can_compare or not own.needs_simulator]:
+            with contextlib.suppress(OutOfTime):
+                deadline.enforce()
+                if (name := baseline.name) not in self._built:
+                    self._built[name] = baseline.build(self.comparison, deadline)
+                policy = self._built[name]
+                if not policy or self._enter(name, policy, can_compare, deadline, may_play):
+                    self._untried.remove(baseline)
 
     def _enter(
         self, name: str, policy: StoredPolicy, can_compare: bool, deadline: Deadline,
@@ -105,19 +123,17 @@ class Standings:
         """Whether that is settled."""
         candidate, rounds = Candidate(name, TrainedPolicy(policy, None)), self.comparison.rounds
         if not policy.is_searchable:
-            simulator, horizon = (
-                self.comparison.simulator,
-                self.comparison.simulator.problem.horizon,
-            )
+            simulator = self.comparison.simulator
+            horizon = simulator.problem.horizon
             seconds = policy.seconds_a_state(simulator.initial_state, horizon)
             if not may_play(seconds):
                 return False
             if not can_compare:  # where nothing can be compared, no rival can have learned much
                 self.baseline = candidate
                 return True
-            rounds = int(
-                min(_MOST_SLOW_ROUNDS, deadline.seconds_left / max(horizon * seconds, 1e-9))
-            )
+            each = policy.cost or seconds  # those with a `cost` play many states at once
+            spare = deadline.seconds_left / horizon - (seconds - each)
+            rounds = int(min(_MOST_SLOW_ROUNDS, spare / max(each, 1e-9)))
             if rounds < _FEWEST_SLOW_ROUNDS:
                 return False
         candidate = candidate.with_returns(self.comparison.returns(policy, deadline, rounds))

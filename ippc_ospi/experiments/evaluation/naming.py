@@ -17,7 +17,6 @@ from ippc_ospi.learning.portfolio import BASELINES
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.comparison import Comparison
 from ippc_ospi.policies.files import load_policy
-from ippc_ospi.policies.first_order_greedy import FirstOrderGreedy
 from ippc_ospi.simulator import Simulator
 
 _CODE = re.compile(r"(.+\.py|[\w.]+):(\w+)")
@@ -44,12 +43,9 @@ def resolved(
     if not isinstance(given, str | os.PathLike):
         return own_policy(simulator, given).policy, None
     if isinstance(given, str) and given in BASELINES:
-        name, build = BASELINES[given]
-        is_greedy = given == FirstOrderGreedy.kind and not simulator.hidden_rows  # at any size
-        policy = (
-            FirstOrderGreedy.of(simulator)
-            if is_greedy
-            else build(Comparison(simulator, seed), NEVER)
+        name, policy = (
+            BASELINES[given].name,
+            BASELINES[given].build(Comparison(simulator, seed), NEVER),
         )
         if policy is None:
             raise InputError(f"{name} does not apply to {simulator.problem.name}")

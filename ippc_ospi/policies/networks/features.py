@@ -4,8 +4,9 @@ A forecast hands the network the domain's rules ready-made, which it would other
 most of its training on.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.compiler.program import Program
 
 TIME_FEATURES = 4  # they come last, and the first is the share of the round still to go
+_LOGARITHM = -2  # in place of a value to test for
+_SKEWED = 1.0
 _CLIP = 8.0
 _MAX_FORECAST_FEATURES = 256
 _MIN_FORECAST_NEWS = 0.03  # a forecast that changes a feature less often than this is left out
@@ -39,7 +42,7 @@ class Features:
 
     leads: np.ndarray  # how many steps ahead; 0 is the state itself
     rows: np.ndarray  # of what is visible: the state, or the summary of a belief
-    values: np.ndarray  # the enum value that the row is tested for, or -1 for the row itself
+    values: np.ndarray  # the enum value that the row is tested for; -1 for itself, -2 for its log
     centres: np.ndarray
     spreads: np.ndarray
     trends: np.ndarray = field(default_factory=lambda: _table(()))  # (further features, 5)
@@ -91,6 +94,28 @@ def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) ->
     return Features(leads, rows[chosen], values[chosen], samples.mean(axis=1), spreads, trends)
 
 
+def with_logarithms(simulator: Simulator, features: Features, states: np.ndarray) -> Features:
+    """For the numbers that are positive and skewed in these states, as what grows by random factors
+    is. On that scale, what is learned where they are large carries over to where they are small."""
+    values, centres, spreads = (
+        features.values.copy(),
+        features.centres.copy(),
+        features.spreads.copy(),
+    )
+    for place in np.flatnonzero(simulator.visible.value_counts[features.rows] == 0):
+        samples = states[simulator.hidden_rows + features.rows[place]]
+        if 0 < samples.min() < 0.5 * samples.max() < math.inf:
+            logarithms = np.log(samples)
+            if _skewness(samples) > max(_SKEWED, 2 * abs(_skewness(logarithms))):
+                values[place] = _LOGARITHM
+                centres[place], spreads[place] = logarithms.mean(), logarithms.std()
+    return replace(features, values=values, centres=centres, spreads=spreads)
+
+
+def _skewness(samples: np.ndarray) -> float:
+    return float((((samples - samples.mean()) / samples.std()) ** 3).mean())
+
+
 class Encoder:
     def __init__(self, simulator: Simulator, features: Features) -> None:
         trends = [Trend(*numbers) for numbers in features.trends.tolist()]
@@ -127,7 +152,10 @@ class Encoder:
         chosen, features = self._numbers, self.features
         result = np.zeros((self._state_size, gradients.shape[1]))
         is_free = np.abs(encoded[chosen]) < _CLIP
-        result[features.rows[chosen]] = is_free * gradients[chosen] / features.spreads[chosen, None]
+        spreads, centres = features.spreads[chosen, None], features.centres[chosen, None]
+        by_number, logs = gradients[chosen] / spreads, features.values[chosen] == _LOGARITHM
+        by_number[logs] /= np.exp(centres[logs] + spreads[logs] * encoded[chosen[logs]])
+        result[features.rows[chosen]] = is_free * by_number
         return result
 
 
@@ -150,7 +178,11 @@ def _standardise(
     for feature in range(len(recipe)):
         source, target = batch[int(recipe[feature, 0])][start:], result[feature]
         value, centre, scale = recipe[feature, 1], recipe[feature, 2], recipe[feature, 3]
-        if value < 0 and batch.itemsize > 1:
+        if value == _LOGARITHM:
+            for i in range(count):
+                logarithm = math.log(source[i]) if source[i] > 0 else -math.inf
+                target[i] = min(max((logarithm - centre) * scale, -_CLIP), _CLIP)
+        elif value < 0 and batch.itemsize > 1:
             for i in range(count):
                 standard = np.float32((source[i] - centre) * scale)
                 standard = standard if standard > -_CLIP else np.float32(-_CLIP)  # NaN too

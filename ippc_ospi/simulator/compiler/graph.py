@@ -46,8 +46,9 @@ class Node(NamedTuple):
 
 
 class Graph:
-    def __init__(self) -> None:
+    def __init__(self, most_nodes: int | None = None) -> None:
         self.nodes: list[Node] = []
+        self._most_nodes = most_nodes or MAX_NODES
         self._known: dict[tuple[str, tuple[int, ...], Any], int] = {}
         self.deadline = NEVER
         self.constant(0)
@@ -67,8 +68,8 @@ class Graph:
 
     def reserve(self, count: int) -> None:
         self.deadline.enforce()
-        if len(self.nodes) + count > MAX_NODES:
-            raise NotCompilable(f"it grounds to more than {MAX_NODES:,} operations")
+        if len(self.nodes) + count > self._most_nodes:
+            raise NotCompilable(f"it grounds to more than {self._most_nodes:,} operations")
 
     def constant(self, number: float) -> int:
         number = float(number)

@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
-from ippc_ospi.simulator.compiler.graph import ONE, ZERO, Graph
+from ippc_ospi.simulator.compiler.graph import ONE, SINGULARITY, ZERO, Graph
 
 
 def adjoints(
@@ -69,9 +69,12 @@ def _shares(g: Graph, node: int, adjoint: int) -> Iterator[int]:
         case _:
             for gradient in _partials(g, node):
                 share = f("mul", adjoint, gradient)
-                # A branch that is not taken has adjoint 0, but may have an infinite gradient.
-                is_finite = f("lt", f("abs", share), g.constant(math.inf))
-                yield share if g[gradient].operation == "constant" else f("mul", is_finite, share)
+                low, high, _ = g[gradient].range
+                if g[gradient].operation != "constant" and (
+                    math.isinf(high - low) or g[gradient].depends & SINGULARITY
+                ):  # a branch that is not taken has adjoint 0, but may have an infinite gradient
+                    share = f("mul", f("lt", f("abs", share), g.constant(math.inf)), share)
+                yield share
 
 
 def _relaxed_shares(
