@@ -19,7 +19,7 @@ _TRIAL_SHARE = 0.12  # of the budget is divided evenly, since first validations 
 _RECENT = 0.6  # the pace is measured from this share of a trainer's own time on
 _SAME_TIME = 1.2  # a factor
 _DOUBT = 0.3  # the standard error of the leader's line, as a share of its rise
-_LEAST_WEIGHT, _LEADERS_WEIGHT = 0.02, 0.2
+_LEAST_WEIGHT, _LEADERS_WEIGHT = 0.01, 0.2
 
 
 class Point(NamedTuple):

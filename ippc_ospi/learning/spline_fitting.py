@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from ippc_ospi.policies.values.splines import Knots, SplineNetwork, Tables
 from ippc_ospi.simulator.analysis.post_decision import FEW_VALUES
@@ -56,6 +57,20 @@ class SplineFitting:
         """From tables that it `fits`."""
         self._begin(SplineNetwork.of(tables))
         self._next_move = 1
+
+    def export(self) -> list[np.ndarray]:
+        vectors = (parameters_to_vector(own.parameters()) for own in (self._network, self._average))
+        return [self._network.knots.places, *(vector.detach().numpy() for vector in vectors)]
+
+    @torch.no_grad()
+    def load(self, places: np.ndarray, *vectors: np.ndarray) -> None:
+        for network, vector in zip((self._network, self._average), vectors, strict=True):
+            network.knots = network.knots._replace(places=places)
+            vector_to_parameters(torch.tensor(vector, dtype=torch.float32), network.parameters())
+
+    def move_knots(self, knots: Knots) -> None:
+        for network in (self._network, self._average):
+            network.move_knots(knots)
 
     def __call__(self, inputs: np.ndarray) -> torch.Tensor:
         return self._network(self._network.ramps(inputs))
@@ -117,9 +132,8 @@ class SplineFitting:
         knots = Knots(old.starts, old.places.copy())
         wanted = np.maximum.accumulate(quantiles - gaps, axis=1) + gaps
         knots.places[old.starts[self._moving, None] + ranks] = wanted
-        for network in (self._network, self._average):
-            if self._next_move:
-                network.move_knots(knots)
-            else:  # it is blank, so it may as well be stretched
-                network.knots = knots
+        if self._next_move:
+            self.move_knots(knots)
+        else:  # it is blank, so it may as well be stretched
+            self._network.knots = self._average.knots = knots
         self._next_move = max(update + 1, int(1.3 * update))

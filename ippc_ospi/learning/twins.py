@@ -10,10 +10,13 @@ import numpy as np
 
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.departures import Exploration, departures
+from ippc_ospi.policies.innovations import innovations
 from ippc_ospi.policies.values.greedy import Choice, GreedyPolicy
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.noise import random_keys
 from ippc_ospi.simulator.spaces import nearest_legal
+
+_DRAWS = 8  # of each step; all but the first only show how lucky that was
 
 
 class Experience(NamedTuple):
@@ -23,6 +26,7 @@ class Experience(NamedTuple):
     known_rewards: np.ndarray
     rewards: np.ndarray  # the random part that follows them
     ahead: np.ndarray  # the worth of the policy's action in the next state; 0 after the end
+    innovations: np.ndarray  # of those two together
     is_alive: np.ndarray
     goes_on: np.ndarray  # whether the next step starts from this one's successor
 
@@ -32,12 +36,21 @@ class Experience(NamedTuple):
         """(steps, pairs) λ-returns: the first twin's, and that less the second's. `values` are
         those of the `inputs`."""
         traces, targets = decay * discount * self.goes_on, self.rewards + discount * self.ahead
+        targets -= self._weight_of_innovations(targets - values) * self.innovations
         own, gaps = targets[:, 0].copy(), targets[:, 0] - targets[:, 1]
         value_gaps = values[:, 0] - values[:, 1]
         for t in reversed(range(len(own) - 1)):
             own[t] += traces[t, 0] * (own[t + 1] - values[t + 1, 0])
             gaps[t] += traces[t, 1] * (gaps[t + 1] - value_gaps[t + 1])
         return own, gaps
+
+    def _weight_of_innovations(self, errors: np.ndarray) -> float:
+        """That which leaves the least variance in the differences between twins."""
+        both = self.is_alive.all(axis=1)
+        known, error = (
+            np.subtract(*own.swapaxes(0, 1))[both] for own in (self.innovations, errors)
+        )
+        return float(np.clip(np.nan_to_num(known @ error / (known @ known + 1e-300)), 0, 1))
 
 
 class Lessons(NamedTuple):
@@ -81,16 +94,14 @@ class Twins:
             self._is_alive &= ~np.tile(is_cut, 2)
             continued.append(goes_on & ~(is_new | is_cut))
             rows.append(self._step(policy, actions))
-        inputs, known, rewards, is_alive = (np.array(own) for own in zip(*rows, strict=True))
-        ahead, shape = np.array(worths[1:]), (steps, 2, pairs)
+        ahead, shape = np.array(worths[1:]).reshape(steps, 2, pairs), (steps, 2, pairs)
         if not (is_finite := np.isfinite(ahead)).all():  # a dead end is worse than any other state
             finite = ahead[is_finite]
             ahead[~is_finite] = 2 * finite.min(initial=0) - finite.max(initial=0)
-        known, rewards, ahead, is_alive = (
-            own.reshape(shape) for own in (known, rewards, ahead, is_alive)
-        )
+        inputs, *others = (np.array(own) for own in zip(*rows, strict=True))
+        known, rewards, surprises, is_alive = (own.reshape(shape) for own in others)
         inputs, continues = inputs.reshape(*shape, -1), np.roll(continued, -1, axis=0)
-        experience = Experience(inputs, known, rewards, ahead, is_alive, continues)
+        experience = Experience(inputs, known, rewards, ahead, surprises, is_alive, continues)
         return experience, Lessons(*map(np.vstack, zip(*lessons, strict=True)))
 
     def _restart(self, pairs: np.ndarray, longest: float) -> None:
@@ -119,14 +130,19 @@ class Twins:
         return actions, ~np.array([strays & ~have_met, parts])
 
     def _step(self, policy: GreedyPolicy, actions: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Returns the post-decision states, both parts of the rewards, and who has played."""
+        """Returns the post-decision states, both parts of the rewards, their innovations, and
+        who has played."""
         simulator, states, left = self._simulator, self._states, np.tile(self._steps_to_go, 2)
         moves, _, is_stuck = nearest_legal(simulator, states, np.ascontiguousarray(actions.T))
         inputs, known = policy.decisions.after(states, moves, left)
-        step = simulator.step(states, moves, np.tile(random_keys(self._rng, self._pairs), 2))
+        draws = 1 if simulator.is_deterministic else _DRAWS
+        keys = np.tile(random_keys(self._rng, draws * self._pairs).reshape(draws, -1), 2)
+        step = simulator.step(states, moves, keys[0])
+        surprises = innovations(simulator, policy.guessed_worth, states, moves, left, keys)
         is_sound = np.isfinite(step.rewards) & np.isfinite(step.states).all(axis=0)
         has_played = self._is_alive & ~is_stuck & is_sound
         self._states = np.where(has_played, step.states, simulator.initial_state)
         self._is_alive = has_played & ~step.terminal & (left > 1)
         self._steps_to_go -= 1
-        return inputs, known, np.where(has_played, step.rewards - known, 0), has_played
+        rewards = np.where(has_played, step.rewards - known, 0)
+        return inputs, known, rewards, surprises * has_played, has_played

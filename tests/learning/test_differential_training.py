@@ -8,10 +8,12 @@ from scipy.optimize import linprog
 
 from ippc_ospi import Planner
 from ippc_ospi.deadline import NEVER
+from ippc_ospi.estimates import Estimate
 from ippc_ospi.learning.context import prepare
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers.differential_training import DifferentialTraining
 from ippc_ospi.policies.files import load_policy, save_policy
+from ippc_ospi.policies.innovations import innovations
 from ippc_ospi.policies.rollouts import round_returns, visited_states
 from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.noise import random_keys
@@ -118,3 +120,30 @@ def test_a_unit_of_stock_is_worth_its_price_where_it_saves_buying_one(shop, tmp_
     explanation = Planner(SHOP, fixed_work(), policy=tmp_path / "policy", seed=0).explain({})
     assert explanation.shadow_prices == pytest.approx({f"stock({n})": 1 for n in "abc"}, abs=0.02)
     assert "a unit more is worth" in str(explanation)
+
+
+def test_innovations_have_a_mean_of_0_and_take_most_of_the_noise_out_of_a_step(shop):
+    simulator, policy = shop[0], shop[1].policy
+    states, left = simulator.starts(4000), np.full(4000, 5)
+    actions, keys = (
+        policy.propose(states, left, 1).actions,
+        random_keys(rng(), 32000).reshape(8, -1),
+    )
+    found = innovations(simulator, policy.guessed_worth, states, actions, left, keys)
+    step = simulator.step(states, actions, keys[0])
+    outcomes = step.rewards + policy.choose(step.states, left - 1).worth
+    assert Estimate.of(found).sign == 0
+    assert np.var(outcomes - found) < 0.2 * np.var(outcomes)
+
+
+def test_replicas_on_other_knots_and_units_merge_into_a_good_policy(shop):
+    simulator, exports = shop[0], []
+    for seed in range(2):
+        context = prepare(simulator, LearningSettings(), shop[1], None, 1, rng(seed), NEVER)
+        (trainer,) = DifferentialTraining.variants(context)
+        for _ in range(4):
+            trainer.update(0.8, NEVER)
+        trainer._set_unit(trainer._unit * (1 + 9 * seed))
+        exports.append(trainer.export())
+    trainer.merge(exports, [4, 4])
+    assert returns(simulator, trainer.snapshot()).mean() > 0.985 * OPTIMUM

@@ -5,8 +5,11 @@ import itertools
 import numpy as np
 import pytest
 
+from benchmarks.problems import COUPLED
+from ippc_ospi import load_problem
 from ippc_ospi.policies.values.greedy import Decisions
 from ippc_ospi.simulator import build_simulator
+from ippc_ospi.simulator.noise import random_keys
 from tests.helpers import TEXTBOOK, made_up, rng, simulator_for
 
 DRAWS = ["Poisson(1.5)", "Bernoulli(0.4)", "Normal(0, 1)", "Poisson(1 + y)", "Bernoulli(u / 3)"]
@@ -39,10 +42,13 @@ def test_pairs_with_one_post_decision_state_have_one_future():
         inputs, known = Decisions(simulator).after(states, actions, np.ones(256, int))
         _, firsts, groups = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
         merged += 256 - len(firsts)
-        for key in range(4):
-            step = simulator.step(states, actions, np.full(256, key, np.uint32))
-            future = np.vstack([step.states, step.rewards - known])
-            assert future == pytest.approx(future[:, firsts[groups.ravel()]], abs=1e-9), seed
+        keys, same = random_keys(rng(seed), 1000).repeat(256), firsts[groups.ravel()]
+        step = simulator.step(np.tile(states, 1000), np.tile(actions, 1000), keys)
+        successors = step.states.reshape(2, 1000, 256)
+        assert np.allclose(successors, successors[:, :, same], rtol=0, atol=1e-9), seed
+        unknown = step.rewards.reshape(1000, 256) - known  # only its mean matters to a decision
+        apart = unknown - unknown[:, same]
+        assert (abs(apart.mean(axis=0)) <= 4 * apart.std(axis=0) / 1000**0.5 + 1e-9).all(), seed
     assert merged > 25 * 100
 
 
@@ -77,3 +83,12 @@ def test_random_actions_meet_equalities_and_bands_and_spread_over_them(kind, rul
     assert moves.owners.tolist() == [*range(200)]
     assert not simulator.violations(states, moves.actions).any()
     assert all(len(set(row)) > 10 for row in moves.actions.tolist())
+
+
+def test_a_sale_whose_odds_a_price_sets_enters_by_its_mean():
+    simulator = build_simulator(load_problem(COUPLED / "fare_classes"))
+    prices, shares = np.array([20.0, 30, 40, 50, 60]), np.array([0.35, 0.25, 0.2, 0.13, 0.07])
+    sales = shares * np.exp(-prices / (10, 18, 30, 45, 80))
+    inputs, known = Decisions(simulator).after(simulator.initial_state, prices[:, None], [1])
+    assert known[0] == pytest.approx(prices @ sales, rel=0.01)
+    assert sorted(inputs[0, :-1]) == pytest.approx([-sales.sum(), 25 - sales.sum()], rel=0.01)

@@ -17,7 +17,7 @@ from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.departures import Exploration
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.spline_fitting import SplineFitting, time_knots
-from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers import Replicable, Trainer
 from ippc_ospi.learning.trainers.initialisation import seeded
 from ippc_ospi.learning.twins import Experience, Lessons, Twins
 from ippc_ospi.policies.trained import TrainedPolicy
@@ -39,26 +39,26 @@ class Hyperparameters:
     # cut and discounted at first, on a scale of so many steps, which grows with each update.
     first_steps: int = 4
     growth: float = 1.1
-    trace_decay: float = 0.9  # λ
-    parting: float = 0.15
-    straying: tuple[float, float] = (0.4, 0.15)
+    trace_decay: tuple[float, float] = (0.5, 0.3)  # λ; once the values settle, noise is the error
+    parting: float = 0.2
+    straying: tuple[float, float] = (0.4, 0.1)
     randomness: tuple[float, float] = (0.2, 0.02)
     spread: tuple[float, float] = (1.0, 0.5)
-    precision: float = 1 / 16  # of the argmax, which is coarser than in play
-    passes: int = 2
+    care: tuple[float, int, int] = (1 / 16, 2, 4)  # of the argmax, which is coarser than in play
     first_reach: float = 16.0  # of an action from its default
-    segments: int = 6  # of each input's spline
+    segments: int = 8  # of each input's spline
+    actor_segments: int = 3
     batch: int = 256  # pairs
     epochs: float = 3
-    rate: float = 0.006
-    averaging: float = 0.1  # of the weights, in a step
+    rate: float = 0.008
+    averaging: tuple[float, float] = (0.15, 0.04)  # of the weights, in a step
     near: float = 0.5  # twins further apart count ever less; in standard deviations of the inputs
-    level_weight: float = 0.005  # of the returns in the loss, beside their differences
+    level_weight: float = 0.01  # of the returns in the loss, beside their differences
     outlier: float = 10.0  # in units; beyond it an error counts linearly
     actor_share: float = 0.3  # of the states
 
 
-class DifferentialTraining(Trainer):
+class DifferentialTraining(Replicable):
     hyper = Hyperparameters()
     trial_updates = 120  # its policy is no better than myopic until the values reach the horizon
 
@@ -79,7 +79,7 @@ class DifferentialTraining(Trainer):
             return []
         earlier = context.earlier and context.earlier.policy
         decisions = Decisions(simulator)
-        if isinstance(earlier, GreedyPolicy) and earlier.decisions.nodes == decisions.nodes:
+        if isinstance(earlier, GreedyPolicy) and earlier.decisions.outputs == decisions.outputs:
             trainer = cls(context, decisions)
             trainer._resume(earlier.fit)
             return [trainer]
@@ -94,7 +94,7 @@ class DifferentialTraining(Trainer):
         before = [range_of_fluent(layout.fluent_at(row)) for row in range(layout.size)]
         with seeded(context.rng):
             self._values = SplineFitting(after, times, 1, hyper.segments, context.rng)
-            self._actor = SplineFitting(before, times, 2 * size, hyper.segments // 2, context.rng)
+            self._actor = SplineFitting(before, times, 2 * size, hyper.actor_segments, context.rng)
         region = simulator.polytope.regions(simulator.initial_state)
         widths = (region.upper - region.lower)[0]
         self._least_reaches = np.where(widths > 0, widths, np.inf).clip(max=hyper.first_reach)
@@ -117,16 +117,23 @@ class DifferentialTraining(Trainer):
 
     def update(self, progress: float, deadline: Deadline) -> None:
         hyper, problem, progress = self.hyper, self.context.simulator.problem, min(progress, 1)
-        now = [
-            float(np.interp(progress, (0, 1), pair))
-            for pair in (hyper.straying, hyper.randomness, hyper.spread)
-        ]
+
+        def now(pair: tuple[float, float]) -> float:
+            return float(np.interp(progress, (0, 1), pair))
+
         span = hyper.first_steps * hyper.growth ** min(self._updates, _GROWING_UPDATES)
-        policy = GreedyPolicy(self._decisions, self._fit(), hyper.precision, hyper.passes)
-        exploration = Exploration(hyper.parting, *now)
+        policy = GreedyPolicy(self._decisions, self._fit(), hyper.care)
+        exploration = Exploration(
+            hyper.parting, *map(now, (hyper.straying, hyper.randomness, hyper.spread))
+        )
         experience, lessons = self._twins.play(policy, hyper.steps, 2 * span, exploration, deadline)
         rate, self._updates = hyper.rate * (1.02 - progress), self._updates + 1
-        self._fit_values(policy, experience, problem.discount * (1 - 1 / span), rate)
+        values = np.zeros(experience.is_alive.shape)
+        values[experience.is_alive] = policy.values(experience.inputs[experience.is_alive])
+        targets = experience.returns(
+            values, problem.discount * (1 - 1 / span), now(hyper.trace_decay)
+        )
+        self._fit_values(experience, values[:, 0], *targets, rate, now(hyper.averaging))
         self._fit_actor(lessons, rate)
 
     def snapshot(self) -> TrainedPolicy:
@@ -137,16 +144,53 @@ class DifferentialTraining(Trainer):
     def losses(self) -> tuple[float, float]:
         return self._actor.loss, self._values.loss
 
+    def export(self) -> list[np.ndarray]:
+        own = [
+            np.array([self._unit, self._updates]),
+            self._levels.copy(),
+            self._steps,
+            self._reaches,
+        ]
+        return [*own, *self._values.export(), *self._actor.export()]
+
+    def load(self, export: Sequence[np.ndarray]) -> None:
+        (self._unit, updates), levels, self._steps, self._reaches, *networks = export
+        self._updates, self._levels = round(updates), levels.copy()
+        self._values.load(*networks[:3])
+        self._actor.load(*networks[3:])
+
+    def merge(self, exports: Sequence[Sequence[np.ndarray]], updates: Sequence[int]) -> None:
+        """Weights can be averaged only on the same knots, and in the same units."""
+        self.load(exports[0])
+        aligned, first = [exports[0]], self._fit()
+        for export in exports[1:]:
+            self.load(export)
+            self._set_unit(first.unit)
+            self._set_steps(first.steps)
+            self._values.move_knots(first.values.knots)
+            self._actor.move_knots(first.actor.knots)
+            aligned.append(self.export())
+        super().merge(aligned, updates)
+        self._reaches = np.ceil(self._reaches - 1e-9)
+
+    def _set_unit(self, unit: float) -> None:
+        self._values.scale_outputs(np.array([self._unit / unit]))
+        self._unit = unit
+
+    def _set_steps(self, steps: np.ndarray) -> None:
+        self._actor.scale_outputs(np.append(np.ones(len(steps)), self._steps / steps))
+        self._steps = steps
+
     def _fit(self) -> Fit:
         values, actor = self._values.tables(), self._actor.tables()
         return Fit(values, self._unit, self._levels.copy(), actor, self._steps, self._reaches)
 
     def _fit_values(
-        self, policy: GreedyPolicy, twins: Experience, discount: float, rate: float
-    ) -> None:
-        hyper, fitting, values = self.hyper, self._values, np.zeros(twins.is_alive.shape)
-        values[twins.is_alive] = policy.values(twins.inputs[twins.is_alive])
-        returns, gaps = twins.returns(values, discount, hyper.trace_decay)
+        self, twins: Experience, values: np.ndarray, returns: np.ndarray, gaps: np.ndarray,
+        rate: float, averaging: float,
+    ) -> None:  # fmt: skip
+        """`values` and `returns` are the first twin's."""
+        hyper, fitting = self.hyper, self._values
         times = twins.inputs[:, 0, :, -1].astype(int)
         is_open = twins.is_alive[:, 0] & self._decisions.has_future(times)
         differ = twins.is_alive[:, 1] & (twins.inputs[:, 0] != twins.inputs[:, 1]).any(axis=2)
@@ -156,7 +200,7 @@ class DifferentialTraining(Trainer):
         if (usable := is_open & differ).any():
             paid = np.subtract(*twins.known_rewards.swapaxes(0, 1))
             self._follow_differences(np.abs(gaps[usable]), np.abs(paid[usable]))
-        self._follow_levels(times[is_open], (returns - values[:, 0])[is_open])
+        self._follow_levels(times[is_open], (returns - values)[is_open])
         one, other = twins.inputs[:, 0][is_open], twins.inputs[:, 1][is_open]
         spreads = twins.inputs[twins.is_alive].std(axis=0) + 1e-12
         distances = np.linalg.norm((one - other) / spreads, axis=1)
@@ -173,7 +217,7 @@ class DifferentialTraining(Trainer):
             return (weight * apart).mean() + hyper.level_weight * level
 
         rows = self.context.rng.integers(len(one), size=int(hyper.epochs * len(one)))
-        fitting.run(rows, hyper.batch, loss, rate, hyper.averaging)
+        fitting.run(rows, hyper.batch, loss, rate, averaging)
 
     def _follow_differences(self, in_return: np.ndarray, in_reward: np.ndarray) -> None:
         """The values' unit is the size of what a decision weighs."""
@@ -181,9 +225,7 @@ class DifferentialTraining(Trainer):
         if (size := float(max(spread, np.quantile(in_reward, 0.9)))) > 0 and self._updates == 1:
             self._unit = size
         elif size > 0:
-            factor = (size / self._unit) ** 0.3
-            self._values.scale_outputs(np.array([1 / factor]))
-            self._unit *= factor
+            self._set_unit(self._unit * (size / self._unit) ** 0.3)
 
     def _follow_levels(self, times: np.ndarray, errors: np.ndarray) -> None:
         """The level at each time is a table, so that the network need not carry it."""
@@ -218,7 +260,6 @@ class DifferentialTraining(Trainer):
         typical = np.where(counts > 0, sizes.sum(axis=0) / np.maximum(counts, 1) / 3, self._steps)
         typical = np.fmax(typical, self._reaches.clip(max=1e9) / 1000)
         steps = self._steps * (typical / self._steps) ** 0.2
-        steps = np.where(self._decisions.objective.is_enum, self._steps, steps)
-        self._actor.scale_outputs(np.append(np.ones(len(steps)), self._steps / steps))
+        self._set_steps(np.where(self._decisions.objective.is_enum, self._steps, steps))
         reaches = np.fmax(1.5 * np.quantile(sizes, 0.99, axis=0), 0.98 * self._reaches)
-        self._steps, self._reaches = steps, np.ceil(np.fmax(reaches, self._least_reaches))
+        self._reaches = np.ceil(np.fmax(reaches, self._least_reaches))

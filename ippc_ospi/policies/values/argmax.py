@@ -53,6 +53,7 @@ class Effort(NamedTuple):
     reaches: np.ndarray  # how far from its default the values can be trusted
     precision: float  # the last step of a real, as a share of the first
     passes: int
+    period: int  # in one state of so many, the search starts from the default as well as the guess
 
 
 class _Point(NamedTuple):
@@ -91,7 +92,8 @@ def argmax(
         for i in range(contexts.shape[1]):
             slots[size + i] = contexts[state, i]
         for start in range(min(size, 2) if times[state] > 0 else 0):
-            is_new = start == 0
+            is_thorough = size == 1 or state % effort.period == 0
+            is_new = start == 0 or not is_thorough
             for i in range(size):
                 slots[i] = guesses[state, i] if start else objective.defaults[i]
                 is_new |= slots[i] != actions[0, state, i] and slots[i] != objective.defaults[i]
@@ -100,9 +102,9 @@ def argmax(
                 worth = _worth(objective, tables, point)
                 if start:
                     worth = _scale(objective, tables, effort, point, worth, saved)
-                worths[start, state] = _improve(
-                    objective, tables, effort, point, worth, amounts[state]
-                )
+                if start or is_thorough:
+                    worth = _improve(objective, tables, effort, point, worth, amounts[state])
+                worths[start, state] = worth
                 settle(objective.shape, point.region, slots)
             for i in range(size):
                 actions[start, state, i] = slots[i]

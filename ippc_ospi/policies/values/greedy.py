@@ -19,19 +19,19 @@ from ippc_ospi.simulator.compiler.incremental import IncrementalProgram
 from ippc_ospi.simulator.compiler.listing import listed, unlisted
 from ippc_ospi.simulator.compiler.program import Program
 
-_PRECISION, _PASSES = 1 / 64, 4  # of the argmax in play
+_IN_PLAY = 1 / 64, 4, 1
 _PRICING_STEP = 0.02  # of the range in which a real has been met
 
 
 class Decisions:
     """What the graph says of a problem's decisions: the inputs of the values and of the actor."""
 
-    def __init__(self, simulator: Simulator, nodes: Sequence[int] | None = None) -> None:
-        """`nodes` take the place of the post-decision state, as a file has it."""
+    def __init__(self, simulator: Simulator, outputs: Sequence[int] = ()) -> None:
+        """`outputs` are the post-decision state and the known reward, if a file has them."""
         g, coding, polytope = simulator.ground.graph, simulator.coding, simulator.polytope
         self.simulator, self.cut = simulator, post_decision_state(simulator.ground)
-        self.nodes = self.cut.nodes if nodes is None else list(nodes)
-        outputs = [*self.nodes, self.cut.known_reward]
+        self.outputs = outputs = list(outputs) or [*self.cut.nodes, self.cut.known_reward]
+        self.nodes = outputs[:-1]
         self._after = Program(g, coding.dtype, (), outputs, coding.batch_row)
         self.program = IncrementalProgram(g, coding, [*outputs, g.and_(*polytope.other_conditions)])
         inputs = [list[int]() for _ in coding.layout_rows]
@@ -90,10 +90,11 @@ class GreedyPolicy(StoredPolicy):
     kind = "greedy"
 
     def __init__(
-        self, decisions: Decisions, fit: Fit, precision: float = _PRECISION, passes: int = _PASSES
+        self, decisions: Decisions, fit: Fit, care: tuple[float, int, int] = _IN_PLAY
     ) -> None:
+        """`care` is the precision, the passes and the period of the argmax's `Effort`."""
         self.decisions, self.fit = decisions, fit
-        self.effort = Effort(fit.steps, fit.reaches, precision, passes)
+        self.effort = Effort(fit.steps, fit.reaches, *care)
         self.cost = decisions.objective.cost
 
     def propose(self, states: np.ndarray, steps_to_go: np.ndarray, count: int) -> Proposals:
@@ -108,10 +109,7 @@ class GreedyPolicy(StoredPolicy):
         decisions, fit, objective = self.decisions, self.fit, self.decisions.objective
         times = steps_to_go.clip(max=len(fit.levels) - 1)
         has_future = decisions.has_future(steps_to_go)
-        gates, amounts = np.hsplit(evaluated(fit.actor, decisions.before(states, times)), 2)
-        amounts = objective.defaults + (fit.steps * amounts).clip(-fit.reaches, fit.reaches)
-        np.rint(amounts, out=amounts, where=objective.shape.is_whole)
-        guess = np.where(gates > 0, amounts, objective.defaults)
+        guess, amounts = self._guess(states, times)
         regions = decisions.simulator.polytope.regions(states)
         actions, worths = argmax(
             objective, fit.values, self.effort, regions,
@@ -123,6 +121,20 @@ class GreedyPolicy(StoredPolicy):
         worth = worths.max(axis=0) + fit.levels[times] * has_future
         return Choice(best, worth, np.where(has_both[:, None], other, best), regions)
 
+    def guessed_worth(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
+        """A quick likeness of the best action's worth: that of the actor's guess, legal or not."""
+        guess = self._guess(states, steps_to_go.clip(max=len(self.fit.levels) - 1))[0]
+        inputs, rewards = self.decisions.after(states, guess.T, steps_to_go)
+        return np.where(steps_to_go > 0, rewards + self.values(inputs), 0)
+
+    def _guess(self, states: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(batch, variables) the actor's action, and each one's likeliest value but its default."""
+        fit, objective = self.fit, self.decisions.objective
+        gates, amounts = np.hsplit(evaluated(fit.actor, self.decisions.before(states, times)), 2)
+        amounts = objective.defaults + (fit.steps * amounts).clip(-fit.reaches, fit.reaches)
+        np.rint(amounts, out=amounts, where=objective.shape.is_whole)
+        return np.where(gates > 0, amounts, objective.defaults), amounts
+
     def values(self, inputs: np.ndarray) -> np.ndarray:
         """Of post-decision states, as `Decisions.after` gives them."""
         fit, times = self.fit, inputs[:, -1].astype(int).clip(max=len(self.fit.levels) - 1)
@@ -131,7 +143,7 @@ class GreedyPolicy(StoredPolicy):
 
     def stored(self, value: Any) -> tuple[Header, Tensors]:
         fit, graph = self.fit, self.decisions.simulator.ground.graph
-        own = {"kind": self.kind, "unit": fit.unit} | listed(graph, self.decisions.nodes)
+        own = {"kind": self.kind, "unit": fit.unit} | listed(graph, self.decisions.outputs)
         tensors = prefixed(
             "fit", {name: getattr(fit, name) for name in ("levels", "steps", "reaches")}
         )
