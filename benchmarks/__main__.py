@@ -6,8 +6,8 @@ from pathlib import Path
 
 from benchmarks.harness import manual, provenance
 from benchmarks.harness.benchmark import ROOT, Benchmark, Run
-from benchmarks.performance import speed
-from benchmarks.rewards import competitions, coupled, large, library, textbook, transfer
+from benchmarks.performance import scaling, speed
+from benchmarks.rewards import airline, competitions, coupled, large, library, textbook, transfer
 from benchmarks.search import deterministic, paper, repair
 from ippc_ospi.errors import InputError, OspiError, suggestion
 from ippc_ospi.experiments.bench import available_cores
@@ -17,6 +17,8 @@ BENCHMARKS = {
     for benchmark in (
         textbook.BENCHMARK,
         coupled.BENCHMARK,
+        airline.BENCHMARK,
+        scaling.BENCHMARK,
         competitions.CLASSIC_MDPS,
         large.FROM_COLD,
         large.RELATIONAL,

@@ -24,6 +24,7 @@ from ippc_ospi.protocol import Dialect, Wire
 from ippc_ospi.protocol import messages as m
 from ippc_ospi.referee import Referee
 from ippc_ospi.simulator import build_simulator
+from ippc_ospi.simulator.spaces import nearest_legal
 
 SERVER_SECONDS = 4e-3  # the least that is allowed for a step
 FLUENT_SECONDS = 3.5e-5  # and what is allowed for each fluent of a large state
@@ -45,11 +46,16 @@ def configuration(problem: Problem, method: str) -> Path:
 
 
 class JaxPlan:
-    def __init__(self, problem: Problem, method: str, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, method: str, seed: int, settings: dict | None = None
+    ) -> None:
+        """`settings` take the place of those in its configuration."""
         self.problem, self.key = problem, jax.random.PRNGKey(seed)
         self.referee, self.simulator = Referee(problem), build_simulator(problem)
         planner_arguments, _, training = load_config(str(configuration(problem, method)))
-        self.planner = JaxBackpropPlanner(rddl=problem.model, **planner_arguments)
+        self.planner = JaxBackpropPlanner(
+            rddl=problem.model, **planner_arguments | (settings or {})
+        )
         training |= {"key": self.key, "print_summary": False, "print_progress": False}
         self.online = JaxOnlineController(self.planner, **training) if method == "replan" else None
         if not self.online:
@@ -65,7 +71,10 @@ class JaxPlan:
         acting = timeit.timeit(lambda: self.act(self.problem.initial_state, 0), number=10) / 10
         serving = max(SERVER_SECONDS, FLUENT_SECONDS * self.problem.states.size)
         while time.perf_counter() < deadline - steps * (acting + serving) - MARGIN_SECONDS:
-            self.trained = next(self._training, self.trained)
+            self.update()
+
+    def update(self) -> None:
+        self.trained = next(self._training, self.trained)
 
     def act(self, state: np.ndarray, step: int) -> np.ndarray:
         tensors = self.problem.states.to_tensors(state)
@@ -82,17 +91,16 @@ class JaxPlan:
 
     def _mended(self, state: np.ndarray, action: np.ndarray) -> np.ndarray:
         """JaxPlan rounds past a bound, and ignores other preconditions. That is not held against
-        it: its reals move just inside, and as many of its booleans are kept as are allowed."""
+        it: its reals move just inside, or else the nearest legal action is taken."""
         is_real = self.problem.actions.value_counts == 0
         for factor in (1 - 1e-6, 1 + 1e-6):
             inside = np.where(is_real, factor * action, action)
             if not self.referee.violation(state, inside):
                 return inside
         simulator, coding = self.simulator, self.simulator.coding
-        scores = np.zeros((coding.score_count, 1), np.float32)
-        scores[: len(coding.atoms)] = coding.atoms_in(action[coding.layout_rows, None]) - 0.5
-        found = simulator.legal_actions.propose(simulator.batch_of(state), scores, 1)
-        return coding.to_vector(found.actions[:, 0])
+        wanted = action[coding.layout_rows, None].astype(simulator.dtype)
+        found = nearest_legal(simulator, simulator.batch_of(state), wanted)[0]
+        return coding.to_vector(found[:, 0])
 
 
 def main(method: str, instance: str, port: int, seed: int) -> None:

@@ -1,4 +1,4 @@
-"""The optima of three of these cases, by dynamic programming that uses none of our code.
+"""The optima of five of these cases, by dynamic programming that uses none of our code.
 
 python benchmarks/problems/coupled/answers.py
 """
@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 from scipy.ndimage import maximum_filter
-from scipy.stats import binom, norm
+from scipy.stats import binom, norm, poisson
 
 
 def fare_classes() -> float:
@@ -64,6 +64,47 @@ def ramping(step: float = 0.5) -> float:
     return values[round(45 / step), round(5 / step), len(calm) // 2]
 
 
+def _expected(values: np.ndarray, moves: list[np.ndarray]) -> np.ndarray:
+    """Each axis moves on its own, by a (from, to) matrix."""
+    for own in moves:
+        values = np.tensordot(values, own, (0, 1))
+    return values
+
+
+def tanker_route() -> float:
+    places, uses = np.array([[0, 0], [2, 1], [6, 0], [7, 4], [1, 6]]), (2.5, 1, 2, 0.7, 1.5)
+    roads, fuel = np.abs(places[:, None] - places).sum(axis=2), np.arange(14)
+    moves = [poisson.pmf(fuel[:, None] - fuel, use) for use in uses]
+    for own in moves:
+        own[:, 0] += 1 - own.sum(axis=1)
+    lost = sum(np.ix_(*(use - fuel + own @ fuel for use, own in zip(uses, moves, strict=True))))
+    values = np.zeros((5, *lost.shape))
+    for _ in range(40):
+        filled = [(_expected(values[f], moves) - 5 * lost).take([13], f) for f in range(5)]
+        options = ([own - road for own, road in zip(filled, row, strict=True)] for row in roads)
+        values = np.array([functools.reduce(np.maximum, own) for own in options])
+    return values[0, 8, 8, 8, 8, 8]
+
+
+def ride_matching() -> float:
+    """The best matching is found one pair of zones at a time."""
+    worths, queue = np.array([[20, 12, 6], [3, 9, 5], [1, 4, 7]]), np.arange(8)
+    moves = []
+    for stays, rate in zip([0.6] * 3 + [0.9] * 3, (0.8, 1.6, 0.7, 0.6, 0.9, 1.2), strict=True):
+        own = binom.pmf(queue, queue[:, None], stays) @ poisson.pmf(queue - queue[:, None], rate)
+        own[:, -1] += 1 - own.sum(axis=1)
+        moves.append(own)
+    values = np.zeros([8] * 6)
+    for _ in range(40):
+        values = _expected(values, moves)
+        for rider, driver in np.ndindex(3, 3):
+            view = np.moveaxis(values, (rider, 3 + driver), (0, 1))
+            for count in queue[1:]:
+                matched = view[count - 1, :-1] + worths[rider, driver]
+                view[count, 1:] = np.maximum(view[count, 1:], matched)
+    return values.flat[0]
+
+
 if __name__ == "__main__":
-    for answer in (fare_classes, shared_crew, ramping):
+    for answer in (fare_classes, shared_crew, ramping, tanker_route, ride_matching):
         print(f"{answer.__name__},{answer():.6g}")
