@@ -40,11 +40,11 @@ def session(job: tuple[str, float | None]) -> Record:
     name, pace = job
     problem, own = textbook_problem(_case(name)), ONE_LINERS.get(name)
     file = None if own else TEXTBOOK / name / "rough.safetensors"
-    config = Config(learning={"exact": False})
+    config = Config(learning={"share": 0})
     terms = (PACED_ROUNDS, pace * PACED_ROUNDS * problem.horizon) if pace else (ROUNDS, CLOCK)
     result = play(problem, *terms, Options(config=config, policy=file, own_policy=own, seed=SEED))
     policy, keys = (
-        result.player.strategy.base.policy,
+        result.player.strategy.given.policy,
         random_keys(np.random.default_rng(SEED), 8000),
     )
     return recorded(result) | {"alone": round_returns(result.player.simulator, policy, keys).mean()}

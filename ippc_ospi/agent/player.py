@@ -59,6 +59,7 @@ class Player:
         states = self.tracker.states
         decision, searching = self.strategy.decide(states, steps_to_go)
         action = self.legality.action(decision, self.strategy.base, states[:, :1], steps_to_go)
+        self.strategy.count_departure(decision, action, states[:, :1], steps_to_go)
         self.tracker.action = action
         self.clock.end_step(offered, searching, preparing, self.strategy.lateness)
         vector = self.simulator.coding.to_vector(action[:, 0])

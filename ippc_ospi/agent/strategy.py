@@ -9,6 +9,7 @@ import numpy as np
 from ippc_ospi.agent.base_policy import BasePolicy
 from ippc_ospi.agent.clock import STEPS_TO_MEASURE, Clock
 from ippc_ospi.agent.config import Options
+from ippc_ospi.agent.improvement import Improvement, is_wanted
 from ippc_ospi.agent.listener import Listener, once
 from ippc_ospi.agent.own import own_policy, settings_for, with_own_leaf
 from ippc_ospi.agent.training import Training
@@ -17,6 +18,7 @@ from ippc_ospi.estimates import Estimate
 from ippc_ospi.learning.context import CannotLearn
 from ippc_ospi.learning.surrogate import learn_surrogate
 from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
+from ippc_ospi.policies.joined import Joined
 from ippc_ospi.search import Search
 from ippc_ospi.search.assembly import Session, assemble
 from ippc_ospi.search.decision import Decision
@@ -46,24 +48,35 @@ class Strategy:
         self._is_mid_round = False
 
     def set_up(self, simulator: Simulator, may_learn: bool, stop: Deadline) -> None:
-        options, workers, listener = self._options, self._session.workers, self._listener
+        options = self._options
         self._simulator = simulator
         self.base = BasePolicy(NoopPolicy(simulator), "noop")
         self.training: Training | None = None
         self._search: Search | None = None
         self._selected: BasePolicy | None = None  # the latest choice, which may not play yet
         self._is_adopted, self._may_imitate = True, False
+        self._improvement: Improvement | None = None
         if options.agent == "random":
             self.base = BasePolicy(RandomPolicy(simulator.legal_actions, self._rng), "random")
         elif options.own_policy is not None:
             self._adopt(own_policy(simulator, options.own_policy))
+            if is_wanted(options, simulator):
+                self._improve(self.base, stop)
         elif options.agent != "noop" and may_learn:
-            _ = simulator.useful_actions  # built now, while its deadline lasts
-            if workers.cores > 1 and len(simulator.ground.graph.nodes) > _MOST_NODES_TO_SEND:
-                listener.notice("this problem is too large to send to workers, so it uses one core")
-                workers.close()
-            workers.share(simulator)
-            self.training = Training(simulator, options, self._clock, listener, stop, workers)
+            self.training = training = self._training(options, stop)
+            given = training.trained if options.policy and is_wanted(options, simulator) else None
+            if given and not given.policy.is_optimal and given.seconds < self._clock.time_allowed:
+                self._improve(BasePolicy.of(given, "file"), stop)
+
+    @property
+    def given(self) -> BasePolicy:
+        """The policy that the gain is measured against: the user's, if there is one."""
+        return self._improvement.given if self._improvement else self.base
+
+    @property
+    def is_joined(self) -> bool:
+        """Whether a learned policy has joined the user's, and is the one that rollouts follow."""
+        return self.base.policy is not self.given.policy
 
     def learn(self) -> float:
         """Do any learning that is due, and then choose the base policy. Returns the time taken."""
@@ -85,6 +98,8 @@ class Strategy:
 
     def decide(self, states: np.ndarray, steps_to_go: int) -> tuple[Decision | None, float]:
         """The search's decision, if it has one, and the time that it was given and took."""
+        if improvement := self._improvement:
+            improvement.follow(self.base.policy, states, steps_to_go, self._session.gains.rounds)
         search, is_first, self._is_mid_round = self._search, not self._is_mid_round, True
         self.lateness = 0.0
         if search is None:
@@ -100,9 +115,21 @@ class Strategy:
         if not (has_time or decision):
             self._tell("time is short, so some steps are played without search")
         self.lateness = max(-deadline.seconds_left, 0.0) * has_time
-        self.departures += bool(decision and decision.chosen)
         self.search_seconds += (seconds := (time.perf_counter() - start) * has_time)
         return decision, seconds
+
+    def count_departure(
+        self, decision: Decision | None, action: np.ndarray, state: np.ndarray, steps_to_go: int
+    ) -> None:
+        """`action` is the (action rows, 1) one that is played."""
+        if not self.is_joined:
+            self.departures += bool(decision and decision.chosen)
+            return
+        try:
+            theirs = self.given.policy.propose(state, np.array([steps_to_go]), 1).actions
+            self.departures += not np.array_equal(action, theirs)
+        except Exception as error:
+            self._tell(f"the given policy failed ({error!r}); playing on with the learned one")
 
     def gain(self) -> Estimate | None:
         """Of the search over its policy, a round. None if the audits cannot be finished."""
@@ -112,8 +139,24 @@ class Strategy:
         with contextlib.suppress(OutOfTime):
             for audit in self._session.audits:
                 audit.finish(deadline)
+            if self._improvement:
+                self._improvement.audit(self._session.gains, deadline)
             return self._session.gains.estimate(is_certain=is_repeated or is_settled)
         return None
+
+    def _training(self, options: Options, stop: Deadline) -> Training:
+        simulator, workers = self._simulator, self._session.workers
+        _ = simulator.useful_actions  # built now, while its deadline lasts
+        if workers.cores > 1 and len(simulator.ground.graph.nodes) > _MOST_NODES_TO_SEND:
+            self._tell("this problem is too large to send to workers, so it uses one core")
+            workers.close()
+        workers.share(simulator)
+        return Training(simulator, options, self._clock, self._listener, stop, workers)
+
+    def _improve(self, given: BasePolicy, stop: Deadline) -> None:
+        self._tell("learning a policy that may join the given one; `learning.share = 0` stops that")
+        self._improvement = Improvement(self._simulator, given, self._rng)
+        self.training = self._training(dataclasses.replace(self._options, policy=None), stop)
 
     def _train(self, training: Training) -> None:
         if training.advance(self._is_mid_round, self._search_pays()) or not self._selected:
@@ -145,12 +188,13 @@ class Strategy:
 
     def _best_policy(self, training: Training) -> BasePolicy:
         try:
-            return training.base_policy(self._tell)
+            best, improvement = training.base_policy(self._tell), self._improvement
+            return improvement.better(best, self._clock.for_selection()) if improvement else best
         except Exception as error:
             self._tell(f"comparing policies failed ({error!r}); playing on without that")
-            return (
-                BasePolicy.of(training.trained, training.source) if training.trained else self.base
-            )
+            if training.trained and not self._improvement:
+                return BasePolicy.of(training.trained, training.source)
+            return self.given
 
     def _adopt(self, base: BasePolicy) -> None:
         if self._search and base.policy is self.base.policy:
@@ -166,8 +210,9 @@ class Strategy:
 
     def _assemble(self) -> None:
         base = self.base
+        policy = Joined(base.policy, self.given.policy) if self.is_joined else base.policy
         self._search = assemble(
-            self._simulator, base.policy, base.value, self._settings, self._rng,
+            self._simulator, policy, base.value, self._settings, self._rng,
             base.horizon_errors, session=self._session, surrogate=base.surrogate,
         )  # fmt: skip
         self._search.begin_round(self._clock.seconds_a_step())

@@ -115,6 +115,8 @@ def summary_text(summary: dict[str, Any]) -> str:
             f"  search        left the policy on "
             f"{summary['departures']} of {summary['steps']} steps"
         )
+        if policy and policy["joined_by"]:
+            lines[-1] += f", with a better one beside it ({policy['joined_by']})"
     if (gain := summary["gain"]) and gain["mean"] is not None:
         interval, note = "", "from rollouts of its departures, which are too few for an interval"
         if gain["ci95"] is not None:

@@ -18,7 +18,7 @@ def summarise(result: SessionResult) -> dict[str, Any]:
     thinking = compiling + learning + strategy.search_seconds
     # The base policy alone, off the clock. After a fault the user should not be kept waiting.
     has_policy = player.options.agent in ("search", "policy")
-    is_wanted, act = has_policy and not result.fault, policy_actor(strategy.base.policy)
+    is_wanted, act = has_policy and not result.fault, policy_actor(strategy.given.policy)
     seed = player.options.seed
     alone = Estimate.of(quick_rewards(player.simulator, act, seed) if is_wanted else [])
     gain = strategy.gain() if is_wanted and player.options.agent == "search" else None
@@ -40,7 +40,8 @@ def summarise(result: SessionResult) -> dict[str, Any]:
             "ci95": or_none(gain.error and gain.ci95),
         },
         "policy": {
-            "source": strategy.base.source,
+            "source": strategy.given.source,
+            "joined_by": strategy.base.source if strategy.is_joined else None,
             "mean": or_none(alone.mean),
             "standard_error": or_none(alone.error),
             "rounds": alone.count,

@@ -36,10 +36,18 @@ class Gains:
     rounds: int = 0
     _sums: dict[int, float] = field(default_factory=lambda: defaultdict(float))  # by round
     _variance: float = 0.0
+    _has_lead: bool = False
 
     def add(self, number: int, advantage: Estimate, weight: float) -> None:
         self._sums[number] += weight * advantage.mean
         self._variance += (weight * advantage.error) ** 2 if advantage.count > 1 else 0.0
+
+    def add_to_each(self, numbers: list[int], lead: Estimate, weight: float) -> None:
+        """One estimate that serves several rounds, so that its error does not average out."""
+        for number in numbers:
+            self._sums[number] += weight * lead.mean
+        self._variance += (len(numbers) * weight * lead.error) ** 2
+        self._has_lead = True
 
     def estimate(self, is_certain: bool = False) -> Estimate:
         """The gain a round. Its error is that between rounds, but at least the rollouts' own.
@@ -50,7 +58,7 @@ class Gains:
         sums = [self._sums[number] for number in range(1, self.rounds + 1)]
         found, least = Estimate.of(sums), math.sqrt(self._variance) / max(self.rounds, 1)
         is_known = is_certain or (np.count_nonzero(sums) >= _FEWEST_ROUNDS and found.error > 1e-12)
-        error = float(np.fmax(found.error, least)) if is_known else math.nan
+        error = float(np.fmax(found.error, least)) if is_known or self._has_lead else math.nan
         return Estimate(found.mean, error, self.rounds)
 
 
