@@ -59,7 +59,7 @@ def _constant(comparison: Comparison, deadline: Deadline) -> StoredPolicy:
 
 def _mean_field(comparison: Comparison, deadline: Deadline) -> StoredPolicy | None:
     deadline = deadline.within(deadline.seconds_left / 2, grace=0)  # to leave time to measure it
-    with contextlib.suppress(NotCompilable):
+    with contextlib.suppress(NotCompilable, RecursionError):
         if not comparison.simulator.hidden_rows:
             return MeanFieldPlanning(comparison.simulator, deadline)
     return None

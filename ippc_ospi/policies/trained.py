@@ -18,7 +18,7 @@ from ippc_ospi.policies.tables import TablePolicy, TableValue
 from ippc_ospi.policies.values.greedy import GreedyValue
 from ippc_ospi.simulator import Simulator
 
-StoredValue = ValueModel | TableValue | GreedyValue | None
+StoredValue = ValueModel | TableValue | GreedyValue
 
 _BELIEFS_TO_CHECK = 1024
 
@@ -26,7 +26,7 @@ _BELIEFS_TO_CHECK = 1024
 @dataclass(frozen=True)
 class TrainedPolicy:
     policy: StoredPolicy
-    value: StoredValue  # without one, the search rolls out to the end of the round
+    value: StoredValue | None  # without one, the search rolls out to the end of the round
     seconds: float = 0.0  # of training
     estimate: float = -math.inf  # its mean reward in the planner's own simulator; not a score
     horizon_errors: HorizonErrors = field(default_factory=dict)

@@ -4,9 +4,7 @@ import numpy as np
 
 from ippc_ospi.choice.batched import Choices
 from ippc_ospi.policies import Policy
-from ippc_ospi.policies.models import ValueModel
-from ippc_ospi.policies.tables import TableValue
-from ippc_ospi.policies.values.greedy import GreedyValue
+from ippc_ospi.policies.trained import StoredValue
 from ippc_ospi.search.fsss import FSSS
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.batches import columns, hashes
@@ -20,7 +18,7 @@ class LookaheadTeacher:
         self,
         simulator: Simulator,
         policy: Policy,
-        value: ValueModel | TableValue | GreedyValue,
+        value: StoredValue,
         width: int,
     ) -> None:
         self.value = value

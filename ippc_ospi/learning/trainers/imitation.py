@@ -21,9 +21,7 @@ from ippc_ospi.learning.trainers import Replicable
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.models import ScoringPolicy, ValueModel
 from ippc_ospi.policies.rollouts import following, play
-from ippc_ospi.policies.tables import TableValue
-from ippc_ospi.policies.trained import TrainedPolicy
-from ippc_ospi.policies.values.greedy import GreedyValue
+from ippc_ospi.policies.trained import StoredValue, TrainedPolicy
 from ippc_ospi.simulator import Proposals
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
@@ -58,7 +56,7 @@ class Imitation(Replicable):
 
     def __init__(
         self, context: TrainingContext, policy: ScoringPolicy, value: ValueModel, expert: Policy,
-        expert_value: ValueModel | TableValue | GreedyValue | None = None,
+        expert_value: StoredValue | None = None,
     ) -> None:  # fmt: skip
         """With numeric actions, the policy must be relational, which has a gate for each."""
         self.context, self.policy, self.value, self._expert = context, policy, value, expert
