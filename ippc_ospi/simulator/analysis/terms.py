@@ -53,8 +53,8 @@ def _linear_parts(
             return [(operand, 1.0) for operand in operands]
         case "sub":
             return [(operands[0], 1.0), (operands[1], -1.0)]
-        case "table" if g[operands[0]].operation == "add":  # a count that was scaled
-            slope = value[1] - value[0]
+        case "table" if g[operands[0]].operation == "add" and np.isfinite(value).all():
+            slope = value[1] - value[0]  # it may be a count that was scaled
             if np.allclose(value, value[0] + slope * np.arange(len(value)), rtol=1e-12, atol=0):
                 return [(operands[0], slope), (ONE, value[0])]
         case "mul" | "div" if not g[node].depends & SINGULARITY:
