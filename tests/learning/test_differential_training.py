@@ -7,9 +7,11 @@ import pytest
 from scipy.optimize import linprog
 
 from ippc_ospi import Planner
+from ippc_ospi.agent import runtime
 from ippc_ospi.deadline import NEVER
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.learning.context import prepare
+from ippc_ospi.learning.replicas import replicated
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers.differential_training import DifferentialTraining
 from ippc_ospi.policies.files import load_policy, save_policy
@@ -17,6 +19,7 @@ from ippc_ospi.policies.innovations import innovations
 from ippc_ospi.policies.rollouts import round_returns, visited_states
 from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.noise import random_keys
+from ippc_ospi.workers import Workers
 from tests.helpers import DATA, fixed_work, made_up, parse, rng
 
 # Three items share a shelf and a delivery fee, and a unit costs 1.
@@ -147,3 +150,15 @@ def test_replicas_on_other_knots_and_units_merge_into_a_good_policy(shop):
         exports.append(trainer.export())
     trainer.merge(exports, [4, 4])
     assert returns(simulator, trainer.snapshot()).mean() > 0.985 * OPTIMUM
+
+
+def test_a_worker_trains_a_replica(shop):
+    context = prepare(shop[0], LearningSettings(), shop[1], None, 1, rng(), NEVER)
+    (trainer,) = DifferentialTraining.variants(context)
+    with Workers(1, runtime.warm_up, print) as workers:
+        for _ in range(2):
+            with replicated(trainer, workers, 0.8, NEVER) as period:
+                trainer.update(0.8, NEVER)
+                period.updates += 1
+            assert period.updates > 1
+    assert returns(shop[0], trainer.snapshot()).mean() > 0.985 * OPTIMUM
