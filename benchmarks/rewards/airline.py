@@ -2,18 +2,17 @@
 
 import re
 from pathlib import Path
-from statistics import median
 
 from benchmarks.harness.benchmark import Benchmark, Report, Run
 from benchmarks.harness.tables import table
-from benchmarks.harness.training import figures, gap, returns_alone, train
+from benchmarks.harness.training import figures, gap, percent, returns_alone, train
 from benchmarks.problems.airline import Network
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 
 SOURCE = "LagrangianRelaxationNRM"  # Steve Shao's repository, with the files and his figures
-SEEDS, FOR_DEVELOPMENT = (3221, 3222, 3223), ("rm_200_4", "rm_200_5")
+SEED = 3221
 PRECISION, MEASURING_SECONDS, REFEREED_ROUNDS = 5e-4, 1.5, 8
 
 
@@ -35,18 +34,10 @@ def trained(job: tuple[str, float, int]) -> Record:
     return {"policy": figures(alone), "refereed": refereed.tolist()}
 
 
-def _seeds(name: str) -> tuple[int, ...]:
-    return SEEDS if name.startswith(FOR_DEVELOPMENT) else SEEDS[:1]
-
-
 def measure(run: Run) -> None:
     paths = {path.stem: str(path) for path in run.published(SOURCE).glob("data/**/rm_*.txt")}
-    run.jobs({
-        f"{name} {seed}": (trained, (paths[name], columns[3], seed))
-        for seed in SEEDS
-        for name, columns in published(run).items()
-        if seed in _seeds(name)
-    })  # fmt: skip
+    marks = {name: columns[3] for name, columns in published(run).items()}
+    run.jobs({f"{name} {SEED}": (trained, (paths[name], marks[name], SEED)) for name in marks})
 
 
 def report(run: Run) -> Report:
@@ -56,19 +47,14 @@ def report(run: Run) -> Report:
         families.setdefault(name.rsplit("_", 2)[0], []).append(name)
     rows = []
     for family, names in families.items():
-        jobs = [(name, [records[f"{name} {seed}"] for seed in _seeds(name)]) for name in names]
-        gaps = [[gap(marks[n], Estimate(*r["policy"])) for r in own] for n, own in jobs]
-        medians = [f"{100 * median(g.mean for g in own):z.1f}" for own in gaps]
-        refereed = [1 - x / marks[n] for n, own in jobs for r in own for x in r["refereed"]]
-        every, checked = [g for own in gaps for g in own], Estimate.of(refereed)
-        worst = f"{100 * max(g.mean for g in every):z.1f} ± {100 * max(g.ci95 for g in every):.1f}"
-        rows.append(
-            [family, *medians, worst, f"{100 * checked.mean:z.1f} ± {100 * checked.ci95:.1f}"]
-        )
+        found = {name: records[f"{name} {SEED}"] for name in names}
+        gaps = [gap(marks[name], Estimate(*own["policy"])) for name, own in found.items()]
+        refereed = [1 - x / marks[name] for name, own in found.items() for x in own["refereed"]]
+        rows.append([family, *map(percent, gaps), percent(Estimate.of(refereed))])
     loads = [name.split("_", 3)[3] for name in next(iter(families.values()))]
-    return {"airline": table(["Gap (%)", *loads, "Worst run", "All, on the referee"], rows)}
+    return {"airline": table(["Gap", *loads, "All, on the referee"], rows)}
 
 
 BENCHMARK = Benchmark(
-    "airline", "48 airline networks, against Topaloglu's policy", 80, measure, report, published
+    "airline", "48 airline networks, against Topaloglu's policy", 70, measure, report, published
 )
