@@ -13,14 +13,16 @@ from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 
 SOURCE = "LagrangianRelaxationNRM"  # Steve Shao's repository, with the files and his figures
 SEED = 3221
+_MARK_COLUMN = 3  # after two bounds and the revenue in the paper
 PRECISION, MEASURING_SECONDS, REFEREED_ROUNDS = 5e-4, 1.5, 8
 
 
-def published(run: Run) -> dict[str, list[float]]:
-    """For each instance, the columns of that README: two bounds, and then two mean revenues."""
-    rows = re.findall(r"^\| (rm_\S+) (.*)", (run.published(SOURCE) / "README.md").read_text(), re.M)
+def marks_of(run: Run) -> dict[str, float]:
+    """From that README's table: the mean revenue in its own implementation."""
+    text = (run.published(SOURCE) / "README.md").read_text()
+    rows = re.findall(r"^\| (rm_\S+) (.*)", text, re.M)
     return {
-        name: [float(own.replace(",", "")) for own in re.findall(r"\d[\d,.]*", cells)]
+        name: float(re.findall(r"\d[\d,.]*", cells)[_MARK_COLUMN].replace(",", ""))
         for name, cells in rows
     }
 
@@ -36,13 +38,13 @@ def trained(job: tuple[str, float, int]) -> Record:
 
 def measure(run: Run) -> None:
     paths = {path.stem: str(path) for path in run.published(SOURCE).glob("data/**/rm_*.txt")}
-    marks = {name: columns[3] for name, columns in published(run).items()}
+    marks = marks_of(run)
     run.jobs({f"{name} {SEED}": (trained, (paths[name], marks[name], SEED)) for name in marks})
 
 
 def report(run: Run) -> Report:
     records, families = run.records(), dict[str, list[str]]()
-    marks = {name: columns[3] for name, columns in published(run).items()}
+    marks = marks_of(run)
     for name in marks:
         families.setdefault(name.rsplit("_", 2)[0], []).append(name)
     rows = []
@@ -56,5 +58,5 @@ def report(run: Run) -> Report:
 
 
 BENCHMARK = Benchmark(
-    "airline", "48 airline networks, against Topaloglu's policy", 70, measure, report, published
+    "airline", "48 airline networks, against Topaloglu's policy", 70, measure, report, marks_of
 )

@@ -8,6 +8,7 @@ import numpy as np
 from benchmarks.harness.benchmark import Benchmark, Report, Run
 from benchmarks.harness.sessions import play, recorded, reward
 from benchmarks.harness.tables import table
+from benchmarks.harness.training import figures, gap, percent
 from benchmarks.problems import MARKS, textbook_problem
 from ippc_ospi.agent.config import Options
 from ippc_ospi.estimates import Estimate
@@ -28,15 +29,13 @@ def session(case: str) -> Record:
     end = time.perf_counter() + MEASURING_SECONDS
     while not totals or (Estimate.of(totals).error > wanted and time.perf_counter() < end):
         totals += round_returns(simulator, policy, random_keys(rng, 1024)).tolist()
-    alone = Estimate.of(totals)
-    return recorded(result) | {"policy": [alone.mean, alone.error, alone.count]}
+    return recorded(result) | {"policy": figures(np.array(totals))}
 
 
 def _cells(case: str, record: Record) -> list[object]:
     mark, alone = float(MARKS[case]["mark"]), Estimate(*record["policy"])
-    gap = f"{(mark - alone.mean) / abs(mark):z.1%} ± {alone.ci95 / abs(mark):.1%}"
     name = case + "†" * (MARKS[case]["kind"] == "specialist")
-    return [name, f"{mark:.5g}", reward(record) or "failed", gap]
+    return [name, f"{mark:.5g}", reward(record) or "failed", percent(gap(mark, alone))]
 
 
 def report(run: Run) -> Report:
