@@ -135,8 +135,7 @@ class Twins:
         simulator, states, left = self._simulator, self._states, np.tile(self._steps_to_go, 2)
         moves, _, is_stuck = nearest_legal(simulator, states, np.ascontiguousarray(actions.T))
         inputs, known = policy.decisions.after(states, moves, left)
-        draws = 1 if simulator.is_deterministic else _DRAWS
-        keys = np.tile(random_keys(self._rng, draws * self._pairs).reshape(draws, -1), 2)
+        keys = np.tile(random_keys(self._rng, _DRAWS * self._pairs).reshape(_DRAWS, -1), 2)
         step = simulator.step(states, moves, keys[0])
         surprises = innovations(simulator, policy.guessed_worth, states, moves, left, keys)
         is_sound = np.isfinite(step.rewards) & np.isfinite(step.states).all(axis=0)

@@ -19,6 +19,8 @@ def innovations(
 ) -> np.ndarray:  # fmt: skip
     """(batch,) the reward and the successor's value under the first row of the (draws, batch)
     `keys`, less their mean under all."""
+    if simulator.is_deterministic:
+        return np.zeros(len(steps_to_go))
     draws = len(keys)
     step = simulator.step(np.tile(states, draws), np.tile(actions, draws), keys.ravel())
     left = np.tile((steps_to_go - 1).clip(min=0), draws) * ~step.terminal

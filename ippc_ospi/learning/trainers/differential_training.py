@@ -21,7 +21,7 @@ from ippc_ospi.learning.trainers import Replicable, Trainer
 from ippc_ospi.learning.trainers.initialisation import seeded
 from ippc_ospi.learning.twins import Experience, Lessons, Twins
 from ippc_ospi.policies.trained import TrainedPolicy
-from ippc_ospi.policies.values.greedy import Decisions, Fit, GreedyPolicy, GreedyValue
+from ippc_ospi.policies.values.greedy import Care, Decisions, Fit, GreedyPolicy, GreedyValue
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.compiler.grounding import range_of_fluent
 
@@ -35,16 +35,19 @@ class Hyperparameters:
     most_inputs: int = 400
     pairs: int = 128
     steps: int = 10  # of each, in an update
+    # A longer round is played fewer times, and each time must carry the values further back. So
+    # the steps grow in proportion to it, and the traces with its square.
+    usual_horizon: int = 90
     # A blank policy must neither drift far nor be held to its late consequences. So rounds are
     # cut and discounted at first, on a scale of so many steps, which grows with each update.
     first_steps: int = 4
     growth: float = 1.1
-    trace_decay: tuple[float, float] = (0.5, 0.3)  # λ; once the values settle, noise is the error
+    trace: tuple[float, float] = (2.0, 1.4)  # 1 / (1 - λ); once values settle, noise is the error
     parting: float = 0.2
     straying: tuple[float, float] = (0.4, 0.1)
     randomness: tuple[float, float] = (0.2, 0.02)
     spread: tuple[float, float] = (1.0, 0.5)
-    care: tuple[float, int, int] = (1 / 16, 2, 4)  # of the argmax, which is coarser than in play
+    care: Care = Care(1 / 16, passes=2, period=4)  # coarser than in play
     first_reach: float = 16.0  # of an action from its default
     segments: int = 8  # of each input's spline
     actor_segments: int = 3
@@ -103,7 +106,8 @@ class DifferentialTraining(Replicable):
         self._reaches = self._least_reaches.copy()
         rises = np.where(region.upper[0] > decisions.objective.defaults, 1, -1)
         self._actor.set_outputs(np.append(np.ones(size), 2 * rises))  # all leave their defaults
-        self._twins = Twins(simulator, hyper.pairs, context.rng)
+        self._stride = max(horizon / hyper.usual_horizon, 1)
+        self._twins = Twins(simulator, round(hyper.pairs / self._stride ** (2 / 3)), context.rng)
         self._unit, self._levels, self._updates = 1.0, np.zeros(horizon + 1), 0
 
     def _resume(self, fit: Fit) -> None:
@@ -121,18 +125,19 @@ class DifferentialTraining(Replicable):
         def now(pair: tuple[float, float]) -> float:
             return float(np.interp(progress, (0, 1), pair))
 
-        span = hyper.first_steps * hyper.growth ** min(self._updates, _GROWING_UPDATES)
+        growths = min(self._stride * self._updates, _GROWING_UPDATES)
+        span, steps = hyper.first_steps * hyper.growth**growths, round(self._stride * hyper.steps)
         policy = GreedyPolicy(self._decisions, self._fit(), hyper.care)
         exploration = Exploration(
-            hyper.parting, *map(now, (hyper.straying, hyper.randomness, hyper.spread))
+            hyper.parting / self._stride**1.5,
+            *map(now, (hyper.straying, hyper.randomness, hyper.spread)),
         )
-        experience, lessons = self._twins.play(policy, hyper.steps, 2 * span, exploration, deadline)
+        experience, lessons = self._twins.play(policy, steps, 2 * span, exploration, deadline)
         rate, self._updates = hyper.rate * (1.02 - progress), self._updates + 1
         values = np.zeros(experience.is_alive.shape)
         values[experience.is_alive] = policy.values(experience.inputs[experience.is_alive])
-        targets = experience.returns(
-            values, problem.discount * (1 - 1 / span), now(hyper.trace_decay)
-        )
+        decay = 1 - 1 / (self._stride**2 * now(hyper.trace))
+        targets = experience.returns(values, problem.discount * (1 - 1 / span), decay)
         self._fit_values(experience, values[:, 0], *targets, rate, now(hyper.averaging))
         self._fit_actor(lessons, rate)
 

@@ -35,8 +35,9 @@ class WholeRoundGradient(PathwisePolicyGradient):
     @classmethod
     def variants(cls, context: TrainingContext) -> list[Trainer]:
         simulator = context.simulator
-        constant = ConstantPolicy(simulator.useful_actions, context.constant_scores)
-        states = visited_states(simulator, constant, _SAMPLE, context.rng, context.deadline)[0]
-        features = with_logarithms(simulator, choose_features(simulator, states, 0), states)
-        encoder = context.encoder if context.start else Encoder(simulator, features)
-        return super().variants(dataclasses.replace(context, encoder=encoder))[:1]
+        if not context.start:
+            constant = ConstantPolicy(simulator.useful_actions, context.constant_scores)
+            states = visited_states(simulator, constant, _SAMPLE, context.rng, context.deadline)[0]
+            features = with_logarithms(simulator, choose_features(simulator, states, 0), states)
+            context = dataclasses.replace(context, encoder=Encoder(simulator, features))
+        return super().variants(context)[:1]

@@ -19,8 +19,18 @@ from ippc_ospi.simulator.compiler.incremental import IncrementalProgram
 from ippc_ospi.simulator.compiler.listing import listed, unlisted
 from ippc_ospi.simulator.compiler.program import Program
 
-_IN_PLAY = 1 / 64, 4, 1
 _PRICING_STEP = 0.02  # of the range in which a real has been met
+
+
+class Care(NamedTuple):
+    """Of the argmax; see `Effort`."""
+
+    precision: float = 1 / 64
+    passes: int = 4
+    period: int = 1
+
+
+_IN_PLAY = Care()
 
 
 class Decisions:
@@ -89,10 +99,7 @@ class Choice(NamedTuple):
 class GreedyPolicy(StoredPolicy):
     kind = "greedy"
 
-    def __init__(
-        self, decisions: Decisions, fit: Fit, care: tuple[float, int, int] = _IN_PLAY
-    ) -> None:
-        """`care` is the precision, the passes and the period of the argmax's `Effort`."""
+    def __init__(self, decisions: Decisions, fit: Fit, care: Care = _IN_PLAY) -> None:
         self.decisions, self.fit = decisions, fit
         self.effort = Effort(fit.steps, fit.reaches, *care)
         self.cost = decisions.objective.cost

@@ -92,7 +92,7 @@ class Graph:
         return self._node(distribution, parameters, identity, DRAWS[distribution], CHANCE)
 
     def table(self, index: int, entries: Sequence[float]) -> int:
-        """`entries[index]`, for an index that is a small natural number."""
+        """`entries[index]`, for an index that is a natural number within them."""
         inner = self[index]
         if inner.operation == "constant":
             return self.constant(entries[int(inner.value)])

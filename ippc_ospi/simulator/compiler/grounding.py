@@ -223,14 +223,23 @@ class Grounder:
             distinct, positions = np.unique(index, return_inverse=True)
             nodes = [self.graph[node] for node in distinct.tolist()]
             if any(node.operation != "constant" for node in nodes):
-                cases, fixed = {}, list(indices)
+                cases, fixed = [], list(indices)
                 for number in range(tensor.shape[axis]):
                     fixed[axis] = self._constants(number).reshape([1] * index.ndim)
-                    cases[number] = self._lookup(tensor, fixed)
-                return self._cases(index, cases, cases.pop(0))
+                    cases.append(self._lookup(tensor, fixed))
+                return self._indexed(index, cases)
             values = np.array([int(node.value) for node in nodes])
             numbers.append(values[positions.ravel()].reshape(index.shape))
         return np.asarray(tensor[tuple(numbers)])
+
+    def _indexed(self, index: np.ndarray, cases: list[np.ndarray]) -> np.ndarray:
+        """`cases[index]`. Constants make a table, however many they are."""
+        g, rows = self.graph, np.stack(np.broadcast_arrays(index, *cases), axis=-1)
+        if any(g[node].operation != "constant" for node in np.unique(rows[..., 1:]).tolist()):
+            return self._cases(index, dict(enumerate(cases[1:], start=1)), cases[0])
+        flat = rows.reshape(-1, len(cases) + 1).tolist()
+        tables = [g.table(own, [g[node].value for node in entries]) for own, *entries in flat]
+        return np.reshape(tables, rows.shape[:-1])
 
     def _cases(
         self, index: np.ndarray, cases: dict[int, np.ndarray], otherwise: np.ndarray

@@ -51,6 +51,7 @@ class Opcode(IntEnum):
     TO_REAL = auto()
     EITHER = auto()  # constant b + 1 where a is true, else constant b
     TABLE = auto()  # constant b + a
+    WIDE_TABLE = auto()  # the same where a is real, and at most the number c
     SELECT = auto()
     ADD = auto()
     SUB = auto()
@@ -233,6 +234,9 @@ def _real_result(
     elif op == Opcode.TABLE:
         for i in range(LANES):
             R[t, i] = constants[b + B[a, i]]
+    elif op == Opcode.WIDE_TABLE:
+        for i in range(LANES):
+            R[t, i] = constants[b + np.uint32(min(R[a, i], c) if R[a, i] > 0 else 0)]
     elif op == Opcode.SELECT:
         for i in range(LANES):
             then, otherwise = R[b, i], R[c, i]

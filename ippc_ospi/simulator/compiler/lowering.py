@@ -138,6 +138,9 @@ class Lowering:
         return self._emit(Opcode[operation.upper()], *[self._in(REAL, n) for n in operands])
 
     def _table(self, node: Node, wanted: int) -> Register:
+        if not self.graph[node.operands[0]].range.is_byte:
+            index, offset = self._in(REAL, node.operands[0]), self._offset(node.value)
+            return self._emit(Opcode.WIDE_TABLE, index, offset, len(node.value) - 1)
         index, entries = self._in(BYTE, node.operands[0]), node.value
         if wanted == BYTE and node.range.is_boolean:
             # One run of ones, or of zeros, is a range test; byte arithmetic wraps around.
