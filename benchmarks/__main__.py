@@ -8,7 +8,7 @@ from benchmarks.harness import manual, provenance
 from benchmarks.harness.benchmark import ROOT, Benchmark, Run
 from benchmarks.performance import scaling, speed
 from benchmarks.rewards import airline, competitions, coupled, large, library, textbook, transfer
-from benchmarks.search import deterministic, paper, repair
+from benchmarks.search import deterministic, paper, repair, tree
 from ippc_ospi.errors import InputError, OspiError, suggestion
 from ippc_ospi.experiments.bench import available_cores
 
@@ -28,6 +28,7 @@ BENCHMARKS = {
         competitions.IPPC2023,
         library.BENCHMARK,
         repair.BENCHMARK,
+        tree.BENCHMARK,
         deterministic.BENCHMARK,
         paper.BENCHMARK,
         speed.BENCHMARK,

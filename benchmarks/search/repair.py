@@ -1,119 +1,127 @@
-"""How much of a poor policy's regret the search removes, with no learning and no tables.
+"""How much of a poor policy's regret a session removes, with no tables.
 
 The share is the referee's mean less the policy's, over the mark less the policy's.
 """
 
-import io
-from collections.abc import Sequence
-from statistics import fmean, median
+from statistics import median
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from benchmarks.harness.benchmark import Benchmark, Job, Report, Run
-from benchmarks.harness.sessions import audited_gain, play, recorded, reward
+from benchmarks.harness.sessions import play, recorded, reward
 from benchmarks.harness.tables import table
-from benchmarks.problems import MARKS, TEXTBOOK, textbook_problem
-from ippc_ospi import Config
+from benchmarks.harness.training import figures
+from benchmarks.problems import COUPLED, COUPLED_MARKS, MARKS, TEXTBOOK
+from benchmarks.search.tree import greedy_gain
+from ippc_ospi import Batched, Config, Problem, load_problem
 from ippc_ospi.agent.config import Options
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.policies.rollouts import round_returns
 from ippc_ospi.simulator.noise import random_keys
 
-ROUGH = ("inventory20", "jobs40", "lost_sales10", "crews30", "fleet30", "lqr10")
-ONE_LINERS = {
-    "inventory1, order 5": lambda state: {"order___p1": min(5, 60 - state["stock___p1"])},
-    "jobs40, first unfinished": lambda state: next(
-        ({key.replace("done", "work"): True} for key, done in state.items() if not done), {}
-    ),
-}
-ROUNDS, CLOCK, SEED = 20, 60, 3061
-PACES, PACED_ROUNDS = (0.01, 0.2), 5  # seconds a step
+
+class Case(NamedTuple):
+    rounds: int
+    seconds: int
+    file: str | None
 
 
-def _case(name: str) -> str:
-    return name.partition(",")[0]
+POOR = dict.fromkeys(("appointments", "gas_storage", "joint_order"), Case(50, 120, "poor"))
+ROUGH = dict.fromkeys(
+    ("inventory20", "jobs40", "lost_sales10", "crews30", "fleet30", "lqr10"), Case(20, 60, "rough")
+)
+CASES = POOR | ROUGH | {"outbreak": Case(30, 60, None)}
+SEEDS, _ALONE_ROUNDS = (3311, 3312, 3313), 4000
 
 
-def session(job: tuple[str, float | None]) -> Record:
-    name, pace = job
-    problem, own = textbook_problem(_case(name)), ONE_LINERS.get(name)
-    file = None if own else TEXTBOOK / name / "rough.safetensors"
-    config = Config(learning={"share": 0})
-    terms = (PACED_ROUNDS, pace * PACED_ROUNDS * problem.horizon) if pace else (ROUNDS, CLOCK)
-    result = play(problem, *terms, Options(config=config, policy=file, own_policy=own, seed=SEED))
-    policy, keys = (
-        result.player.strategy.given.policy,
-        random_keys(np.random.default_rng(SEED), 8000),
-    )
-    return recorded(result) | {"alone": round_returns(result.player.simulator, policy, keys).mean()}
+def most_contacts(problem: Problem) -> Batched:
+    """For outbreak: isolate the sick, and vaccinate the susceptible, who have the most contacts."""
+    facts = problem.initial_values
+    contacts = np.sum(facts["CONTACT"], axis=1)
+
+    def first(are_eligible: np.ndarray, count: int) -> np.ndarray:
+        ranks = np.argsort(-contacts * are_eligible, axis=1, kind="stable").argsort(axis=1)
+        return are_eligible & (ranks < count)
+
+    def rule(observations: np.ndarray) -> np.ndarray:
+        stages = observations.reshape(len(observations), len(contacts), -1) > 0
+        susceptible, _, sick, _ = np.moveaxis(stages, 2, 0)
+        return np.hstack([first(susceptible, facts["DOSES"]), first(sick, facts["BEDS"])])
+
+    return Batched(rule)
+
+
+def session(job: tuple[str, int, dict[str, Any]]) -> Record:
+    (name, seed, learning), case = job, CASES[job[0]]
+    folder = (TEXTBOOK if name in ROUGH else COUPLED) / name
+    problem, config = load_problem(folder), Config(learning={"exact": False} | learning)
+    file, own = (folder / f"{case.file}.safetensors", None) if case.file else (None, most_contacts)
+    options = Options("search", file, config, 1, seed, True, own and own(problem))
+    result = play(problem, case.rounds, case.seconds, options)
+    strategy, simulator = result.player.strategy, result.player.simulator
+    keys = random_keys(np.random.default_rng(seed), _ALONE_ROUNDS)
+    tree = strategy.gain(over_given=False)
+    return recorded(result) | {
+        "alone": figures(round_returns(simulator, strategy.given.policy, keys)),
+        "by_round": strategy.gains_by_round(),
+        "tree": tree and [tree.mean, tree.error, tree.count],
+        "greedy": greedy_gain(simulator, strategy.base, seed),
+    }
 
 
 def measure(run: Run) -> None:
-    jobs: dict[str, Job] = {name: (session, (name, None)) for name in (*ROUGH, *ONE_LINERS)}
-    jobs |= {f"{name} at {pace}": (session, (name, pace)) for pace in PACES for name in ROUGH}
-    run.jobs(jobs)
+    jobs: dict[str, Job] = {
+        f"{name} {seed}": (session, (name, seed, {})) for seed in SEEDS for name in CASES
+    }
+    run.jobs(jobs | {f"{name} alone": (session, (name, SEEDS[0], {"share": 0})) for name in ROUGH})
 
 
 def _regret(name: str, record: Record) -> float:
-    return float(MARKS[_case(name)]["mark"]) - record["alone"]
+    return float((MARKS | COUPLED_MARKS)[name]["mark"]) - record["alone"][0]
+
+
+def _share(found: Estimate, regret: float) -> Estimate:
+    return Estimate(found.mean / regret, found.error / regret, found.count)
 
 
 def _removed(name: str, record: Record) -> Estimate:
-    return Estimate.of((np.array(record["rewards"]) - record["alone"]) / _regret(name, record))
-
-
-def _audited(name: str, record: Record) -> Estimate:
-    """The same share from the session's audits, which leave out the luck of its rounds."""
-    gain, regret = audited_gain(record), _regret(name, record)
-    return Estimate(gain.mean / regret, gain.error / regret, gain.count)
+    if (earned := reward(record)) is None:
+        return Estimate(-np.inf, 0, 0)
+    return _share(earned - Estimate(*record["alone"]), _regret(name, record))
 
 
 def _percent(share: Estimate) -> str:
-    return f"{share.mean:.0%} ± {share.ci95:.0%}"
+    return f"{share.mean:z.0%} ± {share.ci95:.0%}" if share.ci95 >= 0 else f"{share.mean:z.0%}"
 
 
-def _mean(shares: Sequence[Estimate]) -> str:
-    error = np.linalg.norm([share.error for share in shares]) / len(shares)
-    return f"{fmean(share.mean for share in shares):z.0%} ± {2 * error:.0%}"
-
-
-def _plot(shares: dict[str, list[Estimate]]) -> bytes:
-    figure, image = Figure((6, 3.2), layout="constrained"), io.BytesIO()
-    axes = figure.subplots()
-    for name, own in shares.items():
-        means, errors = [100 * s.mean for s in own], [100 * s.error for s in own]
-        axes.errorbar(PACES, means, errors, marker="o", capsize=2, label=name)
-    axes.set(xscale="log", xlabel="Seconds a step", ylabel="Regret removed\n(% ± standard error)")
-    axes.set_xticks(PACES, map(str, PACES))
-    axes.minorticks_off()
-    figure.legend(loc="outside right", frameon=False)
-    figure.savefig(image, format="png", dpi=100)
-    return image.getvalue()
+def _first_round(record: Record) -> float:
+    first, *later = record["by_round"]
+    return float(first / np.mean(later))
 
 
 def report(run: Run) -> Report:
-    records = run.records()
-    shares = {name: _removed(name, records[name]) for name in (*ROUGH, *ONE_LINERS)}
-    audits = {name: _audited(name, records[name]) for name in shares}
-    rows = [
-        [name, f"{records[name]['alone']:.5g}", reward(records[name]) or "failed",
-         _percent(shares[name]), _percent(audits[name])]
-        for name in shares
-    ]  # fmt: skip
-    paced = {name: [_removed(name, records[f"{name} at {p}"]) for p in PACES] for name in ROUGH}
-    means = [
-        f"{_mean(own)} at {pace} s a step"
-        for pace, own in zip(PACES, zip(*paced.values(), strict=True), strict=True)
-    ]
-    refereed, audited = (median(own[name].mean for name in ROUGH) for own in (shares, audits))
-    text = table(["Case", "Policy alone", "With search", "Regret removed", "By the audits"], rows)
-    text += f"\n**The median of the first six is {refereed:.0%}, and {audited:.0%} by the audits.**"
-    text += f" Over {PACED_ROUNDS} rounds, their mean is {', and '.join(means)}.\n"
-    return {"repair": text, "more-time.png": _plot(paced)}
+    records, rows, middles = run.records(), [], dict[str, float]()
+    for name in CASES:
+        own = [records[f"{name} {seed}"] for seed in SEEDS]
+        worst, middle, _ = sorted(own, key=lambda record: _removed(name, record).mean)
+        middles[name], regret = _removed(name, middle).mean, _regret(name, middle)
+        parts = (middle[key] for key in ("gain", "greedy", "tree"))
+        rows.append([
+            name, f"{middle['alone'][0]:.5g}", _percent(_removed(name, middle)),
+            _percent(_removed(name, worst)), f"{median(map(_first_round, own)):.2f}",
+            *(part and _percent(_share(Estimate(*part), regret)) for part in parts),
+            _percent(_removed(name, records[f"{name} alone"])) if name in ROUGH else None,
+        ])  # fmt: skip
+    header = ["Case", "Policy alone", "Regret removed", "Worst seed", "First round"]
+    header += ["By the audits", "Greedy adds", "Tree adds", "With no learning"]
+    poor, rough = (median(middles[name] for name in names) for names in (POOR, ROUGH))
+    unlearned = median(_removed(name, records[f"{name} alone"]).mean for name in ROUGH)
+    verdict = f"The median is {poor:.0%} over the first three, and {rough:.0%} over the next six"
+    return {"repair": f"{table(header, rows)}\n**{verdict} ({unlearned:.0%} with no learning).**\n"}
 
 
 BENCHMARK = Benchmark(
-    "repair", "The regret of poor policies that the search removes", 17, measure, report
+    "repair", "The regret of poor policies that a session removes", 55, measure, report
 )

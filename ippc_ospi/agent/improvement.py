@@ -16,7 +16,7 @@ from ippc_ospi.deadline import Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate, compare
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.rollouts import following, returns
-from ippc_ospi.search.audit import Gains
+from ippc_ospi.search.audit import Lead
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.noise import random_keys
@@ -41,7 +41,8 @@ class Improvement:
         self.given, self._simulator, self._rng = given, simulator, rng
         self._playing, self._round = given.policy, 0
         self._states: dict[Change, np.ndarray] = {}
-        self._rounds: dict[Change, list[int]] = defaultdict(list)
+        self._rounds: dict[Change, list[int]] = defaultdict(list)  # until its lead is known
+        self._leads: list[Lead] = []
 
     def better(self, learned: BasePolicy, deadline: Deadline) -> BasePolicy:
         """The learned policy if it earns significantly more, and otherwise the user's."""
@@ -62,14 +63,15 @@ class Improvement:
             self._states.setdefault(change, states)  # only that at a round's start comes twice
             self._rounds[change].append(number)
 
-    def audit(self, gains: Gains, deadline: Deadline) -> None:
-        """On fresh noise, after the session."""
+    def leads(self, deadline: Deadline) -> list[Lead]:
+        """Of each change, on fresh noise, after the session."""
         problem = self._simulator.problem
         for change in list(self._rounds):
             own = deadline.within(deadline.seconds_left / 2 / len(self._rounds))
             lead = self._lead(change, self._states[change], _MOST_PAIRS, own)
             weight = problem.discount ** (problem.horizon - change[2])
-            gains.add_to_each(self._rounds.pop(change), lead, weight)
+            self._leads.append(Lead(self._rounds.pop(change), lead, weight))
+        return self._leads
 
     @np.errstate(over="ignore", invalid="ignore")  # a bad real action can blow a state up
     def _lead(

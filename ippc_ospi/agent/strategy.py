@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import time
 
 import numpy as np
@@ -10,15 +11,17 @@ from ippc_ospi.agent.base_policy import BasePolicy
 from ippc_ospi.agent.clock import STEPS_TO_MEASURE, Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.improvement import Improvement, is_wanted
+from ippc_ospi.agent.leaf_values import with_leaf_values
 from ippc_ospi.agent.listener import Listener, once
 from ippc_ospi.agent.own import own_policy, settings_for, with_own_leaf
 from ippc_ospi.agent.training import Training
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.learning.context import CannotLearn
-from ippc_ospi.learning.surrogate import learn_surrogate
 from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
+from ippc_ospi.policies.files import load_policy
 from ippc_ospi.policies.joined import Joined
+from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.search import Search
 from ippc_ospi.search.assembly import Session, assemble
 from ippc_ospi.search.decision import Decision
@@ -27,8 +30,9 @@ from ippc_ospi.workers import Workers
 
 _MOST_NODES_TO_SEND = 200_000  # about a second
 _LAST_AUDIT_SECONDS = 5.0  # off the clock
-_SURROGATE_SHARE = 0.35  # of the share for learning
-_SURROGATE_SECONDS = 2.0, 60.0  # least and most
+_VALUES_SHARE = 0.35  # of the share for learning
+_VALUES_SECONDS = 2.0, 60.0  # least and most
+_REHEARSAL_SHARE = 0.12  # of the spare time, at most, for each policy that is searched around
 
 
 class Strategy:
@@ -40,11 +44,10 @@ class Strategy:
     ) -> None:  # fmt: skip
         self._options, self._clock, self._listener, self._rng = options, clock, listener, rng
         self._tell = once(listener.notice)
-        self._session = Session(
-            workers, self._tell, clock.for_selection, lambda: clock.rounds - clock.rounds_played
-        )
+        self._session = Session(workers, self._tell, clock.for_selection)
         self.learning_seconds, self.search_seconds, self.departures = 0.0, 0.0, 0
         self.lateness = 0.0  # of the latest decision, past its deadline
+        self.headrooms: list[float] = []  # of each step, discounted; see `Decision.headroom`
         self._is_mid_round = False
 
     def set_up(self, simulator: Simulator, may_learn: bool, stop: Deadline) -> None:
@@ -54,7 +57,7 @@ class Strategy:
         self.training: Training | None = None
         self._search: Search | None = None
         self._selected: BasePolicy | None = None  # the latest choice, which may not play yet
-        self._is_adopted, self._may_imitate = True, False
+        self._is_adopted, self._lacks_values, self._is_rehearsed = True, False, True
         self._improvement: Improvement | None = None
         if options.agent == "random":
             self.base = BasePolicy(RandomPolicy(simulator.legal_actions, self._rng), "random")
@@ -63,10 +66,10 @@ class Strategy:
             if is_wanted(options, simulator):
                 self._improve(self.base, stop)
         elif options.agent != "noop" and may_learn:
-            self.training = training = self._training(options, stop)
-            given = training.trained if options.policy and is_wanted(options, simulator) else None
-            if given and not given.policy.is_optimal and given.seconds < self._clock.time_allowed:
+            if given := self._improvable_file():
                 self._improve(BasePolicy.of(given, "file"), stop)
+            else:
+                self.training = self._training(options, stop)
 
     @property
     def given(self) -> BasePolicy:
@@ -83,10 +86,11 @@ class Strategy:
         start = time.perf_counter()
         if training := self.training:
             self._train(training)
-        if self._may_imitate and self._clock.steps_played >= STEPS_TO_MEASURE:
-            self._imitate()
-        elif not training:
-            return 0.0
+        if self._clock.steps_played >= STEPS_TO_MEASURE:
+            if self._lacks_values and (not training or training.is_over):
+                self._fit_leaf_values()
+            if not self._is_rehearsed:
+                self._rehearse()
         self.learning_seconds += (seconds := time.perf_counter() - start)
         return seconds
 
@@ -102,6 +106,7 @@ class Strategy:
             improvement.follow(self.base.policy, states, steps_to_go, self._session.gains.rounds)
         search, is_first, self._is_mid_round = self._search, not self._is_mid_round, True
         self.lateness = 0.0
+        self.headrooms.append(math.inf)
         if search is None:
             return None, 0.0
         deadline = self._deadline(search, steps_to_go, is_first)
@@ -112,6 +117,10 @@ class Strategy:
             self._search = None
             self._tell(f"the search failed ({error!r}); playing on with the policy")
             return None, 0.0
+        if decision and decision.headroom < math.inf:
+            problem = self._simulator.problem
+            weight = problem.discount ** (problem.horizon - steps_to_go)
+            self.headrooms[-1] = weight * decision.headroom
         if not (has_time or decision):
             self._tell("time is short, so some steps are played without search")
         self.lateness = max(-deadline.seconds_left, 0.0) * has_time
@@ -131,18 +140,23 @@ class Strategy:
         except Exception as error:
             self._tell(f"the given policy failed ({error!r}); playing on with the learned one")
 
-    def gain(self) -> Estimate | None:
-        """Of the search over its policy, a round. None if the audits cannot be finished."""
+    def gain(self, over_given: bool = True) -> Estimate | None:
+        """Of the search a round, over the given policy or else over whichever one was playing.
+        None if the audits cannot be finished."""
         deadline, policy = NEVER.within(_LAST_AUDIT_SECONDS, grace=0), self.base.policy
         is_repeated = self._simulator.is_deterministic and not policy.is_random
         is_settled = policy.is_optimal and not self.departures
         with contextlib.suppress(OutOfTime):
             for audit in self._session.audits:
                 audit.finish(deadline)
-            if self._improvement:
-                self._improvement.audit(self._session.gains, deadline)
-            return self._session.gains.estimate(is_certain=is_repeated or is_settled)
+            leads = self._improvement.leads(deadline) if self._improvement and over_given else []
+            return self._session.gains.estimate(is_repeated or is_settled, leads)
         return None
+
+    def gains_by_round(self) -> list[float]:
+        """The parts of `gain`, once that is known."""
+        leads = self._improvement.leads(NEVER) if self._improvement else []
+        return [*map(float, self._session.gains.by_round(leads))]
 
     def _training(self, options: Options, stop: Deadline) -> Training:
         simulator, workers = self._simulator, self._session.workers
@@ -152,6 +166,15 @@ class Strategy:
             workers.close()
         workers.share(simulator)
         return Training(simulator, options, self._clock, self._listener, stop, workers)
+
+    def _improvable_file(self) -> TrainedPolicy | None:
+        """The policy that the user names, if the session may learn a better one."""
+        options, simulator = self._options, self._simulator
+        if not (options.policy and is_wanted(options, simulator)):
+            return None
+        given = load_policy(options.policy, simulator, notify=self._tell)
+        has_had_time = given.seconds >= self._clock.time_allowed
+        return None if given.policy.is_optimal or has_had_time else given
 
     def _improve(self, given: BasePolicy, stop: Deadline) -> None:
         self._tell("learning a policy that may join the given one; `learning.share = 0` stops that")
@@ -166,25 +189,32 @@ class Strategy:
             self._adopt(self._selected)
             self._is_adopted = True
 
-    def _imitate(self) -> None:
-        """Give a slow base policy a surrogate, once no other can replace it."""
-        if self.training and not self.training.is_over:
-            return
-        self._may_imitate, base, simulator = False, self.base, self._simulator
-        share = _SURROGATE_SHARE * self._options.config.learning.share
-        deadline = self._clock.allowing(min(share * self._clock.spare, _SURROGATE_SECONDS[1]))
-        if deadline.seconds_left < _SURROGATE_SECONDS[0]:
+    def _fit_leaf_values(self) -> None:
+        """Once no other policy can replace this one."""
+        self._lacks_values, share = False, _VALUES_SHARE * self._options.config.learning.share
+        deadline = self._clock.allowing(min(share * self._clock.spare, _VALUES_SECONDS[1]))
+        if deadline.seconds_left < _VALUES_SECONDS[0]:
             return
         try:
-            if found := learn_surrogate(simulator, base.policy, self._rng, deadline):
-                self.base = dataclasses.replace(
-                    BasePolicy.of(found, base.source), policy=base.policy, surrogate=found.policy
-                )
+            if found := with_leaf_values(self._simulator, self.base, self._rng, deadline):
+                self.base = found
                 self._assemble()
+                if self.training:
+                    self.training.keep_values(found)
         except (OutOfTime, CannotLearn):
             return
         except Exception as error:
-            self._tell(f"imitating the policy failed ({error!r}); playing on without that")
+            self._tell(f"fitting leaf values failed ({error!r}); playing on without them")
+
+    def _rehearse(self) -> None:
+        self._is_rehearsed, clock = True, self._clock
+        try:
+            if self._search:
+                self._search.begin_round(clock.seconds_a_step())
+                self._search.rehearse(clock.allowing(_REHEARSAL_SHARE * clock.spare))
+        except Exception as error:
+            self._search = None
+            self._tell(f"the search failed ({error!r}); playing on with the policy")
 
     def _best_policy(self, training: Training) -> BasePolicy:
         try:
@@ -204,7 +234,7 @@ class Strategy:
         self._settings = settings_for(options.config.search, base, options.own_leaf is not None)
         is_searched = options.agent == "search" and base.policy.is_searchable
         is_open = self._settings.leaves_shape_open and not self._settings.samples
-        self._may_imitate = is_searched and is_open and not base.horizon_errors
+        self._lacks_values = is_searched and is_open and not base.horizon_errors
         if is_searched:
             self._assemble()
 
@@ -216,6 +246,7 @@ class Strategy:
             base.horizon_errors, session=self._session, surrogate=base.surrogate,
         )  # fmt: skip
         self._search.begin_round(self._clock.seconds_a_step())
+        self._is_rehearsed = bool(self._settings.samples)  # a fixed amount rehearses by itself
 
     def _search_pays(self) -> bool:
         """True while it is too early to tell."""

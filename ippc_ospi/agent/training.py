@@ -16,6 +16,8 @@ from ippc_ospi.learning.context import CannotLearn
 from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.log import LogEntry
 from ippc_ospi.policies.cache import remember
+from ippc_ospi.policies.trained import TrainedPolicy
+from ippc_ospi.policies.values.policy_value import PolicyValue
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.workers import Workers
 
@@ -108,17 +110,32 @@ class Training:
         is_new = self.source == "learned" and learner.seconds > self._kept
         if is_new and (learner.updates or learner.is_finished) and self.settings.network == "auto":
             self._kept = learner.seconds
-            deadline = self.clock.for_selection() if self.clock.steps_left else _off_the_clock()
-            try:
-                if trained := learner.result(calibrate=False):
-                    remember(trained, self.simulator, deadline)
-            except InputError as error:
-                self.listener.notice(f"the policy was not cached: {error}")
+            if trained := learner.result(calibrate=False):
+                self._cache(trained)
+
+    def keep_values(self, base: BasePolicy) -> None:
+        """If they were fitted to the learned or cached policy, they are cached with it."""
+        best, is_cached = self._learner.best, self.source == "cached" or self._kept > 0
+        if (
+            best
+            and best.policy is base.policy
+            and isinstance(base.value, PolicyValue)
+            and is_cached
+        ):
+            errors = base.horizon_errors or {}
+            self._cache(dataclasses.replace(best, value=base.value, horizon_errors=errors))
 
     def teach_domain(self) -> None:
         """After a session that has learned something."""
         if self._kept and self._learner.best:
             self._warm_start.teach(self._learner.best)
+
+    def _cache(self, trained: TrainedPolicy) -> None:
+        deadline = self.clock.for_selection() if self.clock.steps_left else _off_the_clock()
+        try:
+            remember(trained, self.simulator, deadline)
+        except InputError as error:
+            self.listener.notice(f"the policy was not cached: {error}")
 
     def _solve(self) -> None:
         learner, clock = self._learner, self.clock

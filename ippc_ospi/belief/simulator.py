@@ -17,13 +17,14 @@ from ippc_ospi.belief.filters.factored import FactoredFilter
 from ippc_ospi.belief.filters.particle import ParticleFilter
 from ippc_ospi.belief.network import TwoSliceNetwork
 from ippc_ospi.belief.particles import ParticleUpdate
-from ippc_ospi.belief.summary import CHANCE_RANGE, DEVIATION, Summary
+from ippc_ospi.belief.summary import DEVIATION, Summary
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.simulator import ActionSpace, Simulator, Transitions, noise
 from ippc_ospi.simulator.analysis.forecast import forecast_nodes
 from ippc_ospi.simulator.analysis.relevance import irrelevant_reals
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.compiler.graph import ACTION, ZERO, NotCompilable
+from ippc_ospi.simulator.compiler.operations import CHANCE_RANGE
 
 _FILTER_SHARE = 0.7  # of the time left for compiling
 _FEWEST_WORLD_STATES = 256

@@ -13,9 +13,7 @@ import numpy as np
 from ippc_ospi.kernels import kernel
 from ippc_ospi.problem import Layout, Problem
 from ippc_ospi.problem.layout import Fluent
-from ippc_ospi.simulator.compiler.operations import Range
 
-CHANCE_RANGE = Range(0, 1, False)
 MEAN, DEVIATION = -1, -2
 DEVIATION_SUFFIX = ".sd"
 

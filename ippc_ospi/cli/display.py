@@ -125,12 +125,23 @@ def summary_text(summary: dict[str, Any]) -> str:
                 "95% interval, from rollouts of its departures",
             )
         lines.append(f"  its gain      {gain['mean']:+.4g}{interval} a round ({note})")
+    if (removed := summary["regret_removed"]) is not None:
+        bounded = "" if summary["optimum"] is not None else "at least "
+        lines.append(f"  regret        the search removed {bounded}{removed:z.0%} of the policy's")
+    if (found := summary["ruled_out"]) and summary["optimum"] is None:
+        lines.append(f"  ruled out     {_ruled_out_text(**found)}")
     lines.append(
         f"  time          {seconds['total']:.1f} s: compiling {seconds['compiling']:.1f}, learning "
         f"{seconds['learning']:.1f}, search {seconds['search']:.1f}, "
         f"server and the rest {seconds['other']:.1f}"
     )
     return "\n".join(lines)
+
+
+def _ruled_out_text(gain: float | None, steps: float) -> str:
+    if gain is None:
+        return f"nothing: only {steps:.0%} of the steps had enough samples to bound a gain"
+    return f"a further gain above {gain:.3g} a round from the actions tried ({steps:.0%} of steps)"
 
 
 def gap_text(result: dict[str, Any], reward: float | None) -> tuple[str, str] | None:

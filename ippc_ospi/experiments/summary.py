@@ -1,5 +1,6 @@
 """What a finished session came to, as plain data."""
 
+import math
 from typing import Any
 
 from ippc_ospi.competition.client import SessionResult
@@ -7,6 +8,8 @@ from ippc_ospi.estimates import Estimate
 from ippc_ospi.exact.claims import Bound
 from ippc_ospi.experiments.refereed import policy_actor, quick_rewards
 from ippc_ospi.non_finite import for_json, or_none
+
+_MOSTLY = 0.5
 
 
 def summarise(result: SessionResult) -> dict[str, Any]:
@@ -21,7 +24,9 @@ def summarise(result: SessionResult) -> dict[str, Any]:
     is_wanted, act = has_policy and not result.fault, policy_actor(strategy.given.policy)
     seed = player.options.seed
     alone = Estimate.of(quick_rewards(player.simulator, act, seed) if is_wanted else [])
-    gain = strategy.gain() if is_wanted and player.options.agent == "search" else None
+    is_searched = is_wanted and player.options.agent == "search"
+    gain = strategy.gain() if is_searched else None
+    is_sampled = is_searched and not player.simulator.is_deterministic
     return {
         "instance": result.instance,
         "agent": player.options.agent,
@@ -39,6 +44,8 @@ def summarise(result: SessionResult) -> dict[str, Any]:
             "standard_error": or_none(gain.error),
             "ci95": or_none(gain.error and gain.ci95),
         },
+        "regret_removed": _regret_removed(gain, alone, result.bound),
+        "ruled_out": ruled_out(strategy.headrooms, len(result.rewards)) if is_sampled else None,
         "policy": {
             "source": strategy.given.source,
             "joined_by": strategy.base.source if strategy.is_joined else None,
@@ -54,6 +61,21 @@ def summarise(result: SessionResult) -> dict[str, Any]:
             "other": result.seconds - thinking,
         },
     }  # fmt: skip
+
+
+def _regret_removed(gain: Estimate | None, alone: Estimate, bound: Bound | None) -> float | None:
+    """Under a bound that is not the optimum, at least so much. None if the regret is in doubt."""
+    if not (gain and bound and bound.value - alone.mean > 2 * alone.ci95 + 1e-9):
+        return None
+    return or_none(min(gain.mean / (bound.value - alone.mean), 1))
+
+
+def ruled_out(headrooms: list[float], rounds: int) -> dict[str, float | None]:
+    """The largest further gain a round from the actions that the search tried, judging by the share
+    of steps that had enough samples."""
+    known = [own for own in headrooms if own < math.inf]
+    share = len(known) / max(len(headrooms), 1)
+    return {"gain": sum(known) / share / rounds if share >= _MOSTLY else None, "steps": share}
 
 
 def bound_keys(bound: Bound | None) -> dict[str, float | None]:

@@ -76,6 +76,7 @@ def remember(
         return
     except InputError:  # there is none, or it is damaged
         pass
+    rivals.sort(key=lambda rival: rival.value is None)  # so that leaf values win a tie
     best = rivals[_best(rivals, simulator, deadline)]
     # The winner has outlasted the longest training, which no session then needs to repeat.
     seconds = max(rival.seconds for rival in rivals)

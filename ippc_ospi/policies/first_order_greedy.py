@@ -46,7 +46,7 @@ class FirstOrderGreedy(StoredPolicy):
         scores = np.zeros((self.simulator.coding.score_count, len(steps_to_go)), np.float32)
         for column, left in enumerate(steps_to_go.tolist()):
             gains = self.gains(states[:, column], min(self.steps, left))
-            scores[: len(gains), column] = np.where(gains == 0, -1e-6, gains)
+            scores[: len(gains), column] = scores_of_gains(gains)
         return self.simulator.useful_actions.propose(states, scores, count)
 
     @usual_torch()
@@ -70,6 +70,11 @@ class FirstOrderGreedy(StoredPolicy):
     @classmethod
     def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
         return cls(simulator, header["policy"]["steps"]), None
+
+
+def scores_of_gains(gains: np.ndarray) -> np.ndarray:
+    """An atom that gains nothing is left out."""
+    return np.where(gains == 0, -1e-6, gains).astype(np.float32)
 
 
 def _tensors(layout: Layout, vector: torch.Tensor) -> dict[str, torch.Tensor]:

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.policies.first_order_greedy import scores_of_gains
 from ippc_ospi.policies.storage import Header, StoredPolicy, Tensors
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.gradients.mean_field import MeanField
@@ -40,12 +41,12 @@ class MeanFieldPlanning(StoredPolicy):
         for iteration in range(self.iterations - 1):
             plans += 2 / (iteration + 2) * (self._vertices(states, gradients) - plans)
             gradients = self._field.gradients(states, plans, weights)
-        return simulator.useful_actions.propose(states, _scores(gradients[0]), count)
+        return simulator.useful_actions.propose(states, scores_of_gains(gradients[0]), count)
 
     def _vertices(self, states: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """The atoms of the best action for each step. What is legal now stands for what will be."""
         simulator, (steps, atoms, batch) = self.simulator, gradients.shape
-        scores = _scores(np.hstack(list(gradients)))
+        scores = scores_of_gains(np.hstack(list(gradients)))
         found = simulator.legal_actions.propose(np.tile(states, steps), scores, 1)
         taken = np.zeros((atoms, steps * batch))
         taken[:, found.owners] = simulator.coding.atoms_in(found.actions)
@@ -61,8 +62,3 @@ class MeanFieldPlanning(StoredPolicy):
         return cls(
             simulator, NEVER, header["policy"]["steps"], header["policy"]["iterations"]
         ), None
-
-
-def _scores(gradients: np.ndarray) -> np.ndarray:
-    """An atom that gains nothing is left out."""
-    return np.where(gradients == 0, -1e-6, gradients).astype(np.float32)

@@ -16,9 +16,10 @@ from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.policies.storage import StoredPolicy
 from ippc_ospi.policies.tables import TablePolicy, TableValue
 from ippc_ospi.policies.values.greedy import GreedyValue
+from ippc_ospi.policies.values.policy_value import PolicyValue
 from ippc_ospi.simulator import Simulator
 
-StoredValue = ValueModel | TableValue | GreedyValue
+StoredValue = ValueModel | TableValue | GreedyValue | PolicyValue
 
 _BELIEFS_TO_CHECK = 1024
 
@@ -51,8 +52,8 @@ class TrainedPolicy:
     @property
     def networks(self) -> tuple[NeuralPolicy, NeuralValue | None] | None:
         """Those that can be trained further."""
-        if isinstance(self.policy, NeuralPolicy) and isinstance(self.value, NeuralValue | None):
-            return self.policy, self.value
+        if isinstance(self.policy, NeuralPolicy):
+            return self.policy, self.value if isinstance(self.value, NeuralValue) else None
         return None
 
     @property

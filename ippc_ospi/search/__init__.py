@@ -4,7 +4,7 @@
 | --- | --- | --- |
 | `PairedSearch`, `PlainSearch` | `tree_search.py` | FSSS under a choice function |
 | `PlanSearch` | `plans/` | By local search on a plan of several steps |
-| `Bandit` | `bandit.py` | As the search does whose rounds have gained most |
+| `Selection` | `selection.py` | As the search does that has gained most in simulation |
 | `FortifiedRollout`, `FortifiedTree` | `fortified_rollout.py` | By the best plan known |
 | `Confirmed`, `Audited` and others | `checks.py` | As another search does, checked |
 
@@ -41,6 +41,9 @@ class Search(ABC):
         """Whether the first decision of a round works for all the others."""
         return False
 
+    def rehearse(self, deadline: Deadline) -> None:  # noqa: B027
+        """Settle in simulation whatever is to be chosen, so that no scored round is a trial."""
+
     def pays(self, rounds_played: int) -> bool:
         """Whether it is worth more time. True while it is too early to tell."""
         return True
@@ -75,6 +78,9 @@ class Wrapper(Search):
     @property
     def plans_rounds(self) -> bool:
         return self.inner.plans_rounds
+
+    def rehearse(self, deadline: Deadline) -> None:
+        self.inner.rehearse(deadline)
 
     def pays(self, rounds_played: int) -> bool:
         return self.inner.pays(rounds_played)

@@ -1,10 +1,8 @@
 """Compose a search to suit a problem, a base policy and the settings."""
 
 import contextlib
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -15,19 +13,19 @@ from ippc_ospi.policies import HorizonErrors, Policy
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.search import Search
 from ippc_ospi.search.audit import Audit, Gains
-from ippc_ospi.search.bandit import Arm, Bandit
 from ippc_ospi.search.best_plans import BestPlans
 from ippc_ospi.search.checks import Audited, Confirmed, Supervised, UnlessOptimal, Widening
 from ippc_ospi.search.covering import CoveringProposals
 from ippc_ospi.search.decision import PairedRace
 from ippc_ospi.search.fortified_rollout import FortifiedRollout, FortifiedTree
-from ippc_ospi.search.leaves import LeafEvaluation, RolloutLeaf, ZeroLeaf
+from ippc_ospi.search.leaves import LeafEvaluation, Maximised, RolloutLeaf, ZeroLeaf
 from ippc_ospi.search.plans.attribution import Attributed
 from ippc_ospi.search.plans.local_search import LocalSearch
 from ippc_ospi.search.plans.mutation import Mutation
 from ippc_ospi.search.plans.receding_horizon import PlanSearch
 from ippc_ospi.search.plans.rollouts import PlanRollouts
 from ippc_ospi.search.refinement import GradientRefinement
+from ippc_ospi.search.selection import Arm, Selection
 from ippc_ospi.search.settings import DEFAULT_SAMPLES, SearchSettings
 from ippc_ospi.search.tree import MOST_PROPOSALS, Leaves, Tree
 from ippc_ospi.search.tree_search import PairedSearch, PlainSearch, Rivals, TreeSearch
@@ -39,7 +37,7 @@ from ippc_ospi.workers import ALONE, Workers
 Part = TypeVar("Part")
 
 _SHORT_ROLLOUT = 12  # steps
-_LENGTHS, _FIRST_LENGTHS = (2, 4, 8, 16, 32), (2, 16)  # of plans
+_LENGTHS = (2, 6, 18)  # of plans
 _PLANS_CAUTION = 2  # times the standard errors: a plan departs at most steps, and has two tests
 _SAMPLES_AN_EXPLAINED_PAIR = 8
 
@@ -51,7 +49,6 @@ class Session:
     workers: Workers = ALONE
     notify: Callable[[str], None] = lambda text: None
     setting_up: Callable[[], Deadline] = lambda: NEVER  # for optional parts
-    rounds_left: Callable[[], float] = lambda: math.inf
     gains: Gains = field(default_factory=Gains)
     audits: list[Audit] = field(default_factory=list)
     plans: BestPlans | None = None  # the latest
@@ -136,15 +133,16 @@ class _Parts:
         # Under a shared limit, the components cannot all change at once.
         credit = divided if divided and not divided.has_budgets else Undivided(self.simulator)
         roll_out = PlanRollouts(self.simulator, self.rollout_policy, credit)
-        arms = self.optional(lambda: self.plan_arms(roll_out, tree)) if self.is_open else None
-        horizon, rounds_left = self.simulator.problem.horizon, self.session.rounds_left
-        search = Bandit([tree, *arms], horizon, rounds_left) if arms else tree.search
+        arms = self.optional(lambda: self.plan_arms(roll_out)) if self.is_open else None
+        search = Selection([tree, *arms], self.simulator, self.rng) if arms else tree.search
         pairs = (self.settings.samples or DEFAULT_SAMPLES) // _SAMPLES_AN_EXPLAINED_PAIR + 2
         return Attributed(search, roll_out, pairs, self.rng)
 
     def tree_arm(self, value: LeafEvaluation | None, errors: HorizonErrors | None) -> Arm:
         simulator, settings, leaves = self.simulator, self.settings, self.leaves(value, errors)
         rivals: list[Rivals] = []
+        if self.is_open and isinstance(value, Maximised):
+            rivals.append(lambda state, steps_to_go, *_: value.best_actions(state, steps_to_go))
         if self.is_open and (covering := self.optional(self.covering)):
             rivals.append(covering)
         is_refined = not self.choice and self.optional(lambda: simulator.gradients) is not None
@@ -159,10 +157,10 @@ class _Parts:
         is_default = settings.proposals == SearchSettings().proposals and not settings.samples
         if is_default and not proposer.tree.branches and not is_refined:
             search = Widening(search, proposer.tree, audit)
-        return Arm(Audited(search, audit), audit, is_open=True)
+        return Arm(Audited(search, audit), audit)
 
-    def plan_arms(self, roll_out: PlanRollouts, tree: Arm) -> list[Arm]:
-        """Plans of several lengths, each the neighbour of the next, and multiagent rollout."""
+    def plan_arms(self, roll_out: PlanRollouts) -> list[Arm]:
+        """Plans of several lengths, and multiagent rollout."""
         simulator, longest = self.simulator, self.simulator.problem.horizon
         mutation, world = Mutation(simulator, roll_out.credit.owners, self.rng), simulator.world
         # A plan that leaves no step to the policy needs no belief, which is the dearer part.
@@ -178,16 +176,10 @@ class _Parts:
             return Arm(Audited(Confirmed(search, audit, confidence), audit), audit)
 
         lengths = sorted({min(steps, longest) for steps in _LENGTHS})
-        ladder = {steps: arm(whole, steps, steps) for steps in lengths}
-        for shorter, longer in pairwise(ladder.values()):
-            shorter.neighbours.append(longer)
-            longer.neighbours.append(shorter)
-        for steps in _FIRST_LENGTHS:
-            ladder[min(steps, longest)].is_open = True
-        listed = self.simulator.legal_actions.available
+        arms, listed = [arm(whole, n, n) for n in lengths], simulator.legal_actions.available
         if listed is None or len(listed) > MOST_PROPOSALS:  # too many for a tree to try
-            tree.neighbours.append(arm(roll_out, 1, _SHORT_ROLLOUT))
-        return [*ladder.values(), *tree.neighbours]
+            arms.append(arm(roll_out, 1, _SHORT_ROLLOUT))
+        return arms
 
     def covering(self) -> Rivals:
         return CoveringProposals(self.simulator, self.policy)

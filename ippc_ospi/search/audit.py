@@ -5,10 +5,13 @@ departures' advantages. Paired rollouts of the policy to the end of the round, o
 estimate an advantage without the bias of any leaf evaluation.
 """
 
+import contextlib
 import dataclasses
 import math
 from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +32,14 @@ _FEWEST_ROUNDS = 5  # with a gain or a loss, for an interval
 _NOTABLE_SHARE = 0.15  # of the gain
 
 
+class Lead(NamedTuple):
+    """Of one policy over another. It serves several rounds, so its error does not average out."""
+
+    rounds: list[int]
+    estimate: Estimate
+    weight: float
+
+
 @dataclass
 class Gains:
     """The audited advantages of a session, whichever policies played it."""
@@ -36,29 +47,28 @@ class Gains:
     rounds: int = 0
     _sums: dict[int, float] = field(default_factory=lambda: defaultdict(float))  # by round
     _variance: float = 0.0
-    _has_lead: bool = False
 
     def add(self, number: int, advantage: Estimate, weight: float) -> None:
         self._sums[number] += weight * advantage.mean
         self._variance += (weight * advantage.error) ** 2 if advantage.count > 1 else 0.0
 
-    def add_to_each(self, numbers: list[int], lead: Estimate, weight: float) -> None:
-        """One estimate that serves several rounds, so that its error does not average out."""
-        for number in numbers:
-            self._sums[number] += weight * lead.mean
-        self._variance += (len(numbers) * weight * lead.error) ** 2
-        self._has_lead = True
+    def by_round(self, leads: Sequence[Lead] = ()) -> np.ndarray:
+        sums = np.array([self._sums[number] for number in range(1, self.rounds + 1)], float)
+        for rounds, lead, weight in leads:
+            sums[np.array(rounds) - 1] += weight * lead.mean
+        return sums
 
-    def estimate(self, is_certain: bool = False) -> Estimate:
+    def estimate(self, is_certain: bool = False, leads: Sequence[Lead] = ()) -> Estimate:
         """The gain a round. Its error is that between rounds, but at least the rollouts' own.
 
         Where the rounds meet different chances to gain, only several that differ say how much. So
         the error is otherwise NaN, unless it `is_certain` that no round could have gone otherwise.
         """
-        sums = [self._sums[number] for number in range(1, self.rounds + 1)]
-        found, least = Estimate.of(sums), math.sqrt(self._variance) / max(self.rounds, 1)
+        sums = self.by_round(leads)
+        variance = self._variance + sum((len(n) * w * lead.error) ** 2 for n, lead, w in leads)
+        found, least = Estimate.of(sums), math.sqrt(variance) / max(self.rounds, 1)
         is_known = is_certain or (np.count_nonzero(sums) >= _FEWEST_ROUNDS and found.error > 1e-12)
-        error = float(np.fmax(found.error, least)) if is_known or self._has_lead else math.nan
+        error = float(np.fmax(found.error, least)) if is_known or leads else math.nan
         return Estimate(found.mean, error, self.rounds)
 
 
@@ -154,6 +164,17 @@ class Audit:
             if departure.decision.confirmed is None:
                 self._proposed.append(advantage.mean)
         self._review_trust()
+
+    @contextlib.contextmanager
+    def rehearsing(self, deadline: Deadline) -> Iterator[None]:
+        """The departures in this block earn trust, but are no part of the session's gain."""
+        session = self.gains, self._waiting, self._overdue
+        self.gains, self._waiting, self._overdue = Gains(), [], []
+        try:
+            yield
+            self.settle(deadline)
+        finally:
+            self.gains, self._waiting, self._overdue = session
 
     def finish(self, deadline: Deadline) -> None:
         """After the session."""

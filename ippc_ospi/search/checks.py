@@ -145,4 +145,5 @@ def _own_action(
     policy: Policy, state: np.ndarray, steps_to_go: int, reason: str
 ) -> Decision | None:
     own = policy.propose(state[:, :1], np.array([steps_to_go]), 1).actions
-    return Decision.unsearched(own, reason) if own.shape[1] else None
+    decision = Decision.settled if reason == _OPTIMAL else Decision.unsearched
+    return decision(own, reason) if own.shape[1] else None

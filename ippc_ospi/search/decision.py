@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import ndtri
 
 from ippc_ospi.choice.batched import Choices
 from ippc_ospi.deadline import NEVER, Deadline
@@ -41,6 +42,7 @@ class Decision:
     later: np.ndarray | None = None  # (steps, action rows) if the search has planned further
     confirmed: float | None = None  # its gain, if rollouts of its own have borne that out
     gains: Mapping[int, Estimate] = field(default_factory=dict)  # by action row, if explained
+    is_settled: bool = False  # no other action can be better
 
     @property
     def action(self) -> np.ndarray:
@@ -50,6 +52,21 @@ class Decision:
     def plan(self) -> np.ndarray:
         """(steps, action rows)"""
         return self.action[None] if self.later is None else np.vstack([self.action, self.later])
+
+    @property
+    def headroom(self) -> float:
+        """The most by which another of the actions may beat the chosen one, with 95% confidence
+        for all of them together. It is infinite if the samples cannot tell."""
+        others = np.delete(np.arange(len(self.trees)), self.chosen)
+        if self.is_settled or not len(others):
+            return 0.0 if self.is_settled else math.inf
+        margins = -ndtri(0.05 / len(others)) * np.hypot(self.errors, self.errors[self.chosen])
+        most = (self.lower + margins)[others].max() - self.lower[self.chosen]
+        return math.inf if math.isnan(most) else max(float(most), 0.0)
+
+    @classmethod
+    def settled(cls, action: np.ndarray, reason: str) -> "Decision":
+        return dataclasses.replace(cls.unsearched(action, reason), is_settled=True)
 
     @classmethod
     def unsearched(cls, actions: np.ndarray, reason: str) -> "Decision":

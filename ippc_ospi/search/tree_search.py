@@ -48,7 +48,7 @@ class TreeSearch(Search):
         fsss = self.tree.at(steps_to_go, deadline)
         roots = self.tree.roots(fsss, state, steps_to_go)
         if len(roots.owners) == 1:
-            return Decision.unsearched(roots.actions, "there is no other action to consider")
+            return Decision.settled(roots.actions, "there is no other action to consider")
         with contextlib.suppress(OutOfTime):
             return self._compare(fsss, state, steps_to_go, roots) if len(roots.owners) else None
         return None

@@ -12,7 +12,7 @@ from ippc_ospi.experiments.summary import summarise
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.policies.joined import Joined
 from ippc_ospi.policies.rollouts import round_returns, visited_states
-from ippc_ospi.search.audit import Gains
+from ippc_ospi.search.audit import Gains, Lead
 from ippc_ospi.simulator.noise import random_keys
 from tests.helpers import LIFE, TEXTBOOK, made_up, rng, simulator_for, trained_for
 
@@ -35,6 +35,7 @@ def test_the_gain_is_over_the_users_policy_and_comes_in_every_round():
     assert (summary["policy"]["source"], summary["policy"]["joined_by"]) == ("function", "learned")
     assert summary["gain"]["mean"] == pytest.approx(OPTIMUM - alone.mean(), rel=0.1)
     assert summary["mean"] == pytest.approx(OPTIMUM, rel=0.05)
+    assert summary["regret_removed"] == pytest.approx(1, abs=0.1)
     assert summary["departures"] > summary["steps"] / 2
 
 
@@ -74,6 +75,5 @@ def test_joined_proposals_hold_both_policies_once_and_only_grow(count):
 
 
 def test_the_error_of_a_lead_that_every_round_shares_does_not_average_out():
-    gains = Gains(rounds=4)
-    gains.add_to_each([1, 2, 3, 4], Estimate(10.0, 2.0, 100), weight=0.5)
-    assert (gains.estimate().mean, gains.estimate().error) == (5, 1)
+    found = Gains(rounds=4).estimate(leads=[Lead([1, 2, 3, 4], Estimate(10.0, 2.0, 100), 0.5)])
+    assert (found.mean, found.error) == (5, 1)

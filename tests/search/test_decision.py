@@ -8,7 +8,7 @@ from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.calibration import best_horizon, measure_horizons
-from ippc_ospi.search.decision import PairedRace
+from ippc_ospi.search.decision import Decision, PairedRace
 from ippc_ospi.search.leaves import ZeroLeaf
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import build_simulator
@@ -115,3 +115,19 @@ def test_calibration_bounds_its_batches_however_long_it_may_take():
     leaf.bounds = (-np.inf, np.inf)
     assert measure_horizons(simulator, NoopPolicy(simulator), leaf, 10**8, rng())
     assert max(batches) < 50_000
+
+
+@pytest.mark.parametrize(
+    ("chosen", "errors", "headroom"),
+    [(0, [0, 0.5, 0.1], 0.2 + 1.96 * 0.5), (1, [0, 0, 0], 0), (0, [0, np.inf, 0.1], np.inf)],
+)
+def test_the_gain_that_samples_rule_out_is_the_highest_upper_limit(chosen, errors, headroom):
+    """Two rivals share the 5%, so each has the two-sided factor."""
+    values, trees = np.array([1.0, 1.2, 0.0]), np.full(3, 100)
+    decision = Decision(np.eye(3), chosen, "", values, values, np.array(errors), trees, 0)
+    assert decision.headroom == pytest.approx(headroom, abs=1e-3)
+
+
+def test_an_action_that_was_not_searched_rules_nothing_out_unless_it_is_settled():
+    assert Decision.unsearched(np.eye(1), "no time").headroom == np.inf
+    assert Decision.settled(np.eye(1), "no other").headroom == 0

@@ -143,7 +143,7 @@ def test_a_policy_that_is_illegal_only_where_the_search_tries_it_is_still_improv
     assert action["order___p1"] > 10
 
 
-def test_rounds_go_to_the_search_that_has_gained_most():
+def test_the_search_is_chosen_in_simulation_and_no_scored_round_is_a_trial():
     """Sowing pays five steps later, which a plan of two steps cannot see."""
     fluents = (
         COIN
@@ -152,21 +152,16 @@ def test_rounds_go_to_the_search_that_has_gained_most():
     )
     cpfs = "coin' = Bernoulli(0.5); age' = sow * (age + 1);"
     simulator = build_simulator(made_up(fluents, cpfs, "9 * (age >= 5) - sow", horizon=12))
-    search = assemble(
-        simulator,
-        NoopPolicy(simulator),
-        None,
-        SearchSettings(samples=100),
-        rng(),
-        session=Session(),
-    )
-    totals = np.zeros(20)
+    session, settings = Session(), SearchSettings(samples=100)
+    search = assemble(simulator, NoopPolicy(simulator), None, settings, rng(), session=session)
+    search.rehearse(NEVER)
+    session.gains.rounds = 1
+    assert not session.gains.by_round().any()
+    totals = np.zeros(6)
     for number in range(len(totals)):
         state = simulator.initial_state
         for left in range(12, 0, -1):
             action = search.decide(state, left, NEVER).action[:, None]
             step = simulator.step(state, action, np.array([number], np.uint32))
             state, totals[number] = step.states, totals[number] + step.rewards[0]
-    assert totals.min() == 0  # the others were tried
-    assert (totals[-6:] == 7 * 9 - 11).sum() >= 4
-    assert totals[-6:].min() > 0
+    assert totals.min() > 0.75 * (7 * 9 - 11)

@@ -16,10 +16,11 @@ from ippc_ospi.belief.filters import Filter
 from ippc_ospi.belief.filters.clusters import choose_clusters
 from ippc_ospi.belief.likelihood import scaled
 from ippc_ospi.belief.network import TwoSliceNetwork
-from ippc_ospi.belief.summary import CHANCE_RANGE, DEVIATION, MEAN, Summary
+from ippc_ospi.belief.summary import DEVIATION, MEAN, Summary
 from ippc_ospi.simulator.analysis.expectation import Expectation
 from ippc_ospi.simulator.analysis.support import draws_in
 from ippc_ospi.simulator.compiler.graph import ONE, ZERO, NotCompilable
+from ippc_ospi.simulator.compiler.operations import CHANCE_RANGE
 from ippc_ospi.simulator.compiler.program import Program
 
 _NEGLIGIBLE = 1e-9

@@ -25,6 +25,7 @@ from ippc_ospi.policies.values.greedy import Care, Decisions, Fit, GreedyPolicy,
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.compiler.grounding import range_of_fluent
 
+_CARE = Care(1 / 16, passes=2, period=4)  # coarser than in play
 _GROWING_UPDATES = 200  # after these, no round is cut
 
 
@@ -47,7 +48,6 @@ class Hyperparameters:
     straying: tuple[float, float] = (0.4, 0.1)
     randomness: tuple[float, float] = (0.2, 0.02)
     spread: tuple[float, float] = (1.0, 0.5)
-    care: Care = Care(1 / 16, passes=2, period=4)  # coarser than in play
     first_reach: float = 16.0  # of an action from its default
     segments: int = 8  # of each input's spline
     actor_segments: int = 3
@@ -75,18 +75,23 @@ class DifferentialTraining(Replicable):
     def variants(cls, context: TrainingContext) -> Sequence[Trainer]:
         """Where nothing is random, plans do better, unless their scores cannot keep to a sum."""
         simulator = context.simulator
-        sizes = simulator.problem.states.size, len(simulator.coding.layout_rows)
-        if max(sizes) > cls.hyper.most_inputs:
-            return []
         if simulator.is_deterministic and not simulator.polytope.has_numeric_sums:
             return []
-        earlier = context.earlier and context.earlier.policy
-        decisions = Decisions(simulator)
+        if not (decisions := cls.decisions_of(simulator)):
+            return []
+        trainer, earlier = cls(context, decisions), context.earlier and context.earlier.policy
         if isinstance(earlier, GreedyPolicy) and earlier.decisions.outputs == decisions.outputs:
-            trainer = cls(context, decisions)
             trainer._resume(earlier.fit)
-            return [trainer]
-        return [cls(context, decisions)] if len(decisions.nodes) <= cls.hyper.most_inputs else []
+        return [trainer]
+
+    @classmethod
+    def decisions_of(cls, simulator: Simulator) -> Decisions | None:
+        """None if the networks would have too many inputs."""
+        most = cls.hyper.most_inputs
+        if max(simulator.problem.states.size, len(simulator.coding.layout_rows)) > most:
+            return None
+        decisions = Decisions(simulator)
+        return decisions if len(decisions.nodes) <= most else None
 
     def __init__(self, context: TrainingContext, decisions: Decisions) -> None:
         self.context, self._decisions, hyper = context, decisions, self.hyper
@@ -127,7 +132,7 @@ class DifferentialTraining(Replicable):
 
         growths = min(self._stride * self._updates, _GROWING_UPDATES)
         span, steps = hyper.first_steps * hyper.growth**growths, round(self._stride * hyper.steps)
-        policy = GreedyPolicy(self._decisions, self._fit(), hyper.care)
+        policy = self._player(GreedyPolicy(self._decisions, self._fit(), _CARE))
         exploration = Exploration(
             hyper.parting / self._stride**1.5,
             *map(now, (hyper.straying, hyper.randomness, hyper.spread)),
@@ -177,6 +182,10 @@ class DifferentialTraining(Replicable):
             aligned.append(self.export())
         super().merge(aligned, updates)
         self._reaches = np.ceil(self._reaches - 1e-9)
+
+    def _player(self, greedy: GreedyPolicy) -> GreedyPolicy:
+        """The policy whose values are fitted."""
+        return greedy
 
     def _set_unit(self, unit: float) -> None:
         self._values.scale_outputs(np.array([self._unit / unit]))

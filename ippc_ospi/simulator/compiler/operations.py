@@ -24,6 +24,7 @@ class Range(NamedTuple):
 
 
 BOOLEAN = Range(0, 1, True)
+CHANCE_RANGE = Range(0, 1, False)
 ANY_INTEGER = Range(-INFINITY, INFINITY, True)
 ANY_REAL = Range(-INFINITY, INFINITY, False)
 

@@ -12,12 +12,11 @@ from ippc_ospi.deadline import Deadline
 from ippc_ospi.simulator.analysis.means import Means
 from ippc_ospi.simulator.compiler.graph import ONE, ZERO, Graph, NotCompilable
 from ippc_ospi.simulator.compiler.grounding import range_of_fluent
-from ippc_ospi.simulator.compiler.operations import ANY_REAL, Range
+from ippc_ospi.simulator.compiler.operations import ANY_REAL, CHANCE_RANGE
 from ippc_ospi.simulator.compiler.program import Program
 from ippc_ospi.simulator.gradients.reverse_mode import adjoints
 from ippc_ospi.simulator.ground_model import GroundModel
 
-_CHANCE = Range(0, 1, False)
 _MOST_MODEL_NODES, _MOST_NODES = 20_000, 400_000  # before and after the expectations are taken
 _NUMBER = -1  # in place of a value, for the mean of a number
 
@@ -39,11 +38,11 @@ class MeanField:
         self._rows, self._values = np.array(marginals, np.int64).reshape(-1, 2).T
         g = Graph(_MOST_NODES)
         states = [
-            g.input("state", place, ANY_REAL if value == _NUMBER else _CHANCE)
+            g.input("state", place, ANY_REAL if value == _NUMBER else CHANCE_RANGE)
             for place, (_, value) in enumerate(marginals)
         ]
         costates = [g.input("state", len(states) + place, ANY_REAL) for place in range(len(states))]
-        atoms = [g.input("action", place, _CHANCE) for place in range(len(coding.atoms))]
+        atoms = [g.input("action", place, CHANCE_RANGE) for place in range(len(coding.atoms))]
         chances: dict[tuple[str, int], dict[float, int]] = {}  # by the model's inputs, and values
         for (row, value), node in zip(marginals, states, strict=True):
             chances.setdefault(("state", row), {})[value] = node
