@@ -18,6 +18,7 @@ BENCHMARKS = {
         textbook.BENCHMARK,
         coupled.BENCHMARK,
         airline.BENCHMARK,
+        airline.HELD_OUT,
         scaling.BENCHMARK,
         competitions.CLASSIC_MDPS,
         large.FROM_COLD,
@@ -64,7 +65,7 @@ def main(words: list[str] | None = None) -> None:
     }
     if given.command == "list":
         for benchmark in runs:
-            print(f"{benchmark.name:14}{benchmark.minutes:4} core-minutes  {benchmark.summary}")
+            print(f"{benchmark.name:16}{benchmark.minutes:4} core-minutes  {benchmark.summary}")
     elif given.command == "run":
         for benchmark, run in runs.items():  # so that hours of work do not end in a refusal
             benchmark.check(run)

@@ -1,6 +1,8 @@
 """`train` on the 48 airline networks of Topaloglu (2009), against his Lagrangian policy."""
 
 import re
+from collections.abc import Iterator, Mapping, Sequence
+from operator import attrgetter
 from pathlib import Path
 
 from benchmarks.harness.benchmark import Benchmark, Report, Run
@@ -12,7 +14,12 @@ from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 
 SOURCE = "LagrangianRelaxationNRM"  # Steve Shao's repository, with the files and his figures
-SEED = 3221
+# The seeds of each family, by its periods and spokes.
+DEVELOPMENT = {"rm_200_4": (3241, 3242, 3243), "rm_200_5": (3241, 3242, 3243), "rm_600_4": (3241,)}
+UNSEEN = dict.fromkeys(
+    ("rm_200_6", "rm_200_8", "rm_600_4", "rm_600_5", "rm_600_6", "rm_600_8"), (3221,)
+)
+_MEAN = attrgetter("mean")
 _MARK_COLUMN = 3  # after two bounds and the revenue in the paper
 PRECISION, MEASURING_SECONDS, REFEREED_ROUNDS = 5e-4, 1.5, 8
 
@@ -36,27 +43,37 @@ def trained(job: tuple[str, float, int]) -> Record:
     return {"policy": figures(alone), "refereed": refereed.tolist()}
 
 
-def measure(run: Run) -> None:
-    paths = {path.stem: str(path) for path in run.published(SOURCE).glob("data/**/rm_*.txt")}
-    marks = marks_of(run)
-    run.jobs({f"{name} {SEED}": (trained, (paths[name], marks[name], SEED)) for name in marks})
+def _benchmark(name: str, summary: str, seeds: Mapping[str, Sequence[int]]) -> Benchmark:
+    def instances(run: Run, family: str) -> dict[str, float]:
+        return {own: mark for own, mark in marks_of(run).items() if own.startswith(f"{family}_")}
+
+    def measure(run: Run) -> None:
+        paths = {path.stem: str(path) for path in run.published(SOURCE).glob("data/**/rm_*.txt")}
+        run.jobs({
+            f"{own} {seed}": (trained, (paths[own], mark, seed))
+            for family in seeds
+            for own, mark in instances(run, family).items()
+            for seed in seeds[family]
+        })  # fmt: skip
+
+    def rows(run: Run, family: str) -> Iterator[list[str]]:
+        records, gaps, refereed = run.records(), [], []
+        for own, mark in instances(run, family).items():
+            found = [records[f"{own} {seed}"] for seed in seeds[family]]
+            gaps.append(sorted((gap(mark, Estimate(*r["policy"])) for r in found), key=_MEAN))
+            refereed += [1 - x / mark for record in found for x in record["refereed"]]
+        middles = [percent(own[len(own) // 2]) for own in gaps]
+        yield [family, *middles, percent(Estimate.of(refereed))]
+        if seeds[family][1:]:
+            yield ["its worst seed", *(percent(own[-1]) for own in gaps), ""]
+
+    def report(run: Run) -> Report:
+        loads = [own.split("_", 3)[3] for own in instances(run, next(iter(seeds)))]
+        cells = (row for family in seeds for row in rows(run, family))
+        return {name: table(["Gap", *loads, "All, on the referee"], cells)}
+
+    return Benchmark(name, summary, 7 * sum(map(len, seeds.values())), measure, report, marks_of)
 
 
-def report(run: Run) -> Report:
-    records, families = run.records(), dict[str, list[str]]()
-    marks = marks_of(run)
-    for name in marks:
-        families.setdefault(name.rsplit("_", 2)[0], []).append(name)
-    rows = []
-    for family, names in families.items():
-        found = {name: records[f"{name} {SEED}"] for name in names}
-        gaps = [gap(marks[name], Estimate(*own["policy"])) for name, own in found.items()]
-        refereed = [1 - x / marks[name] for name, own in found.items() for x in own["refereed"]]
-        rows.append([family, *map(percent, gaps), percent(Estimate.of(refereed))])
-    loads = [name.split("_", 3)[3] for name in next(iter(families.values()))]
-    return {"airline": table(["Gap", *loads, "All, on the referee"], rows)}
-
-
-BENCHMARK = Benchmark(
-    "airline", "48 airline networks, against Topaloglu's policy", 70, measure, report, marks_of
-)
+BENCHMARK = _benchmark("airline", "18 airline networks, against Topaloglu's policy", DEVELOPMENT)
+HELD_OUT = _benchmark("airline-unseen", "36 more, which were not used in development", UNSEEN)

@@ -59,12 +59,14 @@ def evaluate_policy(
             return None
     context = prepare(simulator, LearningSettings(forecasts=0), None, None, 1, rng, deadline)
     trainer, updates = PolicyEvaluation(context, decisions, policy), 0
-    start, seconds = time.perf_counter(), _FITTING_SHARE * deadline.seconds_left
+    start, seconds = time.perf_counter(), max(_FITTING_SHARE * deadline.seconds_left, 1e-9)
     while (progress := (time.perf_counter() - start) / seconds) < 1:
         if progress * _FEWEST_UPDATES > updates + 2:
             return None
         trainer.update(progress, deadline)
         updates += 1
+    if not updates:
+        return None
     value, steps = trainer.value, int(deadline.seconds_left / 2 / simulator.step_cost)
     errors = measure_horizons(simulator, policy, value, steps, rng, deadline)
     return (value, errors) if errors else None

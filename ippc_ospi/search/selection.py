@@ -72,8 +72,9 @@ class Selection(Search):
                 for arm in (default, *others) if others else ():
                     each = steps // _STAGES // (1 + len(others))
                     rounds[arm].play(each, pace, deadline)
-                ranked = sorted(others, key=lambda arm: -arm.audit.total)
-                others = [arm for arm in ranked[: (len(ranked) + 1) // 2] if arm.audit.total > 0]
+                hopeful = [arm for arm in others if rounds[arm].promise > 0]
+                hopeful.sort(key=lambda arm: -rounds[arm].promise)
+                others = hopeful[: (len(others) + 1) // 2]
                 is_better = others and others[0].assured_gain > max(default.audit.total, 0)
                 self._playing = others[0] if is_better else default
 
@@ -124,6 +125,12 @@ class _SimulatedRounds:
     def __init__(self, simulator: Simulator, arm: Arm, key: np.ndarray) -> None:
         self._simulator, self._arm, self._key = simulator, arm, key
         self._state, self._steps_to_go, self._played = simulator.initial_state, 0, 0
+        self._planned = 0.0  # the confirmed gain of its latest decision
+
+    @property
+    def promise(self) -> float:
+        """A plan may have paid its costs by now, and not yet had its gain."""
+        return self._arm.audit.total + self._planned
 
     def play(self, steps: int, seconds_a_step: float, deadline: Deadline) -> None:
         with self._arm.audit.rehearsing(deadline):
@@ -137,7 +144,7 @@ class _SimulatedRounds:
             self._state, self._steps_to_go = simulator.initial_state, simulator.problem.horizon
         shown, self._played = simulator.without_hidden(self._state), self._played + 1
         if decision := self._arm.search.decide(shown, self._steps_to_go, deadline):
-            key = derive(self._key, self._played, 0)
+            key, self._planned = derive(self._key, self._played, 1), decision.confirmed or 0.0
             step = simulator.step(self._state, decision.action[:, None], key)
             self._state, self._steps_to_go = step.states, self._steps_to_go - 1
             self._steps_to_go *= not step.terminal[0]

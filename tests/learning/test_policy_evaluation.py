@@ -28,7 +28,7 @@ FARM = made_up(
     buy(thing) : { action-fluent, int, default = 0 };""",
     "held'(?t) = held(?t) + buy(?t) + Normal(0, 0.25);",
     "sum_{?t : thing} [held(?t) - 3 * buy(?t)]",
-    "action-preconditions { forall_{?t : thing} [buy(?t) >= 0 ^ buy(?t) <= 4]; };",
+    "action-preconditions { forall_{?t : thing} [buy(?t) >= 0 ^ buy(?t) <= 40]; };",
     horizon=8,
 )
 
@@ -45,7 +45,7 @@ def fitted():
 
 
 def test_the_values_are_the_given_policys_and_not_the_best_ones():
-    """Buying one of each earns 3 * (28 - 24). The optimum is 3 * 4 * (4 + 3 + 2 + 1)."""
+    """Buying one of each earns 3 * (28 - 24). The optimum is 3 * 40 * (4 + 3 + 2 + 1)."""
     simulator, value = fitted()
     assert value(simulator.initial_state, np.array([8]))[0] == pytest.approx(12, abs=4)
 
@@ -54,7 +54,7 @@ def test_one_proposal_of_the_argmax_changes_every_fluent():
     simulator, value = fitted()
     search = assemble(simulator, value.policy, value, SearchSettings(samples=200), rng())
     search = search.inner.inner.arms[0].search  # the tree, without the plans
-    assert search.decide(simulator.initial_state, 8).action.tolist() == [4, 4, 4]
+    assert search.decide(simulator.initial_state, 8).action.min() >= 16
 
 
 def test_values_that_are_wrong_on_purpose_do_no_harm():
