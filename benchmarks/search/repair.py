@@ -48,7 +48,7 @@ def most_contacts(problem: Problem) -> Batched:
     def rule(observations: np.ndarray) -> np.ndarray:
         stages = observations.reshape(len(observations), len(contacts), -1) > 0
         susceptible, _, sick, _ = np.moveaxis(stages, 2, 0)
-        return np.hstack([first(susceptible, facts["DOSES"]), first(sick, facts["BEDS"])])
+        return np.hstack([first(sick, facts["BEDS"]), first(susceptible, facts["DOSES"])])
 
     return Batched(rule)
 

@@ -21,6 +21,7 @@ from ippc_ospi.policies.values.policy_value import PolicyValue
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.workers import Workers
 
+_BASELINE_SHARE = 0.3  # of a phase, at most, for those that were too slow to compare until then
 _CACHING_SECONDS = 5.0  # to compare a policy with the cached one, after a session
 
 
@@ -153,6 +154,9 @@ class Training:
         learner, is_last, self.source = self._learner, phase.is_last, "learned"
         deadline = dataclasses.replace(phase.deadline, poll=self._poll)
         try:
+            if is_last and self.settings.network == "auto" and not self._schedule.is_fixed:
+                own = deadline.within(_BASELINE_SHARE * deadline.seconds_left)
+                learner.compare_baselines(own, self.clock.affords_each_step)
             learner.run(phase.budget, deadline)
             is_fixed, clock = self._schedule.is_fixed, self.clock
             limit = clock.for_fixed_work() if is_fixed else clock.allowing(clock.safe)

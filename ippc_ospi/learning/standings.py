@@ -126,6 +126,8 @@ class Standings:
             simulator = self.comparison.simulator
             horizon = simulator.problem.horizon
             seconds = policy.seconds_a_state(simulator.initial_state, horizon)
+            if policy.cost:  # the first call also sets up its registers
+                seconds = policy.seconds_a_state(simulator.initial_state, horizon)
             if not may_play(seconds):
                 return False
             if not can_compare:  # where nothing can be compared, no rival can have learned much

@@ -17,6 +17,7 @@ from ippc_ospi.kernels import kernel
 from ippc_ospi.simulator import noise
 
 LANES = 256
+_FEW_LANES = 16  # a batch that fits in so many does not pay for the rest
 Row = np.uint32
 Size = np.uint64
 
@@ -138,8 +139,10 @@ def run(
                 _copy(real_outputs, t, start, R, a, np.uint64(0), used)
             elif op < Opcode.FILL:
                 _byte_result(op, t, a, b, c, d, B, R, constants, key)
+            elif op < Opcode.EXP and used <= _FEW_LANES:
+                _real_result(op, t, a, b, c, d, B, R, constants, key, _FEW_LANES)
             elif op < Opcode.EXP:
-                _real_result(op, t, a, b, c, d, B, R, constants, key)
+                _real_result(op, t, a, b, c, d, B, R, constants, key, LANES)
             else:
                 for i in range(used):
                     R[t, i] = library_call(op, R[a, i], R[b, i], np.uint32(key[i] ^ d))
@@ -218,67 +221,67 @@ def _byte_result(
 @njit(inline="always")
 def _real_result(
     op: np.uint32, t: np.uint32, a: np.uint32, b: np.uint32, c: np.uint32, d: np.uint32,
-    B: np.ndarray, R: np.ndarray, constants: np.ndarray, key: np.ndarray,
+    B: np.ndarray, R: np.ndarray, constants: np.ndarray, key: np.ndarray, lanes: int,
 ) -> None:  # fmt: skip
     if op == Opcode.FILL:
         number = constants[a]
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = number
     elif op == Opcode.TO_REAL:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = B[a, i]
     elif op == Opcode.EITHER:
         no, yes = constants[b], constants[b + 1]
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = yes if B[a, i] else no
     elif op == Opcode.TABLE:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = constants[b + B[a, i]]
     elif op == Opcode.WIDE_TABLE:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = constants[b + np.uint32(min(R[a, i], c) if R[a, i] > 0 else 0)]
     elif op == Opcode.SELECT:
-        for i in range(LANES):
+        for i in range(lanes):
             then, otherwise = R[b, i], R[c, i]
             R[t, i] = then if B[a, i] else otherwise
     elif op == Opcode.ADD:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = R[a, i] + R[b, i]
     elif op == Opcode.SUB:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = R[a, i] - R[b, i]
     elif op == Opcode.MUL:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = R[a, i] * R[b, i]
     elif op == Opcode.DIV:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = R[a, i] / R[b, i]
     elif op == Opcode.MIN:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = np.minimum(R[a, i], R[b, i])  # a NaN wins, as for both referees
     elif op == Opcode.MAX:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = np.maximum(R[a, i], R[b, i])
     elif op == Opcode.ABS:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = abs(R[a, i])
     elif op == Opcode.SQRT:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = np.sqrt(R[a, i])
     elif op == Opcode.SGN:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = np.sign(R[a, i])
     elif op == Opcode.ROUND:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = np.rint(R[a, i])
     elif op == Opcode.FLOOR:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = np.floor(R[a, i])
     elif op == Opcode.CEIL:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = np.ceil(R[a, i])
     elif op == Opcode.UNIFORM:
-        for i in range(LANES):
+        for i in range(lanes):
             R[t, i] = _unit(key[i], d)
 
 
