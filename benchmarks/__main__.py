@@ -7,7 +7,16 @@ from pathlib import Path
 from benchmarks.harness import manual, provenance
 from benchmarks.harness.benchmark import ROOT, Benchmark, Run
 from benchmarks.performance import scaling, speed
-from benchmarks.rewards import airline, competitions, coupled, large, library, textbook, transfer
+from benchmarks.rewards import (
+    airline,
+    bounds,
+    competitions,
+    coupled,
+    large,
+    library,
+    textbook,
+    transfer,
+)
 from benchmarks.search import deterministic, paper, repair, tree
 from ippc_ospi.errors import InputError, OspiError, suggestion
 from ippc_ospi.experiments.bench import available_cores
@@ -20,6 +29,7 @@ BENCHMARKS = {
         airline.BENCHMARK,
         airline.HELD_OUT,
         scaling.BENCHMARK,
+        bounds.BENCHMARK,
         competitions.CLASSIC_MDPS,
         large.FROM_COLD,
         large.RELATIONAL,

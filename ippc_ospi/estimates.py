@@ -73,6 +73,16 @@ class Estimate:
         return float(stdtrit(self._freedom, level)) * self.error
 
 
+def upper_limit(samples: np.ndarray, level: float) -> float:
+    """Of a one-sided interval for their mean. Student's covers too seldom where the upper tail is
+    long, so it is widened by the skewness (Johnson 1978)."""
+    found = Estimate.of(samples)
+    t = float(stdtrit(found.count - 1, level))
+    skewness = float(np.mean((samples - found.mean) ** 3) / samples.std() ** 3)
+    widening = max(skewness, 0) * (2 * t**2 + 1) / (6 * math.sqrt(found.count))
+    return found.mean + (t + widening) * found.error
+
+
 def compare(ours: np.ndarray, theirs: np.ndarray) -> Estimate:
     """What one policy earns over another, from each round's return on common noise.
 

@@ -1,11 +1,14 @@
 """Settings of the whole process that we change for a while, and put back as the host had them."""
 
 import contextlib
+import ctypes
 import gc
 import importlib
+import os
 import signal
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 
 
 @contextlib.contextmanager
@@ -38,6 +41,20 @@ def uninterrupted() -> Iterator[None]:
             signal.signal(number, handler)
     if pending:
         signal.raise_signal(pending[0])
+
+
+@contextlib.contextmanager
+def without_native_output() -> Iterator[None]:
+    """HiGHS prints a debugging line now and then, whatever its options. It would spoil `--json`."""
+    kept = os.dup(1)
+    try:
+        with Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def import_pyrddlgym() -> None:

@@ -103,7 +103,7 @@ IPPC2018 = Competition(
 ).benchmark("The 8 domains of IPPC 2018, against PROST")
 
 # On RecSim 5 the referee alone overruns the clock.
+DOMAINS_OF_2023 = tuple(name for name in _domains("ippc2023") if not name.startswith("RecSim"))
 IPPC2023 = Competition(
-    "ippc2023", tuple(name for name in _domains("ippc2023") if not name.startswith("RecSim")),
-    5, 20, 300, "local", {"Record": ("icaps2024-ippc2023.csv",)},
+    "ippc2023", DOMAINS_OF_2023, 5, 20, 300, "local", {"Record": ("icaps2024-ippc2023.csv",)},
 ).benchmark("7 domains of IPPC 2023, against the records")  # fmt: skip

@@ -17,6 +17,7 @@ from ippc_ospi.agent.own import own_policy, settings_for, with_own_leaf
 from ippc_ospi.agent.training import Training
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate
+from ippc_ospi.exact.claims import Bound, tightest
 from ippc_ospi.learning.context import CannotLearn
 from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
 from ippc_ospi.policies.files import load_policy
@@ -59,6 +60,7 @@ class Strategy:
         self._selected: BasePolicy | None = None  # the latest choice, which may not play yet
         self._is_adopted, self._lacks_values, self._is_rehearsed = True, False, True
         self._improvement: Improvement | None = None
+        self._given_bound: Bound | None = None
         if options.agent == "random":
             self.base = BasePolicy(RandomPolicy(simulator.legal_actions, self._rng), "random")
         elif options.own_policy is not None:
@@ -67,6 +69,7 @@ class Strategy:
                 self._improve(self.base, stop)
         elif options.agent != "noop" and may_learn:
             if given := self._improvable_file():
+                self._given_bound = given.bound
                 self._improve(BasePolicy.of(given, "file"), stop)
             else:
                 self.training = self._training(options, stop)
@@ -75,6 +78,11 @@ class Strategy:
     def given(self) -> BasePolicy:
         """The policy that the gain is measured against: the user's, if there is one."""
         return self._improvement.given if self._improvement else self.base
+
+    @property
+    def bound(self) -> Bound | None:
+        """On the reward of any policy, as far as a table or a policy's file has shown."""
+        return tightest(self._given_bound, self.training.bound if self.training else None)
 
     @property
     def is_joined(self) -> bool:

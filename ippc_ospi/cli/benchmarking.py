@@ -68,7 +68,8 @@ def bench(
         ):
             reward = Estimate.of(record["rewards"])
             outcome = f"FAILED: {record['failure']}" if record["failure"] else str(reward)
-            if not record["failure"] and (gap := gap_text(record, reward.mean)):
+            has_bound = not record["failure"] and record.get("upper_bound") is not None
+            if has_bound and (gap := gap_text(record, reward.mean)):
                 outcome += " ({}: {})".format(*gap)
             say(f"[{done}/{len(remaining)}] {record['job']}: {outcome}")
             bars.show("jobs", done / len(remaining))

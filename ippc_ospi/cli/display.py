@@ -16,6 +16,7 @@ from rich.text import Text
 
 from ippc_ospi.agent.listener import Listener, Played
 from ippc_ospi.estimates import Estimate
+from ippc_ospi.exact.claims import SAMPLED_LEVEL, Bound
 from ippc_ospi.experiments.report.tables import Table
 from ippc_ospi.problem import Problem
 
@@ -146,15 +147,29 @@ def _ruled_out_text(gain: float | None, steps: float) -> str:
 
 def gap_text(result: dict[str, Any], reward: float | None) -> tuple[str, str] | None:
     """What is known of the optimum, as a name and the rest, with the reward's gap to it."""
-    if (bound := result.get("upper_bound")) is None:
-        return None
-    name, text = "optimum" if result["optimum"] is not None else "upper bound", f"{bound:.7g}"
+    note = result.get("bound_note")
+    if (value := result.get("upper_bound")) is None:
+        return ("upper bound", f"none, since {note}") if note else None
+    bound = Bound(value, result["optimum"] is not None, result.get("is_sampled", False))
+    text = f"{value:.5g} (sampled, {SAMPLED_LEVEL:.0%})" if bound.is_sampled else f"{value:.7g}"
+    text += f", by {note}" if note else ""
     if reward is not None and math.isfinite(reward):
-        gap = bound - reward
-        share = f" ({abs(gap / bound):.1%})" if bound else ""
-        side = "above it, by the luck of these rounds" if gap < -1e-6 * abs(bound) else "below it"
-        text += f"; the mean is {abs(gap):.4g}{share} {side}" if abs(gap) > 1e-9 else "; no gap"
-    return name, text
+        text += f"; {_distance(bound, reward)}"
+    return "optimum" if bound.is_optimum else "upper bound", text
+
+
+def _distance(bound: Bound, reward: float) -> str:
+    gap, share = bound.value - reward, bound.gap(reward)
+    size = f"{abs(gap):.4g}" + ("" if share is None else f" ({abs(share):.1%})")
+    if abs(gap) <= 1e-9:
+        return "no gap"
+    if gap < -1e-6 * abs(bound.value):
+        return f"the mean is {size} above it, by the luck of these rounds"
+    if bound.is_optimum:
+        return f"the mean is {size} below it"
+    return (
+        f"the mean is at most {f'{gap:.4g}' if share is None else f'{share:.1%}'} from the optimum"
+    )
 
 
 def print_table(table: Table) -> None:

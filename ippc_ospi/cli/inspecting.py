@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -11,7 +11,13 @@ from ippc_ospi.cli import options as o
 from ippc_ospi.errors import InputError, OspiError
 from ippc_ospi.files import check_outputs, write_atomically
 
+if TYPE_CHECKING:
+    from ippc_ospi.exact.claims import Claim
+    from ippc_ospi.exact.solution import Solution
+    from ippc_ospi.problem import Problem
+
 _EXPLAINING_POLICY_SECONDS = 10.0
+_SOLVING_SECONDS, _TABLES_SHARE = 60.0, 5 / 12
 
 
 def check(
@@ -68,25 +74,36 @@ def solve(
     table: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Write each state's best action and value.")
     ] = None,
+    policy: Annotated[
+        Path | None, Option(metavar="FILE", help="A policy whose values may tighten the bound.")
+    ] = None,
+    seconds: Annotated[
+        float | None,
+        Option(callback=o.positive, metavar="S", help="How long to work; by default, up to 60."),
+    ] = None,
+    seed: o.Seed = None,
     semantics: o.Semantics = o.SemanticsName.auto,
     values: o.Values = None,
     data: o.Data = None,
     as_json: o.Json = False,
 ) -> None:
-    """Compute the optimum, or a bound on it, of what is small or falls into small components."""
+    """Compute the optimum, or else the best upper bound on it that can be found in the time."""
     named = o.NamedProblem(words, values, data)
-    check_outputs({"--out": out, "--table": table}, named.files)
+    check_outputs({"--out": out, "--table": table}, [*named.files, policy])
     problem = named.load(semantics.value)
     from ippc_ospi.exact.listing import as_csv
-    from ippc_ospi.exact.solving import find_solution
 
-    solution = find_solution(problem)
-    claim = solution.claim
-    figures = {"value": claim.optimum, "upper_bound": claim.upper, "lower_bound": claim.lower}
-    print(json.dumps(figures) if as_json else f"{problem.name}: {claim}\nby {solution.method}")
-    if table:
+    solution, (claim, method) = _solved(problem, policy, seconds, seed, bool(out or table))
+    figures: dict[str, Any] = {
+        "value": claim.optimum,
+        "upper_bound": claim.upper,
+        "lower_bound": claim.lower,
+    }
+    figures |= {"is_sampled": bool(claim.bound and claim.bound.is_sampled), "method": method}
+    print(json.dumps(figures) if as_json else f"{problem.name}: {claim}\nby {method}")
+    if table and solution:
         write_atomically(table, as_csv(solution.lookup, problem).encode())
-    if out:
+    if out and solution:
         from ippc_ospi.belief import planning_simulator
         from ippc_ospi.policies.files import save_policy
         from ippc_ospi.policies.trained import TrainedPolicy
@@ -95,6 +112,41 @@ def solve(
         save_policy(trained := TrainedPolicy.of(solution, simulator), simulator, out)
         if not trained.policy.is_optimal:
             print(f"note: the policy in {out} is not proved to be optimal", file=sys.stderr)
+
+
+def _solved(
+    problem: "Problem", policy: Path | None, seconds: float | None, seed: int | None,
+    needs_table: bool,
+) -> tuple["Solution | None", tuple["Claim", str]]:  # fmt: skip
+    """A table's own bound, or its policy if that is wanted, will do unless more is asked for."""
+    from ippc_ospi.deadline import NEVER, OutOfTime
+    from ippc_ospi.exact import Unsolvable
+    from ippc_ospi.exact.solving import find_solution
+
+    deadline, solution = NEVER.within(seconds or _SOLVING_SECONDS), None
+    tabulating = _TABLES_SHARE * deadline.seconds_left
+    try:
+        limit = NEVER.within(2 * tabulating, grace=0) if seconds else NEVER
+        solution = find_solution(problem, round(tabulating, 1), limit)
+    except (Unsolvable, OutOfTime) as error:
+        obstacle = str(error) or f"{problem.name} cannot be solved exactly in the time"
+        if needs_table:
+            raise InputError(obstacle) from None
+        _say(f"note: {obstacle}")
+    else:
+        will_do = (needs_table or solution.claim.upper is not None) and not (seconds or policy)
+        if solution.claim.optimum is not None or will_do:
+            return solution, (solution.claim, solution.method)
+    from ippc_ospi.experiments.bounding import beyond_tables
+
+    try:
+        return solution, beyond_tables(problem, solution, policy, deadline.seconds_left, seed, _say)
+    except Unsolvable as error:
+        raise InputError(f"no finite bound was found for {problem.name}: {error}") from None
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr)
 
 
 def explain(

@@ -1,5 +1,6 @@
 """`train` and `tune`."""
 
+import contextlib
 import dataclasses
 import json
 import math
@@ -7,7 +8,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from ippc_ospi.cli import options as o
 from ippc_ospi.files import check_outputs, write_atomically
@@ -26,6 +27,14 @@ class NetworkName(StrEnum):
     relational = "relational"
 
 
+def _share(text: str) -> float:
+    """The sign is required, since 1 and 0.01 could both mean 1%."""
+    with contextlib.suppress(ValueError):
+        if text.endswith("%") and 0 < (percent := float(text[:-1])) < 100:
+            return percent / 100
+    raise BadParameter("it must be a percentage between 0% and 100%, such as 1%")
+
+
 def train(
     words: Annotated[
         list[str],
@@ -37,6 +46,12 @@ def train(
     ],
     seconds: Annotated[float, Option(callback=o.positive, metavar="S", help="How long to learn.")],
     out: Annotated[Path, Option(metavar="FILE", help="The policy file to write.")],
+    gap: Annotated[
+        float | None,
+        Option(
+            parser=_share, metavar="X%", help="Stop once it is shown to be so near the optimum."
+        ),
+    ] = None,
     network: Annotated[NetworkName | None, Option(help="The kind of policy.")] = None,
     config: o.ConfigFile = None,
     semantics: o.Semantics = o.SemanticsName.auto,
@@ -70,15 +85,16 @@ def train(
         kind = network and network.value
         training = OfflineTraining(problems, settings, kind, seed, workers, start, say)
         try:
-            training.run(seconds, out, SessionDisplay(bars).learning)
+            training.run(seconds, out, SessionDisplay(bars).learning, gap)
+            training.find_bound(out)
         finally:
             if log:
                 write_log(training.learner.log, log)
             if training.trained:
-                print(json.dumps(training.facts) if as_json else _report(training, out))
+                print(json.dumps(training.facts) if as_json else _report(training, out, gap))
 
 
-def _report(training: "OfflineTraining", out: Path) -> str:
+def _report(training: "OfflineTraining", out: Path, wanted: float | None) -> str:
     from ippc_ospi.cli.display import gap_text
 
     facts = training.facts
@@ -94,10 +110,15 @@ def _report(training: "OfflineTraining", out: Path) -> str:
         text += f", on average over {count} instances" if count > 1 else ""
         if gap := gap_text(facts, reward.mean):
             text += "\n{}: {}".format(*gap)
+    if wanted:
+        shown = training.shown_gap
+        verdict = "shown" if shown is not None and shown <= wanted else "not shown"
+        text += f"\na gap of {100 * wanted:g}% is {verdict}"
+        text += "" if shown is None else f": with the error of the mean, it is at most {shown:.2%}"
     for own in training.standings:
         leads = (f"{name} {lead}" for name, lead in own.leads.items() if math.isfinite(lead.mean))
-        if shown := "; ".join(leads):
-            text += f"\non {own.instance}, it earns more than these by: {shown}"
+        if listed := "; ".join(leads):
+            text += f"\non {own.instance}, it earns more than these by: {listed}"
     if training.reward and training.reward.error:
         trend = "was still improving" if facts["is_improving"] else "showed no clear gain any more"
         text += f"\nit {trend} when the time ran out"

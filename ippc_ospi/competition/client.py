@@ -59,8 +59,7 @@ class SessionResult:
 
     @property
     def bound(self) -> Bound | None:
-        training = self.player.strategy.training if self.player and self.is_planned_game else None
-        return training.bound if training else None
+        return self.player.strategy.bound if self.player and self.is_planned_game else None
 
     @property
     def learning_log(self) -> list[LogEntry]:

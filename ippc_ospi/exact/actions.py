@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -23,11 +24,20 @@ _MOST_ACTIONS = 100_000  # in a state
 Grids = Mapping[int, np.ndarray]  # the values to try for each real action fluent, by its row
 
 
+class Enumerator(Protocol):
+    subject: str  # what it lists, for a message
+
+    def counts(self, states: np.ndarray) -> np.ndarray: ...
+
+    def __call__(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
+
+
 class ActionEnumerator:
     def __init__(
         self, model: GroundModel, component: Component, budgets: Sequence[Budget], grids: Grids
     ) -> None:
         g, layout, rows = model.graph, model.problem.actions, component.action_rows
+        self.subject = "action on the grid" if grids else "action"
         self._joints = _discrete_actions(model, rows)
         numeric = [row for row in rows if row not in model.constraints.values]
         self._labels = [layout.label(row) for row in numeric]

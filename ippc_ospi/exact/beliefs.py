@@ -89,7 +89,7 @@ class HiddenModel:
             raise TooLarge(
                 f"its beliefs would span {size:,} states and {len(kinds):,} observations"
             )
-        self.actions = table.actions
+        self.table, self.actions = table, table.actions
         self.states = columns(table.states[:fluents], firsts)
         pairs = np.flatnonzero(np.isin(table.pair_states, firsts))
         owners, moves = states[table.pair_states[pairs]], table.pair_actions[pairs]

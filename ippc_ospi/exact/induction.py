@@ -43,7 +43,7 @@ def by_induction(
             if not math.isclose(value, safe, abs_tol=1e-12):
                 claim = Claim(value, safe, (claims.DEAD_END_AVOIDED,))
     method = f"backward induction over {len(table.horizons):,} states"
-    return Solution(lookup, pairs, method, claim.given(_truncations(problem, tables, value)))
+    return Solution(lookup, pairs, method, claim.given(truncations(problem, tables, value)))
 
 
 def first_states(tables: Sequence[Table]) -> np.ndarray:
@@ -88,7 +88,7 @@ def _without_infinities(
     return lookup, pairs
 
 
-def _truncations(problem: Problem, tables: Sequence[Table], value: float) -> Iterator[Caveat]:
+def truncations(problem: Problem, tables: Sequence[Table], value: float) -> Iterator[Caveat]:
     scale = max(abs(value), sum(float(np.abs(table.rewards).mean()) for table in tables))
     if not is_negligible(sum(table.tail_error for table in tables), scale):
         yield claims.HEAVY_TAIL

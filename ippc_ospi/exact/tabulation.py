@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.exact import TooLarge, Unsolvable
-from ippc_ospi.exact.actions import ActionEnumerator, Grids
+from ippc_ospi.exact.actions import ActionEnumerator, Enumerator, Grids
 from ippc_ospi.exact.draws import spread
 from ippc_ospi.exact.enumeration import Stage, stages_of
 from ippc_ospi.exact.table import Table
@@ -76,9 +76,15 @@ def tabulate(
     allowance: Allowance,
 ) -> Table:
     """In a POMDP, each state is followed by the observation that came with it."""
+    legal = ActionEnumerator(model, component, budgets, grids)
+    return tabulate_with(model, component, legal, allowance)
+
+
+def tabulate_with(
+    model: GroundModel, component: Component, legal: Enumerator, allowance: Allowance
+) -> Table:
     horizon, size = model.problem.horizon, len(component.state_rows)
     allowance.spend(_SECONDS_A_TABLE)
-    legal = ActionEnumerator(model, component, budgets, grids)
     chain = [_Transitions(stage, horizon, allowance) for stage in stages_of(model, component)]
     start = model.problem.initial_state[component.state_rows]
     frontier = np.append(start, np.zeros(model.problem.observations.size))[:, None] + 0.0
@@ -104,7 +110,7 @@ def tabulate(
         depths += [depth] * frontier.shape[1]
 
     if not counts[0][0]:
-        raise Unsolvable(f"no {'action on the grid' if grids else 'action'} is legal at the start")
+        raise Unsolvable(f"no {legal.subject} is legal at the start")
     stages, rewards = [transitions.matrix() for transitions in chain], np.zeros(len(depths))
     for transitions, matrix in zip(chain[::-1], stages[::-1], strict=True):
         rewards = np.concatenate(transitions.rewards) + matrix @ rewards

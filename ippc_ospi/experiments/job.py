@@ -117,7 +117,16 @@ def _play_ours(job: Job, port: int, folder: Path) -> dict[str, Any]:
     options = Options(agent.agent, policy, agent.config, agent.threads, job.seed, agent.fresh)
     result = compete(Venue(job.instance_name, _HOST, port, dialect=Dialect.RDDLSIM), options)
     summary = summarise(result)
-    keys = ("steps", "departures", "gain", "policy", "seconds", "upper_bound", "optimum")
+    keys: tuple[str, ...] = (
+        "steps",
+        "departures",
+        "gain",
+        "policy",
+        "seconds",
+        "regret_removed",
+        "ruled_out",
+    )
+    keys += ("upper_bound", "optimum", "is_sampled", "bound_note")
     return {key: summary[key] for key in keys} | {
         "failure": summary["error"],
         "learning": [entry.for_json() for entry in result.learning_log],

@@ -14,7 +14,8 @@ from ippc_ospi.belief import planning_simulator
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.errors import InputError
 from ippc_ospi.estimates import Estimate, compare
-from ippc_ospi.experiments.summary import bound_keys
+from ippc_ospi.exact.claims import Bound
+from ippc_ospi.experiments.bounding import Known, improved
 from ippc_ospi.files import check_outputs
 from ippc_ospi.host import uninterrupted
 from ippc_ospi.learning.domain import DomainLearner
@@ -32,6 +33,9 @@ from ippc_ospi.workers import Workers
 
 _BASELINE_SHARE = 0.1  # of the time for learning, at most
 _MEASURING_SHARE, _LEAST_MEASURING_SECONDS = 0.02, 0.2  # after the time for learning
+_BOUNDING_SHARE, _MOST_BOUNDING_SECONDS = 0.2, 120.0  # likewise
+_LOOKS = (1 / 8, 1 / 4, 1 / 2)  # the shares of the time after which a wanted gap is checked
+_LOOKING_SHARE = 0.6  # of the time so far, for the bound of each
 
 
 def train(
@@ -44,11 +48,13 @@ def train(
     threads: int = 1,
     seed: int | None = None,
     start_from: str | os.PathLike[str] | None = None,
+    gap: float | None = None,
 ) -> dict[str, Any]:
     """Write a policy file, and return what `ippc-ospi train --json` prints.
 
     With several problems, or `network="relational"`, it plays any instance of their domain.
-    `start_from` is a policy file to go on from.
+    `start_from` is a policy file to go on from. With a `gap`, such as 0.01, it stops as soon as
+    the policy is shown to be within that share of the optimum.
     """
     if not 0 < seconds < math.inf or threads < 1:
         raise InputError("`seconds` and `threads` must be positive")
@@ -60,7 +66,8 @@ def train(
     runtime.load_kernels()
     with Workers(threads - 1, runtime.warm_up, notify) as workers:
         training = OfflineTraining(problems, config, network, seed, workers, start, notify)
-        training.run(seconds, Path(out))
+        training.run(seconds, Path(out), gap=gap)
+        training.find_bound(Path(out))
     return training.facts
 
 
@@ -88,7 +95,8 @@ class OfflineTraining:
         self.trained: TrainedPolicy | None = None  # once it is saved
         self.reward: Estimate | None = None  # a round, over the instances
         self.standings: list[Standing] = []
-        self._seed = seed
+        self._seed, self._gap, self._known = seed, math.nan, Known(None)
+        self._has_met_gap = False
         earlier = load_policy(start, simulators[0], notify=notify) if start else None
         if earlier and not settings.allows(earlier.policy.kind):
             raise InputError(
@@ -102,11 +110,14 @@ class OfflineTraining:
             self.learner = Learner(simulators[0], settings, seed, earlier, workers)
 
     def run(
-        self, seconds: float, out: Path, watch: Callable[[float, float | None], None] | None = None
-    ) -> None:
+        self, seconds: float, out: Path, watch: Callable[[float, float | None], None] | None = None,
+        gap: float | None = None,
+    ) -> None:  # fmt: skip
         """Learn, save and measure. An interruption is raised again once the best policy so far is
         saved. `watch` is told the progress and the best validation."""
-        learner = self.learner
+        learner, self._gap = self.learner, math.nan if gap is None else gap
+        if gap is not None and not (0 < gap < 1 and isinstance(learner, Learner)):
+            raise InputError("a gap must be between 0 and 100%, and is for one instance's policy")
         deadline = (
             Deadline(poll=lambda: watch(learner.progress, learner.estimate)) if watch else NEVER
         )
@@ -122,6 +133,18 @@ class OfflineTraining:
             self.reward = reward
             self._save(dataclasses.replace(self.trained, estimate=reward.mean), out)
 
+    def find_bound(self, out: Path) -> None:
+        """After `run`. It is saved with the policy."""
+        if self.trained and isinstance(self.learner, Learner) and not self._has_met_gap:
+            share = _LOOKING_SHARE if self._gap > 0 else _BOUNDING_SHARE
+            self._bound(self.learner, self.trained, share)
+            self._save(dataclasses.replace(self.trained, bound=self.learner.bound), out)
+
+    @property
+    def shown_gap(self) -> float | None:
+        """From the lower end of the reward's interval to the bound, as a share of the optimum."""
+        return _gap(self.trained.bound, self.reward) if self.trained else None
+
     @property
     def facts(self) -> dict[str, Any]:
         """For `--json`."""
@@ -134,7 +157,8 @@ class OfflineTraining:
             for own in self.standings
         ]
         trend = {"is_improving": self.learner.is_improving, "instances": instances}
-        return facts | bound_keys(self.trained.bound) | {"estimate": mean, "ci95": ci95} | trend
+        known = self._known._replace(bound=self.trained.bound)
+        return facts | known.keys | {"estimate": mean, "ci95": ci95, "gap": self.shown_gap} | trend
 
     def _run_on_instance(self, learner: Learner, seconds: float, deadline: Deadline) -> None:
         """The baselines come first, so that the race knows what there is to beat."""
@@ -143,8 +167,29 @@ class OfflineTraining:
         if learner.settings.network == "auto":
             own = NEVER if learner.settings.iterations else NEVER.within(_BASELINE_SHARE * budget)
             learner.compare_baselines(own, lambda seconds: True)
-        learner.run(budget, deadline)
+        for share in _LOOKS if self._gap > 0 and not learner.settings.iterations else ():
+            learner.run(budget, deadline.within(share * budget - learner.seconds))
+            if self._is_within_gap(learner):
+                self._has_met_gap = True
+                break
+        else:
+            learner.run(budget, deadline)
         learner.result()
+
+    def _is_within_gap(self, learner: Learner) -> bool:
+        if (trained := self._best()) is None:
+            return False
+        self._bound(learner, trained, _LOOKING_SHARE)
+        seconds = max(learner.seconds / 10, _LEAST_MEASURING_SECONDS)
+        self.standings = [self._standing(self.simulators[0], trained, seconds)]
+        gap = _gap(learner.bound, self.standings[0].reward)
+        return gap is not None and gap <= self._gap
+
+    def _bound(self, learner: Learner, trained: TrainedPolicy, share: float) -> None:
+        seconds = min(share * learner.seconds, _MOST_BOUNDING_SECONDS)
+        terms = self.simulators[0], trained.policy, trained.value, seconds, self._seed
+        self._known = improved(learner.bound, *terms)
+        learner.bound = self._known.bound
 
     def _best(self) -> TrainedPolicy | None:
         learner, trained = self.learner, self.learner.result(calibrate=False)
@@ -168,7 +213,8 @@ class OfflineTraining:
             else [trained]
         )
         pairs = zip(self.simulators, each, strict=True)
-        self.standings = [self._standing(simulator, own, share) for simulator, own in pairs]
+        if not self._has_met_gap:  # or it has just been measured
+            self.standings = [self._standing(simulator, own, share) for simulator, own in pairs]
         found = [own.reward for own in self.standings]
         mean = sum(own.mean for own in found) / len(found)
         error = math.hypot(*(own.error for own in found)) / len(found)
@@ -186,6 +232,11 @@ class OfflineTraining:
         is_exact = trained.policy.is_optimal and trained.bound
         exact = Estimate(trained.bound.value, 0.0, 2) if trained.bound and is_exact else None
         return Standing(simulator.problem.name, exact or Estimate.of(returns), leads)
+
+
+def _gap(bound: Bound | None, reward: Estimate | None) -> float | None:
+    gap = bound.gap(reward.mean - reward.ci95) if bound and reward else None
+    return None if gap is None else or_none(gap)
 
 
 def _figures(estimate: Estimate) -> dict[str, float | None]:

@@ -6,10 +6,12 @@ from typing import Any
 from ippc_ospi.competition.client import SessionResult
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.exact.claims import Bound
+from ippc_ospi.experiments.bounding import Known, improved
 from ippc_ospi.experiments.refereed import policy_actor, quick_rewards
 from ippc_ospi.non_finite import for_json, or_none
 
 _MOSTLY = 0.5
+_BOUNDING_SHARE, _MOST_BOUNDING_SECONDS = 0.1, 15.0  # of the session's time, after it
 
 
 def summarise(result: SessionResult) -> dict[str, Any]:
@@ -27,6 +29,11 @@ def summarise(result: SessionResult) -> dict[str, Any]:
     is_searched = is_wanted and player.options.agent == "search"
     gain = strategy.gain() if is_searched else None
     is_sampled = is_searched and not player.simulator.is_deterministic
+    known = Known(result.bound)
+    if is_wanted and result.is_planned_game:  # off the clock too
+        seconds = min(_BOUNDING_SHARE * result.seconds, _MOST_BOUNDING_SECONDS)
+        base = strategy.base
+        known = improved(result.bound, player.simulator, base.policy, base.value, seconds, seed)
     return {
         "instance": result.instance,
         "agent": player.options.agent,
@@ -35,7 +42,7 @@ def summarise(result: SessionResult) -> dict[str, Any]:
         "rewards": [for_json(reward) for reward in result.rewards],
         "mean": or_none(estimate.mean),
         "ci95": or_none(estimate.ci95),
-        **bound_keys(result.bound),
+        **known.keys,
         "error": result.fault and str(result.fault),
         "steps": result.steps,
         "departures": strategy.departures,
@@ -44,7 +51,7 @@ def summarise(result: SessionResult) -> dict[str, Any]:
             "standard_error": or_none(gain.error),
             "ci95": or_none(gain.error and gain.ci95),
         },
-        "regret_removed": _regret_removed(gain, alone, result.bound),
+        "regret_removed": _regret_removed(gain, alone, known.bound),
         "ruled_out": ruled_out(strategy.headrooms, len(result.rewards)) if is_sampled else None,
         "policy": {
             "source": strategy.given.source,
@@ -76,8 +83,3 @@ def ruled_out(headrooms: list[float], rounds: int) -> dict[str, float | None]:
     known = [own for own in headrooms if own < math.inf]
     share = len(known) / max(len(headrooms), 1)
     return {"gain": sum(known) / share / rounds if share >= _MOSTLY else None, "steps": share}
-
-
-def bound_keys(bound: Bound | None) -> dict[str, float | None]:
-    value = bound.value if bound else None
-    return {"upper_bound": value, "optimum": value if bound and bound.is_optimum else None}

@@ -1,6 +1,9 @@
-"""Policy evaluation: differential training, with a given policy in place of the argmax."""
+"""Values outside the race of trainers. Those of a given policy come from differential training
+with that policy in place of the argmax."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +13,7 @@ from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers.differential_training import DifferentialTraining
 from ippc_ospi.policies import HorizonErrors, Policy
 from ippc_ospi.policies.networks.torch_state import private_torch
-from ippc_ospi.policies.values.greedy import Choice, Decisions, GreedyPolicy
+from ippc_ospi.policies.values.greedy import Choice, Decisions, GreedyPolicy, GreedyValue
 from ippc_ospi.policies.values.policy_value import PolicyValue
 from ippc_ospi.search.calibration import measure_horizons
 from ippc_ospi.simulator import Simulator
@@ -37,36 +40,49 @@ class PolicyEvaluation(DifferentialTraining):
         super().__init__(context, decisions)
         self._policy = policy
 
-    @property
-    def value(self) -> PolicyValue:
-        return PolicyValue(self._policy, GreedyPolicy(self._decisions, self._fit()))
-
     def _player(self, greedy: GreedyPolicy) -> GreedyPolicy:
         return _Following(PolicyValue(self._policy, greedy))
 
 
-@np.errstate(over="ignore", invalid="ignore")
-@private_torch()
 def evaluate_policy(
     simulator: Simulator, policy: Policy, rng: np.random.Generator, deadline: Deadline
 ) -> tuple[PolicyValue, HorizonErrors] | None:
-    """Leaf values and their errors, or None if they cannot be had by then. Where nothing is random,
-    one rollout is exact and needs none."""
+    """Leaf values and their errors, or None if they cannot be had by then."""
+    fitting = deadline.within(_FITTING_SHARE * deadline.seconds_left)
+    if not (greedy := _fitted(partial(PolicyEvaluation, policy=policy), simulator, rng, fitting)):
+        return None
+    value, steps = PolicyValue(policy, greedy), int(deadline.seconds_left / 2 / simulator.step_cost)
+    with np.errstate(over="ignore", invalid="ignore"):
+        errors = measure_horizons(simulator, policy, value, steps, rng, deadline)
+    return (value, errors) if errors else None
+
+
+def fit_optimal_values(
+    simulator: Simulator, rng: np.random.Generator, deadline: Deadline
+) -> GreedyValue | None:
+    """Those of their own greedy policy, or None if they cannot be had by then."""
+    greedy = _fitted(DifferentialTraining, simulator, rng, deadline)
+    return GreedyValue(greedy) if greedy else None
+
+
+@np.errstate(over="ignore", invalid="ignore")
+@private_torch()
+def _fitted(
+    kind: Callable[[TrainingContext, Decisions], DifferentialTraining], simulator: Simulator,
+    rng: np.random.Generator, deadline: Deadline,
+) -> GreedyPolicy | None:  # fmt: skip
+    """Where nothing is random, one rollout is exact and needs no values."""
     if simulator.is_deterministic or simulator.hidden_rows or not simulator.ground.dynamics:
         return None
     with simulator.ground.graph.until(deadline):
-        if not (decisions := PolicyEvaluation.decisions_of(simulator)):
+        if not (decisions := DifferentialTraining.decisions_of(simulator)):
             return None
     context = prepare(simulator, LearningSettings(forecasts=0), None, None, 1, rng, deadline)
-    trainer, updates = PolicyEvaluation(context, decisions, policy), 0
-    start, seconds = time.perf_counter(), max(_FITTING_SHARE * deadline.seconds_left, 1e-9)
-    while (progress := (time.perf_counter() - start) / seconds) < 1:
-        if progress * _FEWEST_UPDATES > updates + 2:
+    trainer, updates = kind(context, decisions), 0
+    start, seconds = time.perf_counter(), deadline.seconds_left
+    while not deadline.has_passed():
+        if (progress := (time.perf_counter() - start) / seconds) * _FEWEST_UPDATES > updates + 2:
             return None
         trainer.update(progress, deadline)
         updates += 1
-    if not updates:
-        return None
-    value, steps = trainer.value, int(deadline.seconds_left / 2 / simulator.step_cost)
-    errors = measure_horizons(simulator, policy, value, steps, rng, deadline)
-    return (value, errors) if errors else None
+    return trainer.greedy if updates else None

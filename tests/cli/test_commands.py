@@ -14,6 +14,7 @@ from PIL import Image
 
 from ippc_ospi import Config
 from ippc_ospi.cli import app, main
+from ippc_ospi.policies.files import read_header
 from tests.helpers import CASES, DATA, LIFE, TEXTBOOK, fixed_work
 
 PUMPS = CASES / "old_constraints"
@@ -141,7 +142,8 @@ def test_check_describes_and_cross_checks(cli):
 
 def test_solve_prints_the_value(cli):
     found = json.loads(cli("solve", CASES / "guarded_division", "--json"))
-    assert found == {"value": 7, "upper_bound": 7, "lower_bound": 7}
+    assert found.pop("method").startswith("backward induction")
+    assert found == {"value": 7, "upper_bound": 7, "lower_bound": 7, "is_sampled": False}
 
 
 def test_solve_writes_a_policy_and_a_table_that_shows_the_rule(cli, tmp_path):
@@ -160,6 +162,22 @@ def test_solve_writes_a_policy_and_a_table_that_shows_the_rule(cli, tmp_path):
 def test_solve_calls_a_bound_a_bound(cli):
     found = json.loads(cli("solve", TEXTBOOK / "crews30", "--json"))
     assert (found["value"], found["upper_bound"]) == (None, pytest.approx(-10625.61, rel=1e-5))
+
+
+def test_solve_bounds_what_no_table_holds(cli):
+    found = json.loads(cli("solve", TEXTBOOK / "house_sale", "--seconds", 3, "--json"))
+    assert (found["value"], found["is_sampled"]) == (None, True)
+    assert 150.02 < found["upper_bound"] < 180  # the optimum, and about what foresight earns
+
+
+def test_train_stops_when_the_gap_is_shown_and_its_file_keeps_the_bound(cli):
+    case = TEXTBOOK.parent / "coupled" / "feed_blend"
+    assert "such as 1%" in cli("train", case, "--seconds", 1, "--out", "a", "--gap", 1, status=2)
+    shown = cli("train", case, "--seconds", 40, "--gap", "20%", "--out", "best", "--seed", 0)
+    assert "a gap of 20% is shown" in shown
+    assert read_header(Path("best"))["seconds"] < 30
+    shown = cli("evaluate", case, "--policy", "best", "--rounds", 2)
+    assert re.search(r"upper bound: 8[01]\.\d+, by .*is at most \d+\.\d% from the optimum", shown)
 
 
 def test_train_reports_the_optimum(cli):
@@ -228,7 +246,7 @@ def test_the_commands_work_on_a_partially_observed_problem(cli):
     assert "step 1: " in shown
     assert "saw {gauge=@very_low" in shown
     assert "belief: {leaking(" in shown
-    assert "too large" in cli("solve", "leaks", status=2)
+    assert "too large" in cli("solve", "leaks", "--out", "table", status=2)
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def fitted():
     trainer = PolicyEvaluation(context, Decisions(simulator), policy)
     for update in range(70):
         trainer.update(update / 70, NEVER)
-    return simulator, trainer.value
+    return simulator, PolicyValue(policy, trainer.greedy)
 
 
 def test_the_values_are_the_given_policys_and_not_the_best_ones():

@@ -18,10 +18,11 @@ from ippc_ospi.agent.own import OwnPolicy
 from ippc_ospi.belief import planning_simulator
 from ippc_ospi.errors import InputError, suggestion
 from ippc_ospi.estimates import Estimate
+from ippc_ospi.exact.claims import tightest
+from ippc_ospi.experiments.bounding import Known
 from ippc_ospi.experiments.evaluation.naming import file_of, name_of, resolved
 from ippc_ospi.experiments.evaluation.tally import RunningMean, Tally
 from ippc_ospi.experiments.refereed import policy_actor, refereed_steps
-from ippc_ospi.experiments.summary import bound_keys
 from ippc_ospi.experiments.trace import Trace
 from ippc_ospi.files import check_outputs
 from ippc_ospi.non_finite import or_none
@@ -90,7 +91,7 @@ class Evaluation:
         self._seed, self._is_refereed, self.names = seed, is_refereed, [*map(name_of, named)]
         found = [resolved(own, simulator, seed, notify) for own in named]
         self._policies = [policy for policy, _ in found]
-        self._bound = min(filter(None, (b for _, b in found)), key=lambda b: b.value, default=None)
+        self._bound = tightest(*(bound for _, bound in found))
         self._terms = None
         with contextlib.suppress(NotCompilable):
             self._terms = RewardTerms(problem) if simulator.world.ground.dynamics else None
@@ -125,7 +126,7 @@ class Evaluation:
             "simulator": "the compiled simulator" if is_compiled else Referee(problem).name,
             "rounds": self.tallies[0].rounds,
             "seed": self._seed,
-            **bound_keys(self._bound),
+            **Known(self._bound, "no policy's file holds one; `solve` looks for one").keys,
             "policies": [*map(self._described, self.names, self.tallies)],
             "differences": differences,
         }

@@ -17,6 +17,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from ippc_ospi.errors import InputError
 from ippc_ospi.estimates import Estimate
+from ippc_ospi.exact.claims import Bound, tightest
 from ippc_ospi.experiments.ledger import (
     FILE_NAME,
     NOT_FINITE,
@@ -72,6 +73,11 @@ def _gathered(records: list[Record]) -> Results:
         for job in filter(lambda job: not job["failure"], jobs):
             means = job.get("baselines", {}).items()
             baselines[problem] |= {(kind, job["seed"], m) for kind, m in means if m is not None}
+        for job in filter(lambda job: job.get("upper_bound") is not None, jobs):
+            own = Bound(
+                job["upper_bound"], job["optimum"] is not None, job.get("is_sampled", False)
+            )
+            results.bounds[problem] = tightest(results.bounds.get(problem), own) or own
         if repeats := len(jobs) - len({job["seed"] for job in jobs}):
             results.notes.append(
                 f"{planner} has {repeats} more session(s) on {' '.join(problem)} with a seed that "

@@ -8,6 +8,7 @@ from statistics import fmean
 import numpy as np
 
 from ippc_ospi.estimates import Estimate, compare
+from ippc_ospi.exact.claims import Bound
 from ippc_ospi.experiments.ledger import Record
 
 ProblemKey = tuple[str, str]  # domain, instance
@@ -37,6 +38,7 @@ class Cell:
 class Results:
     cells: dict[ProblemKey, dict[str, Cell]] = field(default_factory=lambda: defaultdict(dict))
     bases: dict[ProblemKey, float] = field(default_factory=dict)  # the better of no-op and random
+    bounds: dict[ProblemKey, Bound] = field(default_factory=dict)  # the tightest that was found
     methods: dict[str, str] = field(default_factory=dict)  # how each planner was measured
     names: dict[ProblemKey, ProblemKey] = field(default_factory=dict)  # as the suites have them
     edited: set[ProblemKey] = field(default_factory=set)  # names that have several meanings

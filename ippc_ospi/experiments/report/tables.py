@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import combinations
 from statistics import fmean
 
+from ippc_ospi.exact.claims import Bound
 from ippc_ospi.experiments.report.scores import Cell, ProblemKey, Results
 
 SCORES, REWARDS = "IPPC score", "Mean reward of a round"
@@ -19,7 +20,7 @@ class Table:
 
 
 def build_tables(results: Results) -> list[Table]:
-    makers = (_scores, _rewards, _wins, _search_gains, _failures, _notes, _methods)
+    makers = (_scores, _rewards, _gaps, _wins, _search_gains, _failures, _notes, _methods)
     return [table for make in makers if (table := make(results)).rows]
 
 
@@ -71,6 +72,24 @@ def _rewards(results: Results) -> Table:
     header = ["Domain", "Instance", "Base", *results.methods]
     note = "With the 95% interval: over the rounds of one session, or else over the sessions."
     return Table(REWARDS, header, rows, 2, note)
+
+
+def _gaps(results: Results) -> Table:
+    def text(bound: Bound, cell: Cell | None) -> str:
+        if cell is None or cell.reward is None:
+            return "-"
+        gap, share = bound.value - cell.reward.mean, bound.gap(cell.reward.mean)
+        size = f"{gap:.4g}" if share is None else f"{share:z.1%}"
+        return size if bound.is_optimum else f"at most {size}"
+
+    rows = []
+    for problem in filter(results.bounds.__contains__, results.problems):
+        bound, cells = results.bounds[problem], results.cells[problem]
+        kind = "exact" if bound.is_optimum else "sampled" if bound.is_sampled else "proven"
+        gaps = (text(bound, cells.get(planner)) for planner in results.methods)
+        rows.append([*problem, f"{bound.value:.5g} ({kind})", *gaps])
+    header = ["Domain", "Instance", "Upper bound", *results.methods]
+    return Table("Distance from the optimum", header, rows, 2, "Of each mean, with its luck.")
 
 
 def _wins(results: Results) -> Table:

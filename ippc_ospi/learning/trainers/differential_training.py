@@ -146,9 +146,12 @@ class DifferentialTraining(Replicable):
         self._fit_values(experience, values[:, 0], *targets, rate, now(hyper.averaging))
         self._fit_actor(lessons, rate)
 
+    @property
+    def greedy(self) -> GreedyPolicy:
+        return GreedyPolicy(self._decisions, self._fit())
+
     def snapshot(self) -> TrainedPolicy:
-        policy = GreedyPolicy(self._decisions, self._fit())
-        return TrainedPolicy(policy, GreedyValue(policy))
+        return TrainedPolicy(policy := self.greedy, GreedyValue(policy))
 
     @property
     def losses(self) -> tuple[float, float]:

@@ -131,7 +131,7 @@ class GreedyPolicy(StoredPolicy):
     def local_optima(self, state: np.ndarray, steps_to_go: int) -> np.ndarray:
         """(action rows, up to 2) the legal ones, for a (state rows, 1) state."""
         simulator, choice = self.decisions.simulator, self.choose(state, np.array([steps_to_go]))
-        actions = np.column_stack([choice.best[0], choice.other[0]]).astype(simulator.dtype)
+        actions: np.ndarray = np.array([choice.best[0], choice.other[0]], simulator.dtype).T
         return actions[:, simulator.violations(state.repeat(2, axis=1), actions) == 0]
 
     def guessed_worth(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ def decompose(model: GroundModel) -> Decomposition:
     """The finest components. The problem must be fully observed."""
     g, dynamics = model.graph, model.dynamics
     assert dynamics is not None
-    is_controlled = _Control(model)
+    is_controlled = Control(model)
     if is_controlled(dynamics.termination):
         return Decomposition([whole(model)])
     reward = weighted_terms(g, dynamics.reward, lambda node: not is_controlled(node))
@@ -100,7 +100,7 @@ def decompose(model: GroundModel) -> Decomposition:
     return Decomposition(found or [whole(model)], budgets, bool(invariants))
 
 
-class _Control:
+class Control:
     """Whether an action can influence a node, in this step or from an earlier one."""
 
     def __init__(self, model: GroundModel) -> None:
@@ -108,7 +108,7 @@ class _Control:
         assert dynamics is not None
         nodes, users = self._graph.nodes, defaultdict[int, list[int]](list)
         for number, node in enumerate(nodes):
-            is_state = node.operation == "state" and node.value < len(dynamics.successor)
+            is_state = node.operation == "state" and 0 <= node.value < len(dynamics.successor)
             for source in [dynamics.successor[node.value]] if is_state else node.operands:
                 users[source].append(number)
         self._graph.deadline.enforce()
@@ -125,7 +125,7 @@ class _Control:
         return self._flags[node]
 
 
-def _joined(model: GroundModel, roots: list[int], is_controlled: _Control) -> DisjointSet:
+def _joined(model: GroundModel, roots: list[int], is_controlled: Control) -> DisjointSet:
     """Two roots are in one set if some action influences both."""
     g, dynamics, nodes = model.graph, model.dynamics, influences(model, roots)
     assert dynamics is not None
