@@ -4,14 +4,15 @@ import math
 from collections.abc import Container, Sequence
 from typing import NamedTuple
 
+from ippc_ospi.belief.censoring import FAR, IMPOSSIBLE, Intervals, NotInvertible, logarithm_of
 from ippc_ospi.simulator.analysis.expectation import Expectation
 from ippc_ospi.simulator.analysis.support import Supports, draws_in
 from ippc_ospi.simulator.compiler.graph import ONE, ZERO, Graph
 
 TOLERANCE = 1e-11  # relative to the terms that made them, within which two reals are the same
-IMPOSSIBLE = -1e300  # the logarithm of 0; it is finite, so that sums and differences are numbers
 # Added for a real value that has a chance of its own, which then outweighs any density.
 _ATOM = 1000.0
+_WITH_ATOMS = ("min", "max", "floor", "ceil", "round", "select")
 
 
 class Fit(NamedTuple):
@@ -20,10 +21,6 @@ class Fit(NamedTuple):
     logarithm: int  # of its mass or density
     residual: int = ZERO  # how far off it is, in standard deviations of any continuous noise
     mass: int | None = None  # if only coins decide it
-
-
-class _NotInvertible(Exception):
-    pass
 
 
 def fit_of(
@@ -39,13 +36,9 @@ def fit_of(
         try:
             own_coins = coins if integrated is others else []
             return _Inversion(graph, observed, own_coins, integrated, normals)(node)
-        except _NotInvertible:
+        except NotInvertible:
             continue
     return None
-
-
-def logarithm_of(g: Graph, chance: int) -> int:
-    return g.select(g.apply("lt", ZERO, chance), g.apply("ln", chance), g.constant(IMPOSSIBLE))
 
 
 def scaled(expect: Expectation, logarithm: int) -> tuple[int, int]:
@@ -66,6 +59,7 @@ class _Inversion:
     ) -> None:  # fmt: skip
         self.graph, self._observed, self._normals = graph, observed, normals
         self._over_coins, self._others = Expectation(graph, coins), Supports(graph, others)
+        self._intervals = Intervals(graph, self._others, normals)
         self._is_whole = graph[observed].range.integral
         self._atom = ZERO if self._is_whole else graph.constant(_ATOM)
 
@@ -100,7 +94,7 @@ class _Inversion:
         if not noisy:
             return self._of_draw(operation, operands, x, size)
         if len(noisy) > 1:
-            raise _NotInvertible
+            raise NotInvertible
         (inner,), wider = noisy, g.add(size, *(f("abs", term) for term in rest))
         match operation:
             case "add":
@@ -118,7 +112,27 @@ class _Inversion:
                 inside = self._fit(inner, own := f("ln", x), g.add(ONE, f("abs", own)))
                 found = self._stretched(inside, f("sub", ZERO, own))
                 return self._either(f("lt", ZERO, x), found, Fit(g.constant(IMPOSSIBLE)))
-        raise _NotInvertible
+            case "min" | "max":
+                sides = (x, rest[0]) if operation == "min" else (rest[0], x)
+                free = self._either(
+                    f("lt", *sides), self._fit(inner, x, size), Fit(g.constant(IMPOSSIBLE))
+                )
+                clipped = Fit(g.add(self._intervals(node, rest[0], rest[0]), self._atom))
+                return self._either(self._is_near(rest[0], x, wider), clipped, free)
+            case "floor" | "ceil" | "round":
+                mass = g.add(self._intervals(node, whole := f("round", x), whole), self._atom)
+                return Fit(self._only_if(self._is_near(whole, x, size), mass))
+            case "le" | "lt" if g[x].range.is_boolean and not self._has_atoms(inner):
+                below, above = (g.constant(-FAR), rest[0]), (rest[0], g.constant(FAR))
+                sides_of = (below, above) if inner == operands[0] else (above, below)
+                mass = g.select(x, *(self._intervals(inner, *side) for side in sides_of))
+                return Fit(g.add(mass, self._atom))
+        raise NotInvertible
+
+    def _has_atoms(self, node: int) -> bool:
+        """Whether the noise may leave it equal to some number, where < and ≤ differ."""
+        g = self.graph
+        return any(g[n].operation in _WITH_ATOMS for n in g.cone([node]) if self._others[n])
 
     def _of_product(self, inner: int, factor: int, x: int, size: int) -> Fit:
         f, stretch = self.graph.apply, self.graph.apply("abs", factor)

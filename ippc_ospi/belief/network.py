@@ -12,7 +12,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ippc_ospi.belief.likelihood import Fit, fit_of, logarithm_of
+from ippc_ospi.belief.censoring import logarithm_of
+from ippc_ospi.belief.likelihood import Fit, fit_of
 from ippc_ospi.problem import Layout
 from ippc_ospi.simulator.analysis.support import Supports, draws_in, group_numbers, overlap
 from ippc_ospi.simulator.compiler.graph import CHANCE, FALSE, STATE

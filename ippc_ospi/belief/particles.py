@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippc_ospi.belief.likelihood import IMPOSSIBLE, TOLERANCE
+from ippc_ospi.belief.censoring import IMPOSSIBLE
+from ippc_ospi.belief.likelihood import TOLERANCE
 from ippc_ospi.belief.network import TwoSliceNetwork
 from ippc_ospi.belief.proposal import guided
 from ippc_ospi.belief.resampling import Partition, resample

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ippc_ospi.belief.likelihood import IMPOSSIBLE
+from ippc_ospi.belief.censoring import IMPOSSIBLE
 from ippc_ospi.belief.network import TwoSliceNetwork
 from ippc_ospi.simulator.analysis.support import connected, draws_in
 from ippc_ospi.simulator.compiler.graph import CHANCE, ONE, ZERO, Graph

@@ -116,3 +116,30 @@ def test_no_particle_leaves_the_states_that_the_model_allows(deviation):
             assert (x % 100 <= 1).all()
             assert y == pytest.approx(x + 1)
     assert (beliefs.own["x"], beliefs.particles["x"]) == pytest.approx((100.5, 100.5), abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("gauge", "kind", "reading", "low", "high"),
+    [
+        ("max[1.0, NOISY]", "real", 1.0, -np.inf, 1),
+        ("max[0.0, min[2.5, NOISY]]", "real", 2.5, 2.5, np.inf),
+        ("max[0.0, min[2.5, NOISY]]", "real", 1.5, None, None),
+        ("round[NOISY]", "int", 2, 1.5, 2.5),
+        ("0.5 * floor[2 * NOISY]", "real", 1.5, 1.5, 2),
+        ("min[2, ceil[NOISY]]", "int", 2, 1, np.inf),
+        ("floor[min[2.0, NOISY]]", "int", 1, 1, 2),
+        ("3 - NOISY < 1", "bool", True, 2, np.inf),
+    ],
+)
+@pytest.mark.parametrize("deviation", [1, 0.2])
+def test_a_clipped_rounded_or_compared_reading(gauge, kind, reading, low, high, deviation):
+    noisy = f"Normal(3 * c', {deviation**2:.4f})"
+    fluents = f"c : {{ state-fluent, bool, default = false }}; o : {{ observ-fluent, {kind} }};"
+    cpfs = f"c' = Bernoulli(0.3); o = {gauge.replace('NOISY', noisy)};"
+    beliefs = Beliefs(planning_simulator(hidden(fluents + WAIT, cpfs, "c")))
+    beliefs.see({"o": reading})
+    laws = stats.norm([0, 3], deviation)
+    masses = laws.pdf(reading) if low is None else laws.sf(low) - laws.sf(high)
+    exact = 0.3 * masses[1] / (masses @ [0.7, 0.3])
+    assert beliefs.own["c"] == pytest.approx(exact, abs=2e-3)
+    assert beliefs.particles["c"] == pytest.approx(exact, abs=0.05)
