@@ -14,6 +14,8 @@ import numpy as np
 
 from ippc_ospi.belief.filters import Filter
 from ippc_ospi.belief.filters.factored import FactoredFilter
+from ippc_ospi.belief.filters.forward import ForwardFilter
+from ippc_ospi.belief.filters.kalman import KalmanFilter
 from ippc_ospi.belief.filters.particle import ParticleFilter
 from ippc_ospi.belief.network import TwoSliceNetwork
 from ippc_ospi.belief.particles import ParticleUpdate
@@ -175,7 +177,11 @@ def _filters(
         graph.until(deadline.within(_FILTER_SHARE * deadline.seconds_left, grace=0)),
     ):
         if world.ground.dynamics:
+            with contextlib.suppress(NotCompilable):
+                return update, ForwardFilter(world, summary)
             network = TwoSliceNetwork(world.ground)
+            with contextlib.suppress(NotCompilable):
+                return update, KalmanFilter(network, summary)
             update = ParticleUpdate(world, network)
             return update, FactoredFilter(network, summary)
     return update, ParticleFilter(update, summary)

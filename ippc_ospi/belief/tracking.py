@@ -15,6 +15,7 @@ from ippc_ospi.simulator.noise import random_keys
 NO_SURE_ACTION = "no action is legal in every state that the belief allows; playing the safest"
 
 _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 4096
+_EXACT_DRAWS = 512
 _SECONDS_A_STEP = 1e-3
 _FIXED_SECONDS = 2e-4  # what an update takes however few the particles are
 _TIMED_STEPS = 3  # the quickest of them counts
@@ -77,8 +78,7 @@ class BeliefTracker(Tracker):
     def __init__(
         self, simulator: BeliefSimulator, rng: np.random.Generator, notify: Callable[[str], None]
     ) -> None:
-        affordable = _SECONDS_A_STEP / simulator.particle_update.cost
-        self.count = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
+        self.count = int(np.clip(self._affordable(simulator), _FEWEST_PARTICLES, _MOST_PARTICLES))
         self.rng, self.notify, self._seconds = rng, notify, deque[float](maxlen=_TIMED_STEPS)
         self._has_warned = False
         super().__init__(simulator)
@@ -132,9 +132,13 @@ class BeliefTracker(Tracker):
         return min(found.actions.T[..., None], key=self._risk, default=None)
 
     def describe(self) -> str:
-        summary = self.simulator.summary
-        marginals = summary.of_particles(self.particles[:, :, None])[:, 0]
-        return f"belief: {{{summary.describe(marginals)}}}"
+        return f"belief: {{{self.simulator.summary.describe(self._marginals())}}}"
+
+    def _affordable(self, simulator: BeliefSimulator) -> float:
+        return _SECONDS_A_STEP / simulator.particle_update.cost
+
+    def _marginals(self) -> np.ndarray:
+        return self.simulator.summary.of_particles(self.particles[:, :, None])[:, 0]
 
     def _risk(self, action: np.ndarray) -> float:
         broken = self.simulator.world.violations(self.particles, action.repeat(self.count, 1))
@@ -172,6 +176,24 @@ class BeliefTracker(Tracker):
             rows = np.flatnonzero(np.isin(parts.row_components, components))
 
 
+class ExactTracker(BeliefTracker):
+    """The simulator's own filter is exact, so the states that trees start from come from it."""
+
+    def observe(self, percept: np.ndarray) -> None:
+        if self.action is None:
+            return
+        own = self.simulator.filter
+        column = own.update(self.states[:, :1], self.action, percept[:, None])
+        self.states, self.action = column.repeat(self.count, axis=1), None
+        self.states[own.uncertain] = own.draw(self.states, random_keys(self.rng, self.count))
+
+    def _affordable(self, simulator: BeliefSimulator) -> float:
+        return _EXACT_DRAWS
+
+    def _marginals(self) -> np.ndarray:
+        return self.states[self.simulator.hidden_rows :, 0][: self.simulator.summary.marginals.size]
+
+
 def _perturbed(
     particles: np.ndarray, rows: np.ndarray, layout: Layout, width: float, rng: np.random.Generator
 ) -> np.ndarray:
@@ -188,5 +210,7 @@ def _perturbed(
 
 def track(simulator: Simulator, rng: np.random.Generator, notify: Callable[[str], None]) -> Tracker:
     if isinstance(simulator, BeliefSimulator):
-        return BeliefTracker(simulator, rng, notify)
+        return (ExactTracker if simulator.filter.is_exact else BeliefTracker)(
+            simulator, rng, notify
+        )
     return Tracker(simulator)

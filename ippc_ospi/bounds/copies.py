@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ippc_ospi.exact import TooLarge, Unsolvable
 from ippc_ospi.exact.actions import ActionEnumerator
-from ippc_ospi.exact.enumeration import input_nodes, program_of
+from ippc_ospi.exact.enumeration import input_nodes
 from ippc_ospi.exact.table import Table
 from ippc_ospi.exact.tabulation import Allowance, tabulate, tabulate_with
 from ippc_ospi.simulator.analysis.components import Component, Control, conjuncts, whole
@@ -24,6 +24,7 @@ from ippc_ospi.simulator.analysis.terms import weighted_sum
 from ippc_ospi.simulator.batches import columns, distinct, hashes
 from ippc_ospi.simulator.compiler.graph import CHANCE, FALSE, TRUE
 from ippc_ospi.simulator.compiler.operations import BOOLEAN
+from ippc_ospi.simulator.compiler.program import program_of
 from ippc_ospi.simulator.ground_model import GroundModel
 
 _MOST_CASES, _MOST_OUTLOOKS = 512, 32

@@ -155,17 +155,21 @@ def _linear_trials(
 ) -> Iterator[_Trial]:  # fmt: skip
     """Each weight of the penalty, and then the best of those with integers."""
 
+    found: dict[float, _Trial] = {}
+
     def trial(weight: float, integer_seconds: float = 0.0) -> _Trial:
         solve, start, optima = solver(weight, integer_seconds), time.perf_counter(), []
         for path in range(_PILOT_PATHS):
-            optima.append(solve(path))
+            optimum = solve(path)
+            if deadline.has_passed() and optima and not found:  # it will be the only trial
+                break
             deadline.enforce()
+            optima.append(optimum)
         own = dataclasses.replace(linear, weight=weight, integer_seconds=integer_seconds)
         return _Trial(
             own, np.array(optima), preparing + (time.perf_counter() - start) / len(optima)
         )
 
-    found = {}
     for weight in _WEIGHTS if linear.penalty else (0.0,):
         found[weight] = trial(weight)
         yield found[weight]

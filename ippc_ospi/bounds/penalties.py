@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippc_ospi.bounds.unrolling import Visit
+from ippc_ospi.bounds.unrolling import Visit, reward_draws
 from ippc_ospi.policies.innovations import Values, innovations
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.analysis.components import Control
@@ -38,9 +38,8 @@ class GradientPenalty:
         model, is_controlled = simulator.ground, Control(simulator.ground)
         assert model.dynamics
         self._simulator, self._values = simulator, values
-        cut = post_decision_state(model)
-        self.nodes = [*filter(is_controlled, cut.nodes)]
-        self._has_random_reward = cut.has_random_reward
+        self.nodes = [*filter(is_controlled, post_decision_state(model).nodes)]
+        self._reward_draws = reward_draws(simulator)
         batch_row = simulator.coding.batch_row
         self._program = Program(model.graph, simulator.dtype, (), self.nodes, batch_row)
         points = np.hstack([np.vstack([visit.states, visit.actions]) for visit in sample])
@@ -65,8 +64,8 @@ class GradientPenalty:
         left = np.full(count * paths, steps_to_go)
         luck = innovations(simulator, self._values, states, actions, left, np.tile(keys, count))
         luck = luck.reshape(count, paths) * (1 + 1 / draws)  # the mean had included the first
-        if self._has_random_reward:  # the programme has its mean over other draws
-            keys = np.tile(np.vstack([visit.keys, visit.reward_keys]), count)
+        if self._reward_draws:  # the programme has its mean over other draws
+            keys = np.tile(np.vstack([visit.keys, visit.reward_keys(self._reward_draws)]), count)
             step = simulator.step(
                 np.tile(states, len(keys)), np.tile(actions, len(keys)), keys.ravel()
             )

@@ -25,7 +25,7 @@ from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.compiler.graph import NotCompilable
 
 _PROVING_SHARE = 0.6  # of the time, at most, for a method that samples nothing
-_QUICK_ARGMAX = 5e-6  # seconds; for a slower one, the actor's guess stands in
+_QUICK_ARGMAX = 3e-5  # seconds; for a slower one, the actor's guess stands in
 _FITTING_SHARE = 0.45  # of what is left, for values if there are none
 
 

@@ -19,12 +19,13 @@ from ippc_ospi.exact import Unsolvable
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.analysis.components import Budget, Control, as_budgets, conjuncts, whole
-from ippc_ospi.simulator.compiler.graph import ACTION, CHANCE, FALSE, STATE, ZERO, Graph
+from ippc_ospi.simulator.analysis.terms import is_guarded_product
+from ippc_ospi.simulator.compiler.graph import ACTION, CHANCE, FALSE, STATE
 from ippc_ospi.simulator.compiler.operations import EVALUATE
 from ippc_ospi.simulator.compiler.program import Program
 from ippc_ospi.simulator.noise import derive
 
-_REWARD_DRAWS = 8
+_REWARD_NODES = 5000  # for the random rewards of a round
 _MOST_CLIPS, _TOLERANCE = 32, 1e-7  # the second is that of HiGHS
 _COUNTS = ("poisson", "binomial", "gamma")  # whose mean is the product of their parameters
 
@@ -38,10 +39,16 @@ class Visit(NamedTuple):
     actions: np.ndarray
     keys: np.ndarray
 
-    @property
-    def reward_keys(self) -> np.ndarray:
+    def reward_keys(self, draws: int) -> np.ndarray:
         """(draws, paths)"""
-        return derive(self.keys, 0, _REWARD_DRAWS).reshape(_REWARD_DRAWS, -1)
+        return derive(self.keys, 0, draws).reshape(draws, len(self.keys))
+
+
+def reward_draws(simulator: Simulator) -> int:
+    """Over how many a random reward is averaged: as many as leave the programme small."""
+    assert simulator.ground.dynamics
+    size = len(simulator.ground.graph.cone([simulator.ground.dynamics.reward], CHANCE))
+    return size and int(np.clip(_REWARD_NODES // (size * simulator.problem.horizon), 1, 8))
 
 
 class Unrolled(NamedTuple):
@@ -71,8 +78,11 @@ class Unroller:
         self.successors = set(self.dynamics.successor)
         needed = [*terms, *watched, *self.endings, *tested, *self.successors]
         cone, self.is_controlled = g.cone([*needed, self.dynamics.reward]), Control(model)
-        self.of_chance = g.cone([self.dynamics.reward], CHANCE)
-        self.size = sum(map(self.is_controlled, cone + self.of_chance * _REWARD_DRAWS))
+        self.of_chance, self._draws = (
+            g.cone([self.dynamics.reward], CHANCE),
+            reward_draws(simulator),
+        )
+        self.size = sum(map(self.is_controlled, cone + self.of_chance * self._draws))
         self.before = [n for n in cone if self.is_controlled(n) and not g[n].depends & ACTION]
         kept = set(g.cone(needed))
         self.after = [n for n in cone if g[n].depends & ACTION]
@@ -117,7 +127,7 @@ class Unroller:
         own = _Round(self, len(visits[0].keys), deadline)
         rewards, watched, is_playing = [], [], []
         for step, visit in enumerate(visits):
-            draws = (visit.keys, *(visit.reward_keys if self.of_chance else ()))
+            draws = (visit.keys, *visit.reward_keys(self._draws))
             found = (self._program(visit.states, visit.actions, keys)[1] for keys in draws)
             values, *others = (dict(zip(self._nodes, row, strict=True)) for row in found)
             forms = own.step(values, others)
@@ -256,7 +266,7 @@ class _Round:
         match operation:
             case _ if node in self._model.idle_clips and self.has_played is ONE:
                 return self.form(self._model.idle_clips[node])
-            case "select" if _is_guarded_product(self._graph, node):
+            case "select" if is_guarded_product(self._graph, node):
                 return forms[1]
             case "state":
                 own = self.states[value]
@@ -284,15 +294,6 @@ class _Round:
             mean = self.envelopes.multiply(*parameters) if is_binomial else parameters[0]
             self.programme.require(draw - mean, is_equation=True)
         return draw
-
-
-def _is_guarded_product(g: Graph, node: int) -> bool:
-    """The compiler keeps 0 times an infinity at 0. With finite numbers that changes nothing."""
-    condition, then, otherwise = g[node].operands
-    if otherwise != ZERO or g[then].operation != "mul":
-        return False
-    tests = {condition, *(g[condition].operands if g[condition].operation == "or" else ())}
-    return any(g.truth(factor) in tests for factor in g[then].operands)
 
 
 def _without(form: Form, variable: int) -> Form:

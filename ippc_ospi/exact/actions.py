@@ -8,7 +8,7 @@ import numpy as np
 
 from ippc_ospi.exact import TooLarge, Unsolvable
 from ippc_ospi.exact.draws import spread
-from ippc_ospi.exact.enumeration import input_nodes, program_of
+from ippc_ospi.exact.enumeration import input_nodes
 from ippc_ospi.simulator.actions.coding import ActionCoding
 from ippc_ospi.simulator.actions.constraints import ROUNDING
 from ippc_ospi.simulator.actions.listed import list_joint_actions
@@ -16,6 +16,7 @@ from ippc_ospi.simulator.analysis.components import Budget, Component, as_budget
 from ippc_ospi.simulator.analysis.terms import weighted_sum
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.compiler.graph import ACTION
+from ippc_ospi.simulator.compiler.program import program_of
 from ippc_ospi.simulator.ground_model import GroundModel
 
 _MOST_JOINTS = 4096  # of the discrete fluents

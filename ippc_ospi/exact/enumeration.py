@@ -17,15 +17,8 @@ from ippc_ospi.simulator.analysis.components import Component
 from ippc_ospi.simulator.analysis.terms import Terms, signed_terms, total, weighted_sum
 from ippc_ospi.simulator.compiler.graph import CHANCE, FALSE, ZERO, Graph
 from ippc_ospi.simulator.compiler.operations import DRAWS
-from ippc_ospi.simulator.compiler.program import Program
+from ippc_ospi.simulator.compiler.program import Program, program_of
 from ippc_ospi.simulator.ground_model import GroundModel
-
-
-def program_of(g: Graph, inputs: Sequence[int], outputs: Sequence[int]) -> Program:
-    """From a batch with a row for each of the nodes `inputs`, the values of `outputs`."""
-    own = Graph()
-    rows = {node: own.input("state", row, g[node].range) for row, node in enumerate(inputs)}
-    return Program(own, np.float64, (), own.copied(g, outputs, rows))
 
 
 def input_nodes(model: GroundModel, source: str, rows: Sequence[int]) -> list[int]:

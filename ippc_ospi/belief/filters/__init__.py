@@ -11,6 +11,7 @@ import numpy as np
 
 class Filter(ABC):
     name: str
+    is_exact = False  # so that no larger sample could add to it
     cost: float  # roughly the seconds for one column's update, worked out from sizes
     uncertain: np.ndarray  # the rows of the state that the history does not give
     needs_observation: np.ndarray  # (observation rows,) whether the marginals may lose its news

@@ -82,3 +82,12 @@ def total(g: Graph, terms: Counter[int]) -> int:
 def difference(g: Graph, a: int, b: int) -> int:
     """`a - b`, with the terms that they share cancelled."""
     return total(g, signed_terms(g, (a, 1), (b, -1)))
+
+
+def is_guarded_product(g: Graph, node: int) -> bool:
+    """The compiler keeps 0 times an infinity at 0. With finite numbers that changes nothing."""
+    condition, then, otherwise = g[node].operands
+    if otherwise != ZERO or g[then].operation != "mul":
+        return False
+    tests = {condition, *(g[condition].operands if g[condition].operation == "or" else ())}
+    return any(g.truth(factor) in tests for factor in g[then].operands)

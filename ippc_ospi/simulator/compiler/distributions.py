@@ -13,6 +13,7 @@ class Distributions:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self.normals: set[int] = set()  # the nodes that are standard normal draws
+        self.categoricals: dict[int, Sequence[int]] = {}  # the weights of each `discrete` draw
         self._identities = itertools.count()
 
     def bernoulli(self, chance: int, reached: int = TRUE) -> int:
@@ -35,6 +36,7 @@ class Distributions:
         result = g.constant(possible[-1][0] if possible else 0)
         for (index, _), coin in reversed(list(zip(possible, coins, strict=False))):
             result = g.select(coin, g.constant(index), result)
+        self.categoricals[result] = weights
         return result
 
     def sample(self, name: str, a: int, b: int = ZERO, reached: int = TRUE) -> int:

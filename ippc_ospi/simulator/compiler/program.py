@@ -62,3 +62,10 @@ class Program:
         registers = self._per_thread.registers
         kernel.run(self.code, self._constants, registers, inputs, keys, as_bytes, as_reals)
         return as_bytes, as_reals
+
+
+def program_of(g: Graph, inputs: Sequence[int], outputs: Sequence[int]) -> Program:
+    """From a batch with a row for each of the nodes `inputs`, the values of `outputs`."""
+    own = Graph()
+    rows = {node: own.input("state", row, g[node].range) for row, node in enumerate(inputs)}
+    return Program(own, np.float64, (), own.copied(g, outputs, rows))
