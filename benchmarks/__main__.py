@@ -26,8 +26,7 @@ BENCHMARKS = {
     for benchmark in (
         textbook.BENCHMARK,
         coupled.BENCHMARK,
-        airline.BENCHMARK,
-        airline.HELD_OUT,
+        *airline.BENCHMARKS,
         scaling.BENCHMARK,
         bounds.BENCHMARK,
         competitions.CLASSIC_MDPS,

@@ -15,7 +15,8 @@ from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 
 SOURCE = "LagrangianRelaxationNRM"  # Steve Shao's repository, with the files and his figures
 # The seeds of each family, by its periods and spokes.
-DEVELOPMENT = {"rm_200_4": (3241, 3242, 3243), "rm_200_5": (3241, 3242, 3243), "rm_600_4": (3241,)}
+SMALLEST = {"rm_200_4": (3241, 3242, 3243)}
+LARGER = {"rm_200_5": (3251, 3252, 3253), "rm_600_4": (3251,)}
 UNSEEN = dict.fromkeys(
     ("rm_200_6", "rm_200_8", "rm_600_4", "rm_600_5", "rm_600_6", "rm_600_8"), (3221,)
 )
@@ -40,7 +41,7 @@ def trained(job: tuple[str, float, int]) -> Record:
     simulator = training.simulators[0]
     alone = returns_alone(simulator, policy, PRECISION * mark, MEASURING_SECONDS)
     refereed = refereed_rewards(simulator, policy_actor(policy), REFEREED_ROUNDS, seed)
-    return {"policy": figures(alone), "refereed": refereed.tolist()}
+    return {"policy": figures(alone), "refereed": refereed.tolist(), "kind": policy.kind}
 
 
 def _benchmark(name: str, summary: str, seeds: Mapping[str, Sequence[int]]) -> Benchmark:
@@ -75,5 +76,10 @@ def _benchmark(name: str, summary: str, seeds: Mapping[str, Sequence[int]]) -> B
     return Benchmark(name, summary, 7 * sum(map(len, seeds.values())), measure, report, marks_of)
 
 
-BENCHMARK = _benchmark("airline", "18 airline networks, against Topaloglu's policy", DEVELOPMENT)
-HELD_OUT = _benchmark("airline-unseen", "36 more, which were not used in development", UNSEEN)
+BENCHMARKS = (
+    _benchmark("airline", "6 airline networks, against Topaloglu's policy", SMALLEST),
+    _benchmark("airline-larger", "12 with more spokes or more periods", LARGER),
+    _benchmark(
+        "airline-unseen", "36 as first measured, before any was used in development", UNSEEN
+    ),
+)

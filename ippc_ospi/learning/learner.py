@@ -31,7 +31,6 @@ _VALIDATIONS = 25
 SOLVING_SHARE = 0.4  # of the budget, at most
 _VALIDATION_SHARE = 0.18  # of the time, at most
 _SECONDS_AN_ITERATION = 0.04  # roughly; sizes the preparation for a fixed amount of learning
-_FEWEST_UPDATES = 300  # that the whole budget must afford a trainer, for it to be owed a trial
 _LEAST_GROWTH = 1.1  # of a trainer's time, before it is validated again
 
 
@@ -47,8 +46,8 @@ class _Entrant:
 
     def trial_share(self, budget: float) -> float:
         """Of the budget, for the updates that it asks for."""
-        each = self.spent / max(self.updates, 1) / budget
-        return self.trainer.trial_updates * each if _FEWEST_UPDATES * each <= 1 else 0.0
+        share = self.trainer.trial.updates * self.spent / max(self.updates, 1) / budget
+        return share if share <= self.trainer.trial.most_share else 0.0
 
 
 class Learner:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,18 @@ from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 
 
+class Trial(NamedTuple):
+    """What a trainer needs before its curve says anything. A part of it would show nothing."""
+
+    updates: float = 0
+    most_share: float = 0  # of the budget; if the updates would take more, it goes without
+
+
 class Trainer(ABC):
     """Add one to `portfolio.TRAINERS`, and it competes with the others."""
 
     can_take_over = True  # whether its policies can, in mid-round
-    trial_updates = 0  # that it needs before its curve says anything
+    trial = Trial()
 
     def __init__(self, context: TrainingContext) -> None:
         self.context = context

@@ -17,7 +17,7 @@ from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.departures import Exploration
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.spline_fitting import SplineFitting, time_knots
-from ippc_ospi.learning.trainers import Replicable, Trainer
+from ippc_ospi.learning.trainers import Replicable, Trainer, Trial
 from ippc_ospi.learning.trainers.initialisation import seeded
 from ippc_ospi.learning.twins import Experience, Lessons, Twins
 from ippc_ospi.policies.trained import TrainedPolicy
@@ -63,7 +63,6 @@ class Hyperparameters:
 
 class DifferentialTraining(Replicable):
     hyper = Hyperparameters()
-    trial_updates = 120  # its policy is no better than myopic until the values reach the horizon
 
     @staticmethod
     def applies(simulator: Simulator, settings: LearningSettings) -> bool:
@@ -112,6 +111,8 @@ class DifferentialTraining(Replicable):
         rises = np.where(region.upper[0] > decisions.objective.defaults, 1, -1)
         self._actor.set_outputs(np.append(np.ones(size), 2 * rises))  # all leave their defaults
         self._stride = max(horizon / hyper.usual_horizon, 1)
+        # Its policy is no better than myopic until the values reach the horizon.
+        self.trial = Trial(updates=max(120 / self._stride, 50), most_share=0.45)
         self._twins = Twins(simulator, round(hyper.pairs / self._stride ** (2 / 3)), context.rng)
         self._unit, self._levels, self._updates = 1.0, np.zeros(horizon + 1), 0
 

@@ -9,7 +9,7 @@ import dataclasses
 
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.learning.trainers import Trainer
+from ippc_ospi.learning.trainers import Trainer, Trial
 from ippc_ospi.learning.trainers.policy_gradient import Hyperparameters, PathwisePolicyGradient
 from ippc_ospi.policies.baselines import ConstantPolicy
 from ippc_ospi.policies.networks.features import Encoder, choose_features, with_logarithms
@@ -23,7 +23,7 @@ class WholeRoundGradient(PathwisePolicyGradient):
     hyper = Hyperparameters(
         steps=(_LONGEST_ROUND, _LONGEST_ROUND), restarts=(0, 0), shifted_share=0, hopping_share=0
     )
-    trial_updates = 30
+    trial = Trial(updates=30, most_share=0.1)
 
     @staticmethod
     def applies(simulator: Simulator, settings: LearningSettings) -> bool:
