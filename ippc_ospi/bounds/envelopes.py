@@ -136,7 +136,7 @@ class Envelopes:
     def is_at_most_zero(self, x: Form) -> Form:
         """A real that is within rounding of 0 may go either way."""
         gap, doubt = (1.0, 0.0) if x.is_whole else (0.0, ROUNDING)
-        is_sure, is_possible = x.high <= -doubt, x.low <= doubt
+        is_sure, is_possible = x.high <= -doubt, np.logical_not(x.low > doubt)
         if np.all(is_sure == is_possible):
             return Form.constant(1.0 * is_sure, is_whole=True)
         result = self._programme.variable(1.0 * is_sure, 1.0 * is_possible, is_integer=True)

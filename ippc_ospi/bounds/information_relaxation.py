@@ -37,6 +37,7 @@ _PILOT_PATHS, _FEWEST_PATHS, _MOST_PATHS = 8, 12, 20_000
 _PILOT_SHARES = 0.08, 0.45  # of the time, at most: for dynamic programming, and for all
 _DRAWS = 16, 256  # for the mean in a penalty: the fewest and the most
 _WANTED_PATHS = 150  # more time goes to the draws
+_BATCH_SECONDS = 0.3  # of dynamic programming, which keeps its memory small
 _WEIGHTS = (0.6, 1.0, 0.0)
 
 
@@ -70,11 +71,10 @@ def information_relaxation(
         )
     optima, seconds = list[float](), best.seconds
     with contextlib.suppress(OutOfTime):
-        while (
-            count := min(int(deadline.seconds_left / seconds / 2), most_paths - len(optima))
-        ) > 3:
+        while deadline.seconds_left > 8 * seconds and len(optima) < most_paths:
+            count = min(int(deadline.seconds_left / seconds / 2), most_paths - len(optima), 512)
             start, done = time.perf_counter(), len(optima)
-            for found in best.solver(random_keys(rng, min(count, 512)), rng, deadline):
+            for found in best.solver(random_keys(rng, count), rng, deadline):
                 deadline.enforce()  # one that was cut short is valid, but far too high
                 optima.append(found)
             seconds = (time.perf_counter() - start) / (len(optima) - done)
@@ -130,7 +130,8 @@ def _pilot(
         exact, start = DynamicProgramming(simulator, values, _DRAWS[0]), time.perf_counter()
         optima = np.array([*exact(keys, rng, first)])
         each = (time.perf_counter() - start) / len(keys)
-        exact = dataclasses.replace(exact, draws=draws_for(each) if values else 0)
+        paths = max(int(_BATCH_SECONDS / each), _PILOT_PATHS)
+        exact = dataclasses.replace(exact, draws=draws_for(each) if values else 0, paths=paths)
         yield _Trial(exact, optima, each * max(exact.draws / _DRAWS[0], 1))
         if each * _WANTED_PATHS < seconds / 2:
             return
@@ -154,7 +155,6 @@ def _linear_trials(
     deadline: Deadline,
 ) -> Iterator[_Trial]:  # fmt: skip
     """Each weight of the penalty, and then the best of those with integers."""
-
     found: dict[float, _Trial] = {}
 
     def trial(weight: float, integer_seconds: float = 0.0) -> _Trial:
@@ -166,9 +166,9 @@ def _linear_trials(
             deadline.enforce()
             optima.append(optimum)
         own = dataclasses.replace(linear, weight=weight, integer_seconds=integer_seconds)
-        return _Trial(
-            own, np.array(optima), preparing + (time.perf_counter() - start) / len(optima)
-        )
+        own = own if weight else dataclasses.replace(own, penalty=None)
+        each = preparing * bool(weight) + (time.perf_counter() - start) / len(optima)
+        return _Trial(own, np.array(optima), each)
 
     for weight in _WEIGHTS if linear.penalty else (0.0,):
         found[weight] = trial(weight)

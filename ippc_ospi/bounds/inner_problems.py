@@ -18,7 +18,7 @@ from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import best_of_each, columns, distinct, hashes
 from ippc_ospi.simulator.noise import derive, random_keys
 
-_MOST_STATES = 2000  # of one path, in one step
+_MOST_ENTRIES = 30_000_000  # in the states and actions of one step of all paths
 _MOST_SAMPLES = 2**21  # numbers in one batch of steps
 _MOST_NUMBERS = 4_000_000  # nodes times steps times paths, in one batch of programmes
 _MOST_PATHS = 256
@@ -44,6 +44,7 @@ class DynamicProgramming:
     simulator: Simulator
     values: Values | None
     draws: int  # for the mean of each step
+    paths: int = _MOST_PATHS  # at once
 
     @property
     def name(self) -> str:
@@ -52,19 +53,12 @@ class DynamicProgramming:
     def __call__(
         self, keys: np.ndarray, rng: np.random.Generator, deadline: Deadline
     ) -> Iterator[float]:
-        simulator, problem, space = (
-            self.simulator,
-            self.simulator.problem,
-            self.simulator.legal_actions,
-        )
-        if space.available is None:
+        simulator, problem, keys = self.simulator, self.simulator.problem, keys[: self.paths]
+        if (space := simulator.legal_actions).available is None:
             raise TooLarge("its actions are too many to list")
-        paths, states, earned = (
-            np.arange(len(keys)),
-            simulator.starts(len(keys)),
-            np.zeros(len(keys)),
-        )
-        best = np.full(len(keys), -np.inf)
+        paths, states = np.arange(len(keys)), simulator.starts(len(keys))
+        earned, best = np.zeros(len(keys)), np.full(len(keys), -np.inf)
+        width = len(space.available) * (len(states) + len(simulator.coding.layout_rows) + 4)
         for step in range(problem.horizon):
             scores = np.zeros((simulator.coding.score_count, len(paths)), np.float32)
             moves = space.propose(states, scores, len(space.available))
@@ -81,7 +75,7 @@ class DynamicProgramming:
             kinds = distinct(np.empty(0, np.uint64), hashes(outcome.states, paths)[going])[0]
             kept = going[best_of_each(kinds, earned[going])]
             paths, states, earned = paths[kept], columns(outcome.states, kept), earned[kept]
-            if len(kept) > _MOST_STATES * len(keys):
+            if len(kept) * width > _MOST_ENTRIES:
                 raise TooLarge("too many states can be reached on one path of its noise")
             if not len(kept):
                 break
@@ -114,7 +108,7 @@ class LinearProgramming:
     @property
     def name(self) -> str:
         kind = "integer" if self.integer_seconds else "linear"
-        return _described(kind, self.penalty is not None and self.weight > 0)
+        return _described(kind, self.penalty is not None)
 
     def __call__(
         self, keys: np.ndarray, rng: np.random.Generator, deadline: Deadline
@@ -129,13 +123,12 @@ class LinearProgramming:
         simulator = self.unroller.simulator
         problem, visits = simulator.problem, visited(simulator, self.policy, keys, deadline)
         unrolled, terms = self.unroller(visits, deadline), []
-        for step, visit in enumerate(visits if self.penalty else ()):
-            assert self.penalty
+        for step, visit in enumerate(visits):
+            if self.penalty is None:
+                break
             deadline.enforce()
-            found, playing = (
-                self.penalty(visit, problem.horizon - step, self.draws, rng),
-                unrolled.is_playing[step],
-            )
+            found = self.penalty(visit, problem.horizon - step, self.draws, rng)
+            playing = unrolled.is_playing[step]
             factor = -(problem.discount**step)
             terms.append(playing.times(factor * found.luck))
             for form, slope, origin in zip(unrolled.watched[step], *found[1:], strict=True):

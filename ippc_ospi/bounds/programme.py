@@ -17,7 +17,7 @@ from ippc_ospi.host import without_native_output
 
 Numbers = Any
 ROUNDING = 1e-9
-_HUGE = 1e12  # HiGHS cannot be trusted with a larger number
+_HUGE = 1e10  # HiGHS cannot be trusted with a larger number
 _MIP_GAP = 1e-4
 
 
@@ -148,7 +148,8 @@ class Programme:
         return _Matrices(
             entries, np.array([v for form in forms for v in form.weights], np.int64), starts,
             np.where(is_equation & ~is_void, upper, -np.inf), upper,
-            np.where(low > -_HUGE, low, -np.inf), np.where(high < _HUGE, high, np.inf), integers,
+            np.where(np.abs(low) < _HUGE, low, -np.inf),
+            np.where(np.abs(high) < _HUGE, high, np.inf), integers,
         )  # fmt: skip
 
     def _table(self, rows: list[Numbers]) -> np.ndarray:

@@ -78,10 +78,8 @@ class Unroller:
         self.successors = set(self.dynamics.successor)
         needed = [*terms, *watched, *self.endings, *tested, *self.successors]
         cone, self.is_controlled = g.cone([*needed, self.dynamics.reward]), Control(model)
-        self.of_chance, self._draws = (
-            g.cone([self.dynamics.reward], CHANCE),
-            reward_draws(simulator),
-        )
+        self.of_chance = g.cone([self.dynamics.reward], CHANCE)
+        self._draws = reward_draws(simulator)
         self.size = sum(map(self.is_controlled, cone + self.of_chance * self._draws))
         self.before = [n for n in cone if self.is_controlled(n) and not g[n].depends & ACTION]
         kept = set(g.cone(needed))
@@ -161,9 +159,9 @@ class _Round:
             self.programme.require(excess - waiver if is_waived else excess)
         self.states = [self.programme.named(self.form(node)) for node in dynamics.successor]
         goes_on = [ONE - self.form(part) for part in model.endings if self._may_happen(part)]
-        self.is_playing = (
-            self.envelopes.all([self.has_played, *goes_on]) if goes_on else self.has_played
-        )
+        self.is_playing = self.has_played
+        if goes_on:
+            self.is_playing = self.envelopes.all([self.has_played, *goes_on])
         rewards = [*map(self._reward, for_rewards)] or [self._reward(values)]
         return [Form.sum(rewards).times(1 / len(rewards)), *map(self.form, model.watched)]
 
@@ -256,9 +254,8 @@ class _Round:
         for node in nodes:
             self._deadline.enforce()
             form = self._operation(node, actions).within(*self._graph[node].range)
-            self._forms[node] = (
-                self._tightened(form, rows) if node in self._model.successors else form
-            )
+            is_kept = node in self._model.successors
+            self._forms[node] = self._tightened(form, rows) if is_kept else form
 
     def _operation(self, node: int, actions: Sequence[Form]) -> Form:
         operation, operands, value, *_ = self._graph[node]
