@@ -20,16 +20,16 @@ from scipy.stats import binom
 
 from ippc_ospi.agent import runtime
 from ippc_ospi.bounds.information_relaxation import highest_return, sampled_claim
-from ippc_ospi.bounds.inner_problems import DynamicProgramming, LinearProgramming, visited
+from ippc_ospi.bounds.inner_problems import DynamicProgramming, LinearProgramming
 from ippc_ospi.bounds.lagrangian_decomposition import lagrangian_decomposition
 from ippc_ospi.bounds.penalties import GradientPenalty
-from ippc_ospi.bounds.unrolling import Unroller
 from ippc_ospi.deadline import NEVER
 from ippc_ospi.exact import Unsolvable
 from ippc_ospi.exact.claims import SAMPLED_LEVEL
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.policies.innovations import Values
 from ippc_ospi.problem import Problem, Source, read_problem
+from ippc_ospi.programmes.unrolling import Unroller, visited
 from ippc_ospi.referee import Referee
 from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.noise import random_keys

@@ -20,16 +20,15 @@ from ippc_ospi.bounds.inner_problems import (
     InnerSolver,
     LinearProgramming,
     Prepared,
-    visited,
 )
 from ippc_ospi.bounds.penalties import GradientPenalty
-from ippc_ospi.bounds.unrolling import Unroller
 from ippc_ospi.deadline import Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate, upper_limit
 from ippc_ospi.exact import TooLarge, claims
 from ippc_ospi.exact.claims import SAMPLED_LEVEL, Claim
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.innovations import Values
+from ippc_ospi.programmes.unrolling import Unroller, visited
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.noise import random_keys
 
@@ -158,7 +157,7 @@ def _linear_trials(
     found: dict[float, _Trial] = {}
 
     def trial(weight: float, integer_seconds: float = 0.0) -> _Trial:
-        solve, start, optima = solver(weight, integer_seconds), time.perf_counter(), []
+        solve, start, optima = solver(weight, integer_seconds), time.perf_counter(), list[float]()
         for path in range(_PILOT_PATHS):
             optimum = solve(path)
             if deadline.has_passed() and optima and not found:  # it will be the only trial

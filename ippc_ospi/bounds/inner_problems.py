@@ -8,12 +8,12 @@ from typing import Protocol
 import numpy as np
 
 from ippc_ospi.bounds.penalties import GradientPenalty
-from ippc_ospi.bounds.programme import Form
-from ippc_ospi.bounds.unrolling import Unroller, Visit
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.exact import TooLarge
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.innovations import Values, innovations
+from ippc_ospi.programmes.programme import Form
+from ippc_ospi.programmes.unrolling import Unroller, visited
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import best_of_each, columns, distinct, hashes
 from ippc_ospi.simulator.noise import derive, random_keys
@@ -151,18 +151,3 @@ class LinearProgramming:
 
 def _described(kind: str, is_charged: bool) -> str:
     return f"with {kind} programming and {'a' if is_charged else 'no'} penalty"
-
-
-def visited(
-    simulator: Simulator, policy: Policy, keys: np.ndarray, deadline: Deadline
-) -> list[Visit]:
-    """Every step up to the horizon. What no action influences is then known for any policy."""
-    horizon, states, visits = simulator.problem.horizon, simulator.starts(len(keys)), []
-    for step in range(horizon):
-        deadline.enforce()
-        found = policy.propose(states, np.full(len(keys), horizon - step), 1)
-        actions = simulator.coding.noop(len(keys))
-        actions[:, found.owners] = found.actions
-        visits.append(Visit(states, actions, derive(keys, step, 1)))
-        states = simulator.step(*visits[-1]).states
-    return visits

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippc_ospi.bounds.unrolling import Visit, reward_draws
 from ippc_ospi.policies.innovations import Values, innovations
+from ippc_ospi.programmes.unrolling import Visit, reward_draws
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.analysis.components import Control
 from ippc_ospi.simulator.analysis.post_decision import post_decision_state

@@ -8,11 +8,10 @@ from benchmarks.problems.airline import Network
 from ippc_ospi import solve
 from ippc_ospi.bounds.flat_pomdp import Sawtooth
 from ippc_ospi.bounds.information_relaxation import information_relaxation
-from ippc_ospi.bounds.inner_problems import DynamicProgramming, LinearProgramming, visited
+from ippc_ospi.bounds.inner_problems import DynamicProgramming, LinearProgramming
 from ippc_ospi.bounds.lagrangian_decomposition import lagrangian_decomposition
 from ippc_ospi.bounds.penalties import GradientPenalty
 from ippc_ospi.bounds.portfolio import find_bound
-from ippc_ospi.bounds.unrolling import Unroller
 from ippc_ospi.deadline import NEVER
 from ippc_ospi.estimates import Estimate, upper_limit
 from ippc_ospi.exact import Unsolvable
@@ -20,6 +19,7 @@ from ippc_ospi.exact.solving import hidden_model
 from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
 from ippc_ospi.problem import load_problem
 from ippc_ospi.problem.loading import with_values
+from ippc_ospi.programmes.unrolling import Unroller, visited
 from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.compiler.program import Program
 from ippc_ospi.simulator.noise import random_keys

@@ -4,6 +4,7 @@ It applies where nothing is random. A plan is a (steps, scores) array, and its p
 plan did in the nearest state on its way.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,10 +12,12 @@ import numpy as np
 import torch
 
 from ippc_ospi.deadline import NEVER, Deadline
+from ippc_ospi.exact import Unsolvable
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Adaptive, Replicable, Trainer
 from ippc_ospi.learning.trainers.plans.gradient_ascent import GradientAscent
+from ippc_ospi.learning.trainers.plans.integer_programming import programmed_plan
 from ippc_ospi.learning.trainers.plans.mutation import Mutation
 from ippc_ospi.learning.trainers.plans.quality_diversity import FIRST, RICHEST, Archive
 from ippc_ospi.learning.trainers.plans.recombination import Recombination
@@ -39,6 +42,9 @@ class Hyperparameters:
     fewest_plans: int = 32  # in a generation
     ascending_plans: int = 32
     smooth_ascents: int = 5  # a generation, if no comparison hides reward from the gradients
+    # If no plan has beaten the first by this progress, a solver has that share of the budget.
+    stalled: float = 0.1
+    solver_share: float = 0.3
 
 
 class TrajectoryOptimisation(Adaptive, Replicable):
@@ -71,6 +77,7 @@ class TrajectoryOptimisation(Adaptive, Replicable):
         self.best, self.total, self._ascent = plan, -np.inf, None
         self._recombination, self._recombined = Recombination(simulator), plan
         self._evaluate([plan])
+        self._first_total, self._may_solve = self.total, not context.settings.iterations
         if has_gradients:
             plans = [self._mutation.varied(plan) for _ in range(self.hyper.ascending_plans)]
             self._ascent = GradientAscent(np.stack(plans, axis=2), coding.score_limits, rng)
@@ -78,6 +85,8 @@ class TrajectoryOptimisation(Adaptive, Replicable):
     def update(self, progress: float, deadline: Deadline) -> None:
         """Some gradient steps, then a generation."""
         self._deadline = deadline
+        if self._may_solve and progress > self.hyper.stalled and self.total <= self._first_total:
+            self._solve(deadline.within(self.hyper.solver_share * self.context.budget))
         if self._ascent:
             for _ in range(1 if self._archive.has_margins else self.hyper.smooth_ascents):
                 self._ascend(self._ascent)
@@ -111,6 +120,12 @@ class TrajectoryOptimisation(Adaptive, Replicable):
         """The island model: each replica keeps its population, and the best plans migrate."""
         self._deadline = NEVER
         self._evaluate([plan for export in exports for plan in export])
+
+    def _solve(self, deadline: Deadline) -> None:
+        self._may_solve = False
+        with contextlib.suppress(Unsolvable):
+            if (plan := programmed_plan(self.simulator, deadline)) is not None:
+                self._evaluate([plan])
 
     def _ascend(self, ascent: GradientAscent) -> None:
         played, totals = self._evaluate(ascent.each())

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippc_ospi.bounds.envelopes import ONE, Envelopes
-from ippc_ospi.bounds.programme import ROUNDING, Form, Programme
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.exact import Unsolvable
+from ippc_ospi.policies import Policy
 from ippc_ospi.policies.baselines import NoopPolicy
+from ippc_ospi.programmes.envelopes import ONE, Envelopes
+from ippc_ospi.programmes.programme import ROUNDING, Form, Programme
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.analysis.components import Budget, Control, as_budgets, conjuncts, whole
 from ippc_ospi.simulator.analysis.terms import is_guarded_product
@@ -44,6 +45,21 @@ class Visit(NamedTuple):
         return derive(self.keys, 0, draws).reshape(draws, len(self.keys))
 
 
+def visited(
+    simulator: Simulator, policy: Policy, keys: np.ndarray, deadline: Deadline
+) -> list[Visit]:
+    """Every step up to the horizon. What no action influences is then known for any policy."""
+    horizon, states, visits = simulator.problem.horizon, simulator.starts(len(keys)), []
+    for step in range(horizon):
+        deadline.enforce()
+        found = policy.propose(states, np.full(len(keys), horizon - step), 1)
+        actions = simulator.coding.noop(len(keys))
+        actions[:, found.owners] = found.actions
+        visits.append(Visit(states, actions, derive(keys, step, 1)))
+        states = simulator.step(*visits[-1]).states
+    return visits
+
+
 def reward_draws(simulator: Simulator) -> int:
     """Over how many a random reward is averaged: as many as leave the programme small."""
     assert simulator.ground.dynamics
@@ -56,6 +72,7 @@ class Unrolled(NamedTuple):
     reward: Form  # of the round
     watched: list[list[Form]]  # for each step, what was asked for; 0 once the round has ended
     is_playing: list[Form]
+    actions: list[list[Form]]  # for each step, the variable of each row
     may_keep_integers: bool  # not if some variables stand for means
 
 
@@ -120,9 +137,12 @@ class Unroller:
         return found
 
     @np.errstate(all="ignore")
-    def __call__(self, visits: Sequence[Visit], deadline: Deadline) -> Unrolled:
-        """The visits give the noise, and the points near which curves are followed."""
-        own = _Round(self, len(visits[0].keys), deadline)
+    def __call__(
+        self, visits: Sequence[Visit], deadline: Deadline, margin: float = 0.0
+    ) -> Unrolled:
+        """The visits give the noise, and the points near which curves are followed. With a
+        `margin`, as for `Envelopes`, some rounds that can be played are left out."""
+        own = _Round(self, len(visits[0].keys), deadline, margin)
         rewards, watched, is_playing = [], [], []
         for step, visit in enumerate(visits):
             draws = (visit.keys, *visit.reward_keys(self._draws))
@@ -133,14 +153,19 @@ class Unroller:
             rewards.append(reward.times(self.simulator.problem.discount**step))
             watched.append(wanted)
             is_playing.append(own.has_played)
-        return Unrolled(own.programme, Form.sum(rewards), watched, is_playing, not own.has_means)
+        return Unrolled(
+            own.programme, Form.sum(rewards), watched, is_playing, own.actions, not own.has_means
+        )
 
 
 class _Round:
-    def __init__(self, unroller: Unroller, paths: int, deadline: Deadline) -> None:
+    def __init__(
+        self, unroller: Unroller, paths: int, deadline: Deadline, margin: float = 0.0
+    ) -> None:
         self._model, self._graph = unroller, unroller.simulator.ground.graph
         self.programme, self._deadline = Programme(paths), deadline
-        self.envelopes, self.has_means = Envelopes(self.programme), False
+        self.envelopes, self.has_means = Envelopes(self.programme, margin), False
+        self.actions: list[list[Form]] = []
         self.states = [Form.constant(float(x)) for x in unroller.simulator.initial_state[:, 0]]
         self.is_playing = self.has_played = ONE
 
@@ -151,6 +176,7 @@ class _Round:
         self._build(model.before, [])
         self.has_played = self._unless_stuck()
         actions, rows = self._actions()
+        self.actions.append(actions)
         self._build(model.after, actions, rows)
         for limit in model.limits:
             excess = self._excess(limit)

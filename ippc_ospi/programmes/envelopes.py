@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippc_ospi.bounds.programme import ROUNDING, Form, Numbers, Programme, product
+from ippc_ospi.programmes.programme import ROUNDING, Form, Numbers, Programme, product
 from ippc_ospi.simulator.compiler.operations import EVALUATE
 
 ONE = Form.constant(1.0, is_whole=True)
@@ -46,8 +46,9 @@ _ROUNDINGS = {
 
 
 class Envelopes:
-    def __init__(self, programme: Programme) -> None:
-        self._programme = programme
+    def __init__(self, programme: Programme, margin: float = 0.0) -> None:
+        """A real that is compared keeps that share of its range away from a tie."""
+        self._programme, self._margin = programme, margin
         self._codes: dict[int, tuple[Form, list[Form]]] = {}  # by the identity of an index
         self._tests: dict[int, Form] = {}  # by a variable, the form whose sign it tells
         self.kinks: dict[int, Form] = {}  # by a positive part's variable, a form that is at most 0
@@ -141,8 +142,9 @@ class Envelopes:
             return Form.constant(1.0 * is_sure, is_whole=True)
         result = self._programme.variable(1.0 * is_sure, 1.0 * is_possible, is_integer=True)
         self._tests[min(result.weights)] = x
-        self._programme.require(x - (ONE - result).times(x.high))
-        self._programme.require(result.times(x.low - gap).plus(gap) - x)
+        clear = 0.0 if x.is_whole else product(self._margin, x.high - x.low)
+        self._programme.require(x + result.times(x.high + clear).plus(-x.high))
+        self._programme.require(result.times(x.low - gap - clear).plus(gap + clear) - x)
         return result
 
     def table(self, index: Form, entries: Sequence[float]) -> Form:

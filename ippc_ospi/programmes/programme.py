@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, milp
 
 from ippc_ospi.host import without_native_output
 
@@ -185,24 +185,30 @@ class Maximiser:
 
     def __call__(self, path: int, seconds: float, keeps_integers: bool = False) -> float:
         """At least the maximum: the solver's dual bound, and never a solution that it has found."""
-        m, fallback = (
-            self.matrices,
-            float(np.nan_to_num(self.highest[path], nan=np.inf, posinf=np.inf)),
-        )
-        if not (len(self.weights) and seconds > 0 and np.isfinite(self.weights[:, path]).all()):
+        fallback = float(np.nan_to_num(self.highest[path], nan=np.inf, posinf=np.inf))
+        is_mixed = keeps_integers and bool(self.matrices.integers.any())
+        if (found := self._solved(path, seconds, is_mixed)) is None:
             return fallback
-        shape = len(m.upper), len(self.weights)
+        least = found.mip_dual_bound if is_mixed else found.fun if found.success else None
+        if least is None or found.status > 1 or not math.isfinite(least):
+            return fallback
+        return min(float(self.offsets[path] - least), fallback)
+
+    def best_point(self, path: int, seconds: float) -> np.ndarray | None:
+        """(variables,) the best with whole integers that is found in the time, if any is."""
+        found = self._solved(path, seconds, is_mixed=True)
+        return None if found is None else found.x
+
+    def _solved(self, path: int, seconds: float, is_mixed: bool) -> OptimizeResult | None:
+        if not (len(self.weights) and seconds > 0 and np.isfinite(self.weights[:, path]).all()):
+            return None
+        m, shape = self.matrices, (len(self.matrices.upper), len(self.weights))
         matrix = sparse.csr_array((m.entries[:, path].copy(), m.columns, m.starts), shape)
-        is_mixed = keeps_integers and m.integers.any()
         with without_native_output():
-            found = milp(
+            return milp(
                 -self.weights[:, path],
                 constraints=LinearConstraint(matrix, m.lower[:, path], m.upper[:, path]),
                 integrality=m.integers * is_mixed,
                 bounds=Bounds(m.low[:, path], m.high[:, path]),
                 options={"time_limit": seconds, "mip_rel_gap": _MIP_GAP},
             )
-        least = found.mip_dual_bound if is_mixed else found.fun if found.success else None
-        if least is None or found.status > 1 or not math.isfinite(least):
-            return fallback
-        return min(float(self.offsets[path] - least), fallback)
