@@ -23,6 +23,7 @@ from ippc_ospi.learning.context import prepare
 from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers.differential_training import DifferentialTraining
+from ippc_ospi.policies.goal_directed import Attitude, GoalDirectedPolicy
 from ippc_ospi.policies.knapsack import best_within_budgets
 from ippc_ospi.policies.networks.features import TIME_FEATURES, Sources
 from ippc_ospi.policies.networks.native import NativePerceptron
@@ -170,6 +171,11 @@ def _train_relational() -> None:
     _learn(_sample("bool"), network="relational")
 
 
+def _guide() -> None:
+    simulator = _sample("bool")
+    GoalDirectedPolicy(simulator, Attitude(caution=1)).guidance(simulator.initial_state)
+
+
 def _call_others() -> None:
     """These need no simulator, so they can be compiled while its kernel is."""
     zero, flag = np.zeros(1, np.int64), np.zeros((1, 1), np.uint8)
@@ -199,4 +205,5 @@ _PARTS: tuple[Callable[[], None], ...] = (
     _train_values,
     _call_others,
     _train_relational,
+    _guide,
 )

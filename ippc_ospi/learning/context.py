@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,25 +10,29 @@ import numpy as np
 from ippc_ospi.deadline import Deadline, OutOfTime
 from ippc_ospi.errors import OspiError
 from ippc_ospi.estimates import compare
+from ippc_ospi.learning.guided_walks import guided_walk
 from ippc_ospi.learning.novelty_search import explore
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.teachers.backward_induction import ExactTeacher
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.comparison import Comparison
 from ippc_ospi.policies.constant import best_constant_scores
-from ippc_ospi.policies.networks.features import Encoder, choose_features
+from ippc_ospi.policies.goal_directed import Attitude, GoalDirectedPolicy
+from ippc_ospi.policies.networks.features import Encoder, choose_features, with_helpful_atoms
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
 from ippc_ospi.policies.relational.models import RelationalPolicy, RelationalValue
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.credit import Credit
+from ippc_ospi.simulator.goals.additive_heuristic import cautions
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256  # played side by side
 _SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, at most
 _KNOWN_STATES = 1000
 FEWEST_SLOW_ROUNDS, _SLOW_SHARE = 16, 0.005  # the second is of the budget, for one validation
 _FIRST_LOOK, _FEWEST_TO_REJECT, _NO_DOUBT = 8, 32, 5  # a divisor, rounds, and standard errors
+_MOST_GUIDING_SECONDS = 2e-5  # a state
 _WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
 
 
@@ -44,6 +48,7 @@ class TrainingContext:
     earlier: TrainedPolicy | None  # to train further
     encoder: Encoder
     restart_states: np.ndarray  # (state rows, n) from novelty search; the first is the initial one
+    has_far_goal: bool
     exact: ExactTeacher | None
     constant_scores: np.ndarray  # (scores,) of the best constant action
     parallel_rounds: int
@@ -63,6 +68,18 @@ class TrainingContext:
     @cached_property
     def components(self) -> Credit | None:
         return Credit.of(self.simulator)
+
+    def guided(self) -> "TrainingContext | None":
+        """The same, with the helpful atoms as inputs of new flat networks, if they come cheaply."""
+        simulator, goals = self.simulator, self.has_far_goal and self.simulator.goals
+        is_new = self.settings.network == "auto" and not self.start
+        if not (goals and is_new and goals.cost < _MOST_GUIDING_SECONDS):
+            return None
+        states = _sample(self.restart_states, _KNOWN_STATES, self.rng)
+        features = with_helpful_atoms(simulator, self.encoder.features, states)
+        return (
+            replace(self, encoder=Encoder(simulator, features)) if len(features.helpful) else None
+        )
 
     def some_restart_states(self) -> np.ndarray:
         return _sample(self.restart_states, self.parallel_rounds, self.rng)
@@ -108,6 +125,11 @@ def prepare(
     probing = allowing(min(budget / 20, at_first / 4), grace=at_first / 10)
     constant = best_constant_scores(simulator, rounds, rng, probing)
     restarts = explore(simulator, max(rounds // 2, _FEWEST_ROUNDS), rng, probing)
+    if has_far_goal := _has_far_goal(simulator, allowing(at_first / 8, grace=0)):
+        guide = GoalDirectedPolicy(simulator, Attitude(max(cautions(simulator.problem.horizon))))
+        walk = [own.states for own in guided_walk(guide, rng, allowing(at_first / 40))]
+        on_the_way = [_sample(np.hstack(walk), restarts.shape[1] // 2, rng)] if walk else []
+        restarts = np.hstack([restarts, *on_the_way])
     if simulator.hidden_rows:  # values learned where the state is known show what knowing is worth
         known = simulator.revealed(_sample(restarts, _KNOWN_STATES, rng))
         restarts = np.hstack([restarts[:, :1], _sample(restarts, 2 * _KNOWN_STATES, rng), known])
@@ -127,6 +149,7 @@ def prepare(
         earlier,
         encoder,
         restarts,
+        has_far_goal,
         exact,
         constant,
         rounds,
@@ -135,6 +158,13 @@ def prepare(
         rng,
         deadline,
     )
+
+
+def _has_far_goal(simulator: Simulator, deadline: Deadline) -> bool:
+    """As far as can be told in the time."""
+    with contextlib.suppress(OutOfTime), simulator.ground.graph.until(deadline):
+        return bool(simulator.goals and simulator.goals.has_far_goal(simulator.initial_state))
+    return False
 
 
 def _encoder(

@@ -14,6 +14,7 @@ from ippc_ospi.learning.trainers.cross_entropy import CrossEntropy
 from ippc_ospi.learning.trainers.differential_training import DifferentialTraining
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.factored_actor_critic import FactoredActorCritic
+from ippc_ospi.learning.trainers.goal_directed import GoalDirectedTraining
 from ippc_ospi.learning.trainers.iterative_lqr import IterativeLQR
 from ippc_ospi.learning.trainers.point_based import PointBasedValueIteration
 from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
@@ -44,6 +45,7 @@ TRAINERS: dict[str, type[Trainer]] = {
     "whole-round policy gradient": WholeRoundGradient,
     "expert iteration": ExpertIteration,
     "relational expert iteration": RelationalExpertIteration,
+    "goal-directed training": GoalDirectedTraining,
     "priority search": PrioritySearch,
     "point-based value iteration": PointBasedValueIteration,
     "advantage regression": AdvantageRegression,

@@ -20,6 +20,7 @@ from ippc_ospi.policies.baselines import ConstantPolicy, NoopPolicy, RandomPolic
 from ippc_ospi.policies.factored import FactoredPolicy
 from ippc_ospi.policies.feedback import FeedbackPolicy
 from ippc_ospi.policies.first_order_greedy import FirstOrderGreedy
+from ippc_ospi.policies.goal_directed import GoalDirectedPolicy
 from ippc_ospi.policies.mean_field_planning import MeanFieldPlanning
 from ippc_ospi.policies.neural import NeuralPolicy
 from ippc_ospi.policies.relational.models import RelationalPolicy
@@ -43,6 +44,7 @@ KINDS: dict[str, type[StoredPolicy]] = dict.fromkeys(
     for kind in (
         TablePolicy, FactoredPolicy, FeedbackPolicy, AlphaPolicy, RelationalPolicy, GreedyPolicy,
         NoopPolicy, RandomPolicy, ConstantPolicy, FirstOrderGreedy, MeanFieldPlanning,
+        GoalDirectedPolicy,
     )
 }  # fmt: skip
 _DAMAGE = (SafetensorError, ValueError, KeyError, TypeError, RuntimeError, IndexError)

@@ -17,6 +17,7 @@ from ippc_ospi.policies.networks.torch_state import private_torch, usual_torch
 from ippc_ospi.policies.storage import Header, Tensors, prefixed, unprefixed
 from ippc_ospi.simulator import ActionSpace, Simulator
 
+_OPTIONAL = "trends", "helpful"  # features
 _CHUNK = 256  # columns a call to Torch: the activations then stay in the cache
 
 
@@ -67,7 +68,7 @@ class NeuralPolicy(_InstanceModel, ScoringPolicy):
         """
         self.clips = clips and len(space.coding.numeric_rows) > 0
         self.kind, self.can_take_over = architecture.kind, not architecture.is_plan
-        self.space, wanted = space, space.coding.score_names
+        self.space, wanted, self.cost = space, space.coding.score_names, encoder.cost
         self.score_names = wanted if score_names is None else score_names
         # A release that prunes atoms differently still finds each one's score by its name.
         positions = {name: index for index, name in enumerate(self.score_names)}
@@ -113,9 +114,8 @@ class NeuralPolicy(_InstanceModel, ScoringPolicy):
         self.refresh()
 
     def stored(self, value: Any) -> tuple[Header, Tensors]:
-        tensors = prefixed("features", vars(self.encoder.features))
-        if not len(self.encoder.features.trends):
-            del tensors["features.trends"]
+        features = vars(self.encoder.features).items()
+        tensors = prefixed("features", {n: a for n, a in features if len(a) or n not in _OPTIONAL})
         if structure := self.architecture.structure or (value and value.architecture.structure):
             tensors |= prefixed("structure", vars(structure))
         header = {
@@ -137,7 +137,7 @@ class NeuralPolicy(_InstanceModel, ScoringPolicy):
             return Architecture(tuple(header[name]["hidden"]), structure, is_plan=kind == "route")
 
         features = Features(**unprefixed("features", tensors))
-        lengths = {len(array) for name, array in vars(features).items() if name != "trends"}
+        lengths = {len(array) for name, array in vars(features).items() if name not in _OPTIONAL}
         if len(lengths) != 1 or not np.isin(features.rows, range(simulator.visible.size)).all():
             raise ValueError("its features do not fit the problem")
         encoder, value = Encoder(simulator, features), None

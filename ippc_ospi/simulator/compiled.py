@@ -14,6 +14,7 @@ from ippc_ospi.simulator.analysis.relevance import pruned
 from ippc_ospi.simulator.batches import columns
 from ippc_ospi.simulator.compiler.graph import CHANCE, NotCompilable
 from ippc_ospi.simulator.generative import Simulator, Transitions
+from ippc_ospi.simulator.goals.additive_heuristic import AdditiveHeuristic
 from ippc_ospi.simulator.gradients.step import StepGradients, relaxation_widths
 from ippc_ospi.simulator.ground_model import NO_TIME, GroundModel
 from ippc_ospi.simulator.noise import random_keys
@@ -71,6 +72,12 @@ class CompiledSimulator(Simulator):
     def gradients(self) -> StepGradients | None:
         with contextlib.suppress(NotCompilable):
             return StepGradients(self.ground)
+        return None
+
+    @cached_property
+    def goals(self) -> AdditiveHeuristic | None:
+        with contextlib.suppress(NotCompilable, RecursionError):
+            return AdditiveHeuristic(self.ground)
         return None
 
     def relaxed_gradients(

@@ -19,6 +19,7 @@ from ippc_ospi.simulator.analysis.forecast import forecast_nodes
 from ippc_ospi.simulator.analysis.relevance import irrelevant_reals
 from ippc_ospi.simulator.compiler.graph import NotCompilable
 from ippc_ospi.simulator.compiler.program import Program
+from ippc_ospi.simulator.goals.additive_heuristic import AdditiveHeuristic
 from ippc_ospi.simulator.gradients.step import StepGradients
 from ippc_ospi.simulator.ground_model import GroundModel
 
@@ -97,6 +98,11 @@ class Simulator(ABC):
     @cached_property
     def gradients(self) -> StepGradients | None:
         """An optional ability: the step run backwards."""
+        return None
+
+    @cached_property
+    def goals(self) -> AdditiveHeuristic | None:
+        """An optional ability: distances to the goals. Building it heeds the graph's deadline."""
         return None
 
     def relaxed_gradients(

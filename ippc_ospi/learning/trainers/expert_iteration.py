@@ -53,7 +53,8 @@ class ExpertIteration(Adaptive, Replicable):
         is_numeric = context.settings.network == "auto" and not context.simulator.coding.atoms
         if is_numeric and context.components:
             return []
-        return [cls(context, *networks) for networks in initial_networks(context)]
+        contexts = [context, *filter(None, [context.guided()])]
+        return [cls(own, *networks) for own in contexts for networks in initial_networks(own)]
 
     def __init__(self, context: TrainingContext, policy: ScoringPolicy, value: ValueModel) -> None:
         self.context, self.policy, self.value, rng = context, policy, value, context.rng

@@ -41,7 +41,8 @@ def relational_networks(
 ) -> list[Networks]:
     """A pair on each instance, all with the same weights. `start` is on the first."""
     graphs = [start[0].encoder.graph] if start else []
-    graphs += [InstanceGraph(context.simulator) for context in contexts[len(graphs) :]]
+    is_guided = bool(graphs[0].helpful) if start else any(own.has_far_goal for own in contexts)
+    graphs += [InstanceGraph(context.simulator, is_guided) for context in contexts[len(graphs) :]]
     states = [np.hstack([c.some_restart_states() for _ in range(4)]) for c in contexts]
     if start:
         vocabulary = start[0].encoder.vocabulary.extended(graphs, states)

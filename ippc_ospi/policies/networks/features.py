@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ippc_ospi.kernels import kernel
+from ippc_ospi.policies.networks.helpful_atoms import HelpfulAtoms
 from ippc_ospi.policies.networks.trends import Trend, choose_trends, trend_nodes
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.compiler.program import Program
@@ -46,6 +47,8 @@ class Features:
     centres: np.ndarray
     spreads: np.ndarray
     trends: np.ndarray = field(default_factory=lambda: _table(()))  # (further features, 5)
+    # Still further ones: places among the `HelpfulAtoms`.
+    helpful: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
 
 def _table(trends: Sequence[Trend]) -> np.ndarray:
@@ -94,6 +97,11 @@ def choose_features(simulator: Simulator, states: np.ndarray, forecasts: int) ->
     return Features(leads, rows[chosen], values[chosen], samples.mean(axis=1), spreads, trends)
 
 
+def with_helpful_atoms(simulator: Simulator, features: Features, states: np.ndarray) -> Features:
+    """Those that are helpful in any of these states."""
+    return replace(features, helpful=np.flatnonzero(HelpfulAtoms(simulator)(states).any(axis=1)))
+
+
 def with_logarithms(simulator: Simulator, features: Features, states: np.ndarray) -> Features:
     """For the numbers that are positive and skewed in these states, as what grows by random factors
     is. On that scale, what is learned where they are large carries over to where they are small."""
@@ -119,7 +127,10 @@ def _skewness(samples: np.ndarray) -> float:
 class Encoder:
     def __init__(self, simulator: Simulator, features: Features) -> None:
         trends = [Trend(*numbers) for numbers in features.trends.tolist()]
-        self.features, self.size = features, len(features.rows) + len(trends) + TIME_FEATURES
+        flags = len(trends) + len(features.helpful)
+        self.features, self.size = features, len(features.rows) + flags + TIME_FEATURES
+        self._helpful = HelpfulAtoms(simulator) if len(features.helpful) else None
+        self.cost = self._helpful.cost if self._helpful else 0.0
         present = int((features.leads == 0).sum())  # these come first
         ahead = simulator.forecasts(int(features.leads.max(initial=0)))
         wanted = zip(features.leads[present:], features.rows[present:], strict=True)
@@ -129,14 +140,20 @@ class Encoder:
         self._state_size, self._numbers = len(counts), np.flatnonzero(counts[features.rows] == 0)
         self.horizon = simulator.problem.horizon
         # The forecasts come out in the order of their features.
-        rows = np.append(simulator.hidden_rows + features.rows[:present], np.arange(len(nodes)))
+        rows = np.append(
+            simulator.hidden_rows + features.rows[:present],
+            np.arange(len(nodes) + len(features.helpful)),
+        )
         scaling = np.column_stack([features.values, features.centres, 1 / features.spreads])
-        scaling = np.vstack([scaling, np.tile(_TREND_SCALING, (len(trends), 1))])
+        scaling = np.vstack([scaling, np.tile(_TREND_SCALING, (flags, 1))])
         self._recipe = np.column_stack([rows, scaling]), time_features(self.horizon)
 
     def sources(self, states: np.ndarray, steps_to_go: np.ndarray) -> Sources:
         states = np.ascontiguousarray(states)
         forecasts = self._forecast(states)[0] if self._forecast else _NO_FORECASTS
+        if self._helpful:
+            helpful = self._helpful(states)[self.features.helpful]
+            forecasts = np.vstack([forecasts.reshape(len(forecasts), states.shape[1]), helpful])
         return Sources(
             states, forecasts, np.ascontiguousarray(steps_to_go, np.int64), *self._recipe
         )

@@ -13,7 +13,7 @@ _SUM_SHARE = 0.5
 
 
 class RelationalEncoder:
-    """Its features are what the graph's program computes, the share of the vocabulary's horizon
+    """Its features are what the graph computes, the share of the vocabulary's horizon
     that is left (at most 1), and the usual time features."""
 
     def __init__(self, graph: InstanceGraph, vocabulary: Vocabulary) -> None:
@@ -33,7 +33,7 @@ class RelationalEncoder:
         """(features, batch) float32, stored state by state."""
         result, first = np.empty((len(steps_to_go), self.size), np.float32).T, self.graph.rows
         with np.errstate(over="ignore"):
-            result[:first] = self.graph.program(states)[1]
+            result[:first] = self.graph.computed(states)
         result[first + 1 :] = self._times.take(steps_to_go, axis=1, mode="clip")
         result[first], result[first + 1] = result[first + 1], steps_to_go / self.horizon
         return result

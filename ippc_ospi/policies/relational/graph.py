@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from ippc_ospi.policies.networks.helpful_atoms import PLANS, HelpfulAtoms
 from ippc_ospi.policies.relational.edges import Edges, dependencies, parts, relation
 from ippc_ospi.policies.relational.nodes import Nodes
 from ippc_ospi.policies.relational.signals import Signals
@@ -25,6 +26,7 @@ from ippc_ospi.simulator.actions.ranges import Ranges
 from ippc_ospi.simulator.compiler.graph import STATE, ZERO
 from ippc_ospi.simulator.compiler.program import Program
 
+GUIDING_EDGES = [f"helpful in the {plan} plan" for plan in PLANS]
 _NEARNESS = 0.8  # for each edge on the way
 
 
@@ -47,8 +49,10 @@ class InstanceGraph:
     """Its outputs are the action space's scores, and then one more for each numeric fluent: whether
     to leave that at its default."""
 
-    def __init__(self, simulator: Simulator) -> None:
+    def __init__(self, simulator: Simulator, is_guided: bool = False) -> None:
+        """If it `is_guided`, an atom also hears whether it is helpful."""
         check_relational(simulator)
+        self.helpful = HelpfulAtoms(simulator) if is_guided else None
         self.simulator, problem, signals = simulator, simulator.problem, Signals(simulator)
         given = list(non_fluents(problem))
         self.nodes = nodes = _nodes(problem, signals.fluents, given)
@@ -66,11 +70,26 @@ class InstanceGraph:
         varying = [feature.values for feature in self.inputs.values()]
         varying += [np.ravel(edges.amounts) for edges in self.edges + self.readout]
         self._computed = np.unique(np.concatenate(varying)).astype(np.int64)
-        self.program = Program(simulator.ground.graph, simulator.dtype, (), self._computed.tolist())
+        self._program = Program(
+            simulator.ground.graph, simulator.dtype, (), self._computed.tolist()
+        )
+        if self.helpful:
+            beyond = self._computed[-1] + 1 + np.arange(self.helpful.size)  # stand-ins for nodes
+            self._computed, atoms = (
+                np.append(self._computed, beyond),
+                np.arange(len(simulator.coding.atoms)),
+            )
+            for name, amounts in zip(GUIDING_EDGES, np.split(beyond, len(PLANS)), strict=True):
+                self.readout.append(Edges(name, 0 * atoms, atoms, amounts=amounts))
         self.rows = len(self._computed)
 
+    def computed(self, states: np.ndarray) -> np.ndarray:
+        """(rows, batch) all that varies with the state."""
+        rows = self._program(states)[1]
+        return np.vstack([rows, self.helpful(states)]) if self.helpful else rows
+
     def rows_of(self, values: np.ndarray | int) -> np.ndarray:
-        """Where `program` gives these nodes of the ground graph."""
+        """Where `computed` gives these nodes of the ground graph."""
         return np.searchsorted(self._computed, values)
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 from ippc_ospi.policies.models import Model, ScoringPolicy, ValueModel
 from ippc_ospi.policies.networks.torch_state import private_torch
 from ippc_ospi.policies.relational.encoder import RelationalEncoder
-from ippc_ospi.policies.relational.graph import InstanceGraph
+from ippc_ospi.policies.relational.graph import GUIDING_EDGES, InstanceGraph
 from ippc_ospi.policies.relational.message_passing import infer
 from ippc_ospi.policies.relational.network import GraphNetwork, PoolingNetwork, ScoringNetwork
 from ippc_ospi.policies.relational.vocabulary import Vocabulary
@@ -63,6 +63,7 @@ class RelationalPolicy(_RelationalModel, ScoringPolicy):
         self.space = self.encoder.graph.simulator.useful_actions
         nodes, edges = self.encoder.graph.nodes.count, len(self.encoder.links.senders)
         self.cost = self.network.layers * (_NODE_SECONDS * nodes + _EDGE_SECONDS * edges)
+        self.cost += helpful.cost if (helpful := self.encoder.graph.helpful) else 0
 
     def scores(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         coding, outputs = self.space.coding, self._infer(states, steps_to_go)
@@ -87,7 +88,9 @@ class RelationalPolicy(_RelationalModel, ScoringPolicy):
     @classmethod
     @private_torch()
     def restored(cls, header: Header, tensors: Tensors, simulator: Simulator) -> tuple[Self, Any]:
-        encoder = RelationalEncoder(InstanceGraph(simulator), Vocabulary(**header["vocabulary"]))
+        vocabulary = Vocabulary(**header["vocabulary"])
+        graph = InstanceGraph(simulator, is_guided=GUIDING_EDGES[0] in vocabulary.edges)
+        encoder = RelationalEncoder(graph, vocabulary)
         policy = cls(encoder, header["policy"]["layers"])
         value = RelationalValue(encoder, header["value_scale"], header["value"]["layers"])
         policy.set_tensors("policy", tensors)

@@ -49,7 +49,7 @@ class Vocabulary:
         """The names that it has keep their places and their scales."""
         inputs, constants, factors = defaultdict(list), defaultdict(list), defaultdict(list)
         for graph, batch in zip(graphs, states, strict=True):
-            rows = graph.program(batch)[1]
+            rows = graph.computed(batch)
             for name, own in graph.inputs.items():
                 values = rows[graph.rows_of(own.values)] / np.reshape(own.units, (-1, 1))
                 inputs[name].append(Feature(own.nodes, values, own.is_essential))

@@ -1,0 +1,1 @@
+"""How far the goals are, and what to do next for the nearest: from the delete relaxation."""
