@@ -6,17 +6,21 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ippc_ospi.belief.regularisation import Regularisation
+from ippc_ospi.belief.rejection import check_observations_recur, matching_successors
 from ippc_ospi.belief.resampling import POSSIBLE
 from ippc_ospi.belief.simulator import BeliefSimulator
 from ippc_ospi.problem import Layout
 from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.ground_model import NO_TIME
 from ippc_ospi.simulator.noise import random_keys
 
 NO_SURE_ACTION = "no action is legal in every state that the belief allows; playing the safest"
 
 _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 4096
 _EXACT_DRAWS = 512
-_SECONDS_A_STEP = 1e-3
+_SECONDS_A_STEP, _SECONDS_A_REJECTION_STEP = 1e-3, 0.025
+_REJECTION_TRIES, _NARROWINGS = 16, 10
 _FIXED_SECONDS = 2e-4  # what an update takes however few the particles are
 _TIMED_STEPS = 3  # the quickest of them counts
 _FEWEST_EFFECTIVE = 4  # particles, below which the user is told
@@ -78,6 +82,8 @@ class BeliefTracker(Tracker):
     def __init__(
         self, simulator: BeliefSimulator, rng: np.random.Generator, notify: Callable[[str], None]
     ) -> None:
+        if simulator.world.ground.obstacle not in (None, NO_TIME):
+            check_observations_recur(simulator.world, rng)
         self.count = int(np.clip(self._affordable(simulator), _FEWEST_PARTICLES, _MOST_PARTICLES))
         self.rng, self.notify, self._seconds = rng, notify, deque[float](maxlen=_TIMED_STEPS)
         self._has_warned = False
@@ -86,6 +92,7 @@ class BeliefTracker(Tracker):
     def reset(self) -> None:
         super().reset()
         self.states = self.simulator.starts(self.count)
+        self._regularisation = Regularisation(self.simulator.particle_update, self.rng)
 
     def observe(self, percept: np.ndarray) -> None:
         """Before the first action there is nothing to observe, and the state is known."""
@@ -96,6 +103,7 @@ class BeliefTracker(Tracker):
         # On the referee's slow simulator there may be no time for two filters.
         if simulator.particle_update.network or self.count >= _FEWEST_PARTICLES:
             column = simulator.filter.update(self.states[:, :1], self.action, observation)
+        self._regularisation.note_step(self.particles, self.action)
         for _ in range(1 + _RETRIES):
             particles, unexplained = self._advanced(self.particles, observation)
             if not len(unexplained):
@@ -135,7 +143,8 @@ class BeliefTracker(Tracker):
         return f"belief: {{{self.simulator.summary.describe(self._marginals())}}}"
 
     def _affordable(self, simulator: BeliefSimulator) -> float:
-        return _SECONDS_A_STEP / simulator.particle_update.cost
+        update = simulator.particle_update
+        return (_SECONDS_A_STEP if update.network else _SECONDS_A_REJECTION_STEP) / update.cost
 
     def _marginals(self) -> np.ndarray:
         return self.simulator.summary.of_particles(self.particles[:, :, None])[:, 0]
@@ -149,22 +158,43 @@ class BeliefTracker(Tracker):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The next particles, and the blocks whose evidence none of them explains."""
         assert self.action is not None
-        update, keys = self.simulator.particle_update, random_keys(self.rng, 1)
-        successors, log_weights, effective = update(
-            particles[:, :, None], self.action, observation, keys
-        )
-        if update.network is None:  # then a miss says little: samples seldom match in every bit
-            return successors[:, :, 0], np.empty(0, np.int64)
+        update = self.simulator.particle_update
+        if update.network is None:
+            return self._by_rejection(particles, observation), np.empty(0, np.int64)
+        finer: np.ndarray | None = self._regularisation.spread(particles)
+        for _ in range(1 + _NARROWINGS):
+            if finer is not None:
+                successors, log_weights, effective = update(
+                    finer[:, :, None], self.action, observation, random_keys(self.rng, 1)
+                )
+                finer = self._regularisation.narrowed(finer, log_weights[:, :, 0])
         blocks = update.parts.evidence_blocks
         misses = np.zeros((blocks.max(initial=-1) + 1, self.count), bool)
         for block, fits in zip(blocks, log_weights[:, :, 0] > POSSIBLE, strict=True):
             misses[block] |= ~fits
         has_collapsed = effective < min(_FEWEST_EFFECTIVE, self.count / _FEWEST_PARTICLES)
         unexplained = np.flatnonzero(misses.all(axis=1))
-        if not len(unexplained) and has_collapsed and not self._has_warned:
+        if not len(unexplained) and has_collapsed:
+            self._warn_of_collapse()
+        return successors[:, :, 0], unexplained
+
+    def _by_rejection(self, particles: np.ndarray, observation: np.ndarray) -> np.ndarray:
+        """If no sample matches, the nearest ones stand in."""
+        assert self.action is not None
+        world, update, count = self.simulator.world, self.simulator.particle_update, self.count
+        tries = _REJECTION_TRIES if count >= _FEWEST_PARTICLES else 0  # else the clock is short
+        found = matching_successors(world, particles, self.action, observation, tries, self.rng)
+        if tries and found.shape[1] < _FEWEST_EFFECTIVE:
+            self._warn_of_collapse()
+        if found.shape[1]:
+            return found[:, np.resize(self.rng.permutation(found.shape[1]), count)]
+        keys = random_keys(self.rng, 1)
+        return update(particles[:, :, None], self.action, observation, keys).particles[:, :, 0]
+
+    def _warn_of_collapse(self) -> None:
+        if not self._has_warned:
             self._has_warned = True
             self.notify("very few particles fit an observation, so the belief may have lost track")
-        return successors[:, :, 0], unexplained
 
     def _scattered(self, blocks: np.ndarray) -> Iterator[np.ndarray]:
         """Particle reinvigoration: first in those blocks, and then in their whole components."""

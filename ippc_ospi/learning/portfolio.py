@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.advantage_regression import AdvantageRegression
+from ippc_ospi.learning.trainers.certainty_equivalence import CertaintyEquivalence
 from ippc_ospi.learning.trainers.cross_entropy import CrossEntropy
 from ippc_ospi.learning.trainers.differential_training import DifferentialTraining
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
@@ -48,6 +49,7 @@ TRAINERS: dict[str, type[Trainer]] = {
     "goal-directed training": GoalDirectedTraining,
     "priority search": PrioritySearch,
     "point-based value iteration": PointBasedValueIteration,
+    "certainty equivalence": CertaintyEquivalence,
     "advantage regression": AdvantageRegression,
     "cross entropy": CrossEntropy,
 }

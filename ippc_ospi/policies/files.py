@@ -17,6 +17,7 @@ from ippc_ospi.exact.claims import Bound
 from ippc_ospi.files import write_atomically
 from ippc_ospi.policies.alpha_vectors import AlphaPolicy
 from ippc_ospi.policies.baselines import ConstantPolicy, NoopPolicy, RandomPolicy
+from ippc_ospi.policies.certainty_equivalent import CertaintyEquivalentPolicy
 from ippc_ospi.policies.factored import FactoredPolicy
 from ippc_ospi.policies.feedback import FeedbackPolicy
 from ippc_ospi.policies.first_order_greedy import FirstOrderGreedy
@@ -44,7 +45,7 @@ KINDS: dict[str, type[StoredPolicy]] = dict.fromkeys(
     for kind in (
         TablePolicy, FactoredPolicy, FeedbackPolicy, AlphaPolicy, RelationalPolicy, GreedyPolicy,
         NoopPolicy, RandomPolicy, ConstantPolicy, FirstOrderGreedy, MeanFieldPlanning,
-        GoalDirectedPolicy,
+        GoalDirectedPolicy, CertaintyEquivalentPolicy,
     )
 }  # fmt: skip
 _DAMAGE = (SafetensorError, ValueError, KeyError, TypeError, RuntimeError, IndexError)

@@ -10,10 +10,12 @@ from ippc_ospi import load_problem
 from ippc_ospi.belief import planning_simulator
 from ippc_ospi.belief.tracking import track
 from ippc_ospi.deadline import NEVER
+from ippc_ospi.errors import InputError
 from ippc_ospi.referee import Referee
 from ippc_ospi.simulator.analysis.expectation import Expectation
-from ippc_ospi.simulator.compiler.graph import FALSE, TRUE, Graph
+from ippc_ospi.simulator.compiler.graph import FALSE, TRUE, Graph, NotCompilable
 from ippc_ospi.simulator.compiler.operations import BOOLEAN
+from ippc_ospi.simulator.ground_model import Dynamics
 from ippc_ospi.simulator.noise import random_keys
 from tests.helpers import CASES, hidden, rng, simulator_for
 
@@ -104,9 +106,9 @@ def test_both_filters_match_exact_bayesian_updating():
         ("real", "Normal(on', 0.00000001)", 0.5001, lambda x: 1, lambda x: 0),
         ("real", "on' + Normal(0, if (Bernoulli(0.1)) then 9 else 0.01)", 3,
          stats.norm(1, 3).pdf, stats.norm(0, 3).pdf),
-        # These have no closed form here, and are sampled in part or compared by samples.
-        ("real", "Laplace(2 * on', 1)", 1.7, stats.laplace(2).pdf, stats.laplace(0).pdf),
         ("bool", "Normal(on', 1) > 0", True, lambda x: stats.norm.cdf(1), lambda x: 0.5),
+        # This has no closed form here, and is compared by samples.
+        ("real", "Laplace(2 * on', 1)", 1.7, stats.laplace(2).pdf, stats.laplace(0).pdf),
     ],
 )  # fmt: skip
 def test_each_kind_of_observation_is_weighed_by_its_likelihood(kind, reading, value, if_on, if_off):
@@ -115,7 +117,7 @@ def test_each_kind_of_observation_is_weighed_by_its_likelihood(kind, reading, va
     beliefs = Beliefs(planning_simulator(problem))
     beliefs.see({"o": value})
     exact = 0.3 * if_on(value) / (0.3 * if_on(value) + 0.7 * if_off(value))
-    is_factored = "Laplace" not in reading and ">" not in reading
+    is_factored = "Laplace" not in reading
     assert ("factored" in beliefs.simulator.engine) == is_factored
     assert beliefs.own["on"] == pytest.approx(exact, abs=1e-6 if is_factored else 0.25)
     assert beliefs.particles["on"] == pytest.approx(exact, abs=0.05)
@@ -173,7 +175,8 @@ def test_only_an_impossible_observation_gets_a_notice_and_either_is_believed(cha
 
 
 def test_a_reading_far_in_the_tail_moves_the_belief_as_bayes_says():
-    problem = hidden(DRIFTING, "x' = x + Normal(0, 1); o = Normal(x', 1);", "x")
+    cpfs = "x' = max[x, -1000] + Normal(0, 1); o = Normal(x', 1);"  # so not for a Kalman filter
+    problem = hidden(DRIFTING, cpfs, "x")
     beliefs = Beliefs(planning_simulator(problem))
     beliefs.see({"o": 300})
     assert (beliefs.own["x"], beliefs.particles["x"]) == pytest.approx((150, 150), abs=0.4)
@@ -210,6 +213,60 @@ def test_a_problem_that_is_not_compiled_still_has_a_belief():
     beliefs.see({})
     beliefs.see({"sign-left": True}, {"read": True})
     assert beliefs.own["prize-left"] == beliefs.particles["prize-left"] == 1
+
+
+CONSTANT = DRIFTING + "begun : { state-fluent, bool, default = false };"
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("variance", [0.1, 1e-9])
+def test_a_hidden_constant_has_the_posterior_however_sharp_the_readings(seed, variance):
+    cpfs = "begun' = true; x' = if (begun) then x else Uniform(-9, 9);"
+    cpfs += f"o = if (begun) then Normal(x * x * x, {variance}) else 0.0;"
+    beliefs, random = Beliefs(planning_simulator(hidden(CONSTANT, cpfs, "x"))), rng(seed)
+    truth, deviation = random.uniform(2, 5), variance**0.5
+    readings = random.normal(truth**3, deviation, 30)
+    for reading in (0, *readings):
+        beliefs.see({"o": reading})
+    grid = truth + np.linspace(-0.1, 0.1, 2001) * deviation
+    logarithms = stats.norm.logpdf(readings[:, None], grid**3, deviation).sum(axis=0)
+    weights = np.exp(logarithms - logarithms.max())
+    mean = np.average(grid, weights=weights)
+    spread = np.average((grid - mean) ** 2, weights=weights) ** 0.5
+    assert beliefs.shown["x"] == pytest.approx(mean, abs=0.3 * spread)
+    assert beliefs.shown["x.sd"] == pytest.approx(spread, rel=0.2)
+    assert not beliefs.notices
+
+
+def test_a_hidden_real_with_two_possible_values_takes_no_other():
+    cpfs = "begun' = true; x' = if (begun) then x else 0.25 + 0.5 * Bernoulli(0.5);"
+    beliefs = Beliefs(planning_simulator(hidden(CONSTANT, cpfs + "o = Normal(x', 4);", "x")))
+    for reading in (0.3, 1, -1, 2):
+        beliefs.see({"o": reading})
+    assert set(beliefs.tracker.particles[-1]) == {0.25, 0.75}
+
+
+def uncompiled(monkeypatch, kind, reading):
+    def refuse(*arguments, **keywords):
+        raise NotCompilable("of a test")
+
+    monkeypatch.setattr(Dynamics, "of", refuse)
+    fluents = f"on : {{ state-fluent, bool, default = false }}; o : {{ observ-fluent, {kind} }};"
+    cpfs = f"on' = on | Bernoulli(0.3); o = {reading};"
+    return planning_simulator(hidden(fluents + WAIT, cpfs, "on"))
+
+
+def test_a_problem_that_is_not_compiled_follows_bayes_by_rejection(monkeypatch):
+    beliefs = Beliefs(uncompiled(monkeypatch, "int", "Poisson(2 + 3 * on')"))
+    beliefs.see({"o": 6})
+    on, off = 0.3 * stats.poisson(5).pmf(6), 0.7 * stats.poisson(2).pmf(6)
+    assert "because of a test" in beliefs.simulator.engine
+    assert beliefs.shown["on"] == pytest.approx(on / (on + off), abs=0.1)
+
+
+def test_a_noisy_real_reading_with_no_likelihood_is_refused_with_the_reason(monkeypatch):
+    with pytest.raises(InputError, match=r"observation o is a real number .* because of a test"):
+        Beliefs(uncompiled(monkeypatch, "real", "Normal(on', 1)"))
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -63,8 +63,7 @@ class KalmanFilter(Filter):
         self, states: np.ndarray, actions: np.ndarray, observations: np.ndarray
     ) -> np.ndarray:
         count, size = states.shape[1], len(self.uncertain)
-        world = states[: self._size].copy()
-        world[self.uncertain] = states[self._means]
+        world = self.mean_states(states)
         centre, slopes = self._linear_model(world, actions)
         by_state, by_noise = slopes[:, :, :size], slopes[:, :, size:]
         joint = by_state @ self._covariances(states) @ by_state.swapaxes(1, 2)
@@ -75,6 +74,12 @@ class KalmanFilter(Filter):
         known = self._known(world, np.vstack([actions, observations]))[1].reshape(-1, count)
         world[np.setdiff1d(np.arange(self._size), self.uncertain)] = known
         return self._columns(world, means, covariances, observations)
+
+    def mean_states(self, states: np.ndarray) -> np.ndarray:
+        """(state rows, batch) of the fully observed problem."""
+        world = states[: self._size].copy()
+        world[self.uncertain] = states[self._means]
+        return world
 
     def draw(self, states: np.ndarray, keys: np.ndarray) -> np.ndarray:
         size = len(self.uncertain)
