@@ -6,10 +6,10 @@ from pathlib import Path
 from ippc_ospi import Problem, load_problem
 
 FOLDER = Path(__file__).parent
-TEXTBOOK, COUPLED = FOLDER / "textbook", FOLDER / "coupled"
-MARKS, COUPLED_MARKS = (
+TEXTBOOK, COUPLED, GOALS = FOLDER / "textbook", FOLDER / "coupled", FOLDER / "goals"
+MARKS, COUPLED_MARKS, GOAL_MARKS = (
     {row["case"]: row for row in csv.DictReader((own / "marks.csv").read_text().splitlines())}
-    for own in (TEXTBOOK, COUPLED)
+    for own in (TEXTBOOK, COUPLED, GOALS)
 )
 SYSADMIN = "SysAdmin_MDP_ippc2011"
 LIFE = "GameOfLife_MDP_ippc2011"

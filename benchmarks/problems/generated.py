@@ -4,8 +4,10 @@ import itertools
 
 import numpy as np
 
+from ippc_ospi.problem import Problem, Source, load_problem, read_problem
 
-def triangle(side: int) -> str:
+
+def triangle(side: int) -> Problem:
     """Of triangle_tireworld, with an odd side. Its one safe route has 2 * (side - 1) moves."""
     cells = [(i, j) for i in range(1, side + 1) for j in range(1, side + 2 - i)]
     roads = [((i, j), (i, j + 1)) for i, j in cells if i % 2]
@@ -17,10 +19,10 @@ def triangle(side: int) -> str:
     start = ["vehicle-at(la1a1)", "not-flattire", *(f"spare-in({_place(*c)})" for c in spares)]
     objects = f"location : {{ {', '.join(itertools.starmap(_place, cells))} }}"
     facts += [f"goal-location({_place(1, side)})", "FLAT-PROB = 0.3"]
-    return _instance("triangle_tireworld_mdp", objects, facts, start, horizon=6 * side)
+    return _problem("TriangleTireworld_MDP_ippc2014", objects, facts, start, horizon=6 * side)
 
 
-def programme(courses: int, seed: int) -> str:
+def programme(courses: int, seed: int) -> Problem:
     """Of academic_advising. A tenth of the courses are required, and most have prerequisites."""
     rng, names = np.random.default_rng(seed), [f"c{number}" for number in range(courses)]
     facts = [
@@ -30,16 +32,18 @@ def programme(courses: int, seed: int) -> str:
     ]
     facts += [f"PROGRAM_REQUIREMENT({name})" for name in rng.choice(names, courses // 10, False)]
     objects = f"course : {{ {', '.join(names)} }}"
-    return _instance("academic_advising_mdp", objects, facts, [], horizon=courses)
+    return _problem("AcademicAdvising_MDP_ippc2014", objects, facts, [], horizon=courses)
 
 
 def _place(row: int, column: int) -> str:
     return f"la{row}a{column}"
 
 
-def _instance(domain: str, objects: str, facts: list[str], start: list[str], horizon: int) -> str:
+def _problem(name: str, objects: str, facts: list[str], start: list[str], horizon: int) -> Problem:
+    installed = load_problem(name, 1)
+    domain = installed.domain_name
     initial = f"init-state {{ {'; '.join(start)}; }};" if start else ""
-    return f"""
+    text = f"""
         non-fluents facts {{
             domain = {domain}; objects {{ {objects}; }}; non-fluents {{ {"; ".join(facts)}; }};
         }}
@@ -47,3 +51,4 @@ def _instance(domain: str, objects: str, facts: list[str], start: list[str], hor
             domain = {domain}; non-fluents = facts; {initial}
             max-nondef-actions = 1; horizon = {horizon}; discount = 1.0;
         }}"""
+    return read_problem([installed.sources[0], Source("generated", text)])
