@@ -56,14 +56,21 @@ class Estimate:
         return Estimate(self.mean - other.mean, error, min(self.count, other.count), freedom)
 
     def __str__(self) -> str:
-        """With enough decimals that neither a small mean nor its interval reads as 0."""
+        return self.text(self.decimals)
+
+    def text(self, decimals: int) -> str:
+        interval = f" ± {self.ci95:.{decimals}f}" if math.isfinite(self.error) else ""
+        return f"{self.mean:z.{decimals}f}{interval}"
+
+    @property
+    def decimals(self) -> int:
+        """Enough that neither a small mean nor its interval reads as 0."""
         digits = 2 if abs(self.mean) < 100 else 1 if abs(self.mean) < 10_000 else 0
         if _ROUNDING < (size := float(np.fmax(abs(self.mean), self.ci95))) < 1:
             digits = max(digits, 1 - math.floor(math.log10(size)))
         if 1e-6 * size < self.ci95 < 1 and size > _ROUNDING:
             digits = max(digits, -math.floor(math.log10(self.ci95)))
-        interval = f" ± {self.ci95:.{digits}f}" if math.isfinite(self.error) else ""
-        return f"{self.mean:z.{digits}f}{interval}"
+        return digits
 
     @property
     def _freedom(self) -> float:
@@ -71,6 +78,14 @@ class Estimate:
 
     def _margin(self, level: float) -> float:
         return float(stdtrit(self._freedom, level)) * self.error
+
+
+def common_decimals(column: Sequence[Estimate]) -> int:
+    """Those that show two digits of the narrowest interval, or that exact figures need."""
+    widths = [own.ci95 for own in column if 1e-6 * abs(own.mean) + _ROUNDING < own.ci95 < math.inf]
+    decimals = 1 - math.floor(math.log10(min(widths))) if widths else -math.inf
+    exact = (own for own in column if own.ci95 not in widths and not float(own.mean).is_integer())
+    return int(max(decimals, 0, *(own.decimals for own in exact)))
 
 
 def upper_limit(samples: np.ndarray, level: float) -> float:

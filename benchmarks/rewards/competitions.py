@@ -9,7 +9,7 @@ from benchmarks.problems import CLASSIC
 from ippc_ospi.competition.rddlsim import rddlsim_root
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.report.gathering import add_reference, gather
-from ippc_ospi.experiments.report.plots import score_plot
+from ippc_ospi.experiments.report.plots import image, score_plot
 from ippc_ospi.experiments.report.scores import Results
 from ippc_ospi.experiments.suite import Suite, find_suite, load_suite
 from ippc_ospi.files import shipped
@@ -80,7 +80,10 @@ def _scores_beside_prost(run: Run) -> Report:
     results = _with_peers(run, (_PROST,))
     scores = results.mean_scores(results.problems)[0]
     ours, theirs = scores[OURS], scores["PROST (reference)"]
-    return {"score": f"{ours:.3f} against PROST's {theirs:.3f}", "report.png": score_plot(results)}
+    return {
+        "score": f"{ours:.3f} against PROST's {theirs:.3f}",
+        "report.png": image(score_plot(results)),
+    }
 
 
 def _domains(suite: str) -> tuple[str, ...]:

@@ -70,11 +70,11 @@ def selected(
 
 def obtain(
     simulator: Simulator, file: PolicyFile | None, settings: LearningSettings, seconds: float,
-    seed: int | None, notify: Notify, is_function: bool = False,
+    seed: int | None, notify: Notify, is_function: bool = False, is_fresh: bool = False,
 ) -> BasePolicy:  # fmt: skip
     """With no session's clock: if none is at hand, one is learned for `seconds`. If it must be a
     function of the state, the random policy does not take its place."""
-    trained, source = at_hand(simulator, file, settings, notify)
+    trained, source = at_hand(simulator, file, settings, notify, is_fresh)
     if trained and file is not None:
         return BasePolicy.of(trained, source)
     learner = Learner(simulator, settings, seed, trained)

@@ -5,6 +5,7 @@ any moment to a pace at which the whole session would need 25%. Shares are taken
 likely to be `spare`, but nothing is begun that does not fit in the time that is `safe` even then.
 """
 
+import math
 import time
 from collections import deque
 
@@ -31,12 +32,15 @@ _PLAN_SHARES = (0.1, 0.3)  # for a whole round's plan: before the overhead is kn
 _MOST_AT_ONCE = 0.85  # of the safe time; the rest is that work's grace
 _DECISIONS_IN_HAND = 32  # their time stays safe, since an audit takes many decisions' share at once
 _MIN_BOOST, _MAX_BOOST = 0.3, 5.0
-_MAX_DECISION_SECONDS = 1.0
 _MIN_DECISION_SECONDS = 5e-4
+_SET_UP_MARGIN_SECONDS, _SET_UP_MARGIN_SHARE = 0.5, 0.03
 
 
 class Clock:
     """Overhead is all the time that is not thinking: the server, the network, parsing."""
+
+    carries_over = True  # whether the time that learning leaves goes to the search
+    _most_a_decision = 1.0  # seconds
 
     def __init__(self, started: float, time_allowed: float, rounds: int, horizon: int) -> None:
         """`started` is on `time.perf_counter`."""
@@ -53,6 +57,11 @@ class Clock:
     @property
     def time_left(self) -> float:
         return self._deadline - time.perf_counter()
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the overhead is known well enough to spend the time for learning."""
+        return self.steps_played >= STEPS_TO_MEASURE
 
     @property
     def spare(self) -> float:
@@ -157,8 +166,47 @@ class Clock:
         boost = min(max(self._offered / self._used, _MIN_BOOST), _MAX_BOOST) if self._used else 1.0
         share = boost * self.spare / max(self.steps_left, 1)
         in_hand = min(max(self.steps_left / max(boost, 1), 2), _DECISIONS_IN_HAND)
-        return min(share, self.safe / in_hand, _MAX_DECISION_SECONDS)
+        return min(share, self.safe / in_hand, self._most_a_decision)
 
     def _left_after(self, seconds_a_step: float) -> float:
         margin = self._margin + self._jitter
         return max(self.time_left - seconds_a_step * self.steps_left - margin, 0)
+
+
+class Timers(Clock):
+    """The rules since IPPC 2023: one timer for setting up, and then one for each round.
+
+    A round is a session of its own, so its timer is kept whether or not the referee's time counts.
+    """
+
+    carries_over = False
+    _most_a_decision = math.inf
+
+    def __init__(
+        self, started: float, setup_seconds: float, round_seconds: float, horizon: int
+    ) -> None:
+        super().__init__(started, setup_seconds, 1, horizon)
+        self.round_seconds, self._is_setting_up = round_seconds, True
+        self._margin = _SET_UP_MARGIN_SECONDS + _SET_UP_MARGIN_SHARE * setup_seconds
+
+    @property
+    def is_measured(self) -> bool:
+        return True
+
+    @property
+    def safe(self) -> float:
+        return self.spare if self._is_setting_up else super().safe
+
+    def begin_round(self, rounds_left: int) -> None:
+        self._is_setting_up, self._last_step = False, None
+        self.time_allowed, self.steps_left = self.round_seconds, self.horizon
+        self._margin = _MARGIN_SECONDS + _MARGIN_SHARE * self.round_seconds
+        self.synchronise(self.round_seconds)
+
+    def affords_each_step(self, seconds: float) -> bool:
+        return seconds * self.horizon <= self.round_seconds / 2
+
+    def seconds_a_step(self) -> float:
+        if self._is_setting_up:  # for rehearsing the search
+            return (1 - _SLOWDOWN_SHARE) * self.round_seconds / self.horizon
+        return super().seconds_a_step()

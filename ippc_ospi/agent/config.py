@@ -1,7 +1,7 @@
 """A planner's configuration, and its TOML file."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -14,7 +14,7 @@ from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.settings import Settings
 
 if TYPE_CHECKING:
-    from ippc_ospi.agent.own import OwnLeaf, OwnPolicy
+    from ippc_ospi.agent.own import OwnChoice, OwnLeaf, OwnPolicy
 
 
 class Config(Settings):
@@ -49,3 +49,14 @@ class Options:
     fresh: bool = False
     own_policy: "OwnPolicy | None" = None  # in place of a trained one
     own_leaf: "OwnLeaf | None" = None
+    own_choice: "OwnChoice | None" = None  # in place of the LDCF
+
+    @property
+    def has_own_parts(self) -> bool:
+        return any(own is not None for own in (self.own_policy, self.own_leaf, self.own_choice))
+
+    def with_policy(self, policy: "str | os.PathLike[str] | OwnPolicy | None") -> "Options":
+        """A file, or a policy of the user's own."""
+        if isinstance(policy, str | os.PathLike):
+            return replace(self, policy=Path(policy))
+        return replace(self, own_policy=policy)

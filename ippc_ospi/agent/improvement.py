@@ -29,10 +29,11 @@ Change = tuple[Policy, Policy, int]  # from which, to which, and with how many s
 
 
 def is_wanted(options: Options, simulator: Simulator) -> bool:
-    """Not where the user has fixed the amount of learning, the tree's shape or its leaves."""
+    """Not where the user has fixed the amount of learning, the tree or its leaves."""
     learning, search = options.config.learning, options.config.search
     may_learn = learning.share > 0 and not learning.iterations and simulator.ground.dynamics
-    is_open = search.leaves_shape_open and not search.samples and options.own_leaf is None
+    is_open = search.leaves_shape_open and not search.samples
+    is_open = is_open and options.own_leaf is options.own_choice is None
     return options.agent == "search" and bool(may_learn) and is_open
 
 

@@ -1,5 +1,6 @@
 """What a player tells whoever is watching. This one is deaf; a display overrides what it shows."""
 
+import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,6 +35,13 @@ class Listener:
 
     def round_finished(self, rewards: list[float]) -> None:
         pass
+
+
+class Logging(Listener):
+    """For the Python API."""
+
+    def notice(self, text: str) -> None:
+        logging.getLogger("ippc_ospi").warning(text)
 
 
 def once(notice: Callable[[str], None]) -> Callable[[str], None]:

@@ -1,4 +1,4 @@
-"""A user's own policy and leaf evaluation, in either form, as a base policy."""
+"""A user's own policy, leaf evaluation and choice function, as parts of the search."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -7,23 +7,24 @@ from typing import Any
 import torch
 
 from ippc_ospi.agent.base_policy import BasePolicy
+from ippc_ospi.choice import ChoiceFunction, NonStationary
 from ippc_ospi.errors import InputError
-from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.policies.batched import Batched, BatchedLeaf, BatchedPolicy
 from ippc_ospi.policies.hand_coded import HandCodedPolicy, State
-from ippc_ospi.search.hand_coded import HandCodedLeaf
+from ippc_ospi.search.hand_coded import HandCodedLeaf, find_unsafe_path
 from ippc_ospi.search.leaves import LeafEvaluation
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Simulator
 
 OwnPolicy = Batched | Callable[[State], Mapping[str, Any]] | torch.nn.Module
 OwnLeaf = Batched | Callable[[State], float] | torch.nn.Module
+OwnChoice = ChoiceFunction | NonStationary
 
 _WIDE_PROPOSALS = (63, 1)
 
 
 def own_policy(simulator: Simulator, policy: OwnPolicy) -> BasePolicy:
-    if batched := as_batched(simulator, policy):
+    if batched := as_batched(policy):
         return BasePolicy(BatchedPolicy(simulator, batched), "function")
     if not callable(policy):
         raise InputError(f"a policy must be a file, a function or a Torch module, not {policy!r}")
@@ -35,13 +36,25 @@ def with_own_leaf(simulator: Simulator, base: BasePolicy, leaf: OwnLeaf | None) 
     value: LeafEvaluation
     if leaf is None:
         return base
-    if batched := as_batched(simulator, leaf):
+    if batched := as_batched(leaf):
         value = BatchedLeaf(simulator, batched)
     elif callable(leaf):
         value = HandCodedLeaf(simulator, base.policy, leaf)
     else:
         raise InputError(f"a leaf evaluation must be a function or a Torch module, not {leaf!r}")
     return dataclasses.replace(base, value=value, horizon_errors={1: (0.0, 0.0)})
+
+
+def own_choice(
+    simulator: Simulator, base: BasePolicy, choice: OwnChoice, settings: SearchSettings
+) -> NonStationary:
+    """Raises if sampled paths show that it breaks the conditions of the safety theorem."""
+    sequence = NonStationary([choice]) if callable(choice) else choice
+    if not isinstance(sequence, NonStationary):
+        raise InputError(f"a choice function must be a function or `NonStationary`, not {choice!r}")
+    if not settings.allow_unsafe and (fault := find_unsafe_path(simulator, base.policy, sequence)):
+        raise InputError(f"the choice function is {fault}; set `allow_unsafe` to use it anyway")
+    return sequence
 
 
 def settings_for(settings: SearchSettings, base: BasePolicy, has_leaf: bool) -> SearchSettings:
@@ -52,13 +65,7 @@ def settings_for(settings: SearchSettings, base: BasePolicy, has_leaf: bool) -> 
     return settings.model_copy(update=changes)
 
 
-def as_batched(simulator: Simulator, own: object) -> Batched | None:
-    """A bare Torch module is taken to be batched, unless it can read a `State`."""
-    if not isinstance(own, torch.nn.Module):
-        return own if isinstance(own, Batched) else None
-    start = simulator.initial_state[:, 0]
-    try:
-        own(State(simulator, NoopPolicy(simulator), start, simulator.problem.horizon))
-    except Exception:
+def as_batched(own: object) -> Batched | None:
+    if isinstance(own, torch.nn.Module):
         return Batched(own)
-    return None
+    return own if isinstance(own, Batched) else None

@@ -45,7 +45,7 @@ class TrainingSchedule:
         if self.is_fixed:
             self.is_over = True
             return Phase(self.share * clock.spare, clock.for_fixed_work())
-        if clock.steps_played < STEPS_TO_MEASURE < clock.steps_played + clock.steps_left:
+        if not clock.is_measured and clock.steps_played + clock.steps_left > STEPS_TO_MEASURE:
             return self._first_phase(spent)
         if is_mid_round and not self.can_take_over:
             return None
@@ -53,7 +53,7 @@ class TrainingSchedule:
         # A server is slowest while it warms up, so the budget is reviewed between early rounds.
         later = [n for n in _REVIEW_ROUNDS if clock.rounds_played < n <= clock.rounds / 2]
         self._next_round, self.is_over = min(later, default=0), not later
-        gets_more = self.share > 0 and not search_pays
+        gets_more = self.share > 0 and not (search_pays and clock.carries_over)
         share = max(self.share, SHARE_WITHOUT_SEARCH) if gets_more else self.share
         budget = min(share * (clock.spare + spent), spent + clock.most_at_once)
         least = _WORTH_RESUMING * (self.cached_seconds or 0)

@@ -8,13 +8,14 @@ import time
 import numpy as np
 
 from ippc_ospi.agent.base_policy import BasePolicy
-from ippc_ospi.agent.clock import STEPS_TO_MEASURE, Clock
+from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.improvement import Improvement, is_wanted
 from ippc_ospi.agent.leaf_values import with_leaf_values
 from ippc_ospi.agent.listener import Listener, once
-from ippc_ospi.agent.own import own_policy, settings_for, with_own_leaf
+from ippc_ospi.agent.own import own_choice, own_policy, settings_for, with_own_leaf
 from ippc_ospi.agent.training import Training
+from ippc_ospi.choice import NonStationary
 from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.exact.claims import Bound, tightest
@@ -50,6 +51,7 @@ class Strategy:
         self.lateness = 0.0  # of the latest decision, past its deadline
         self.headrooms: list[float] = []  # of each step, discounted; see `Decision.headroom`
         self._is_mid_round = False
+        self._choice: NonStationary | None = None  # the user's, once it has been checked
 
     def set_up(self, simulator: Simulator, may_learn: bool, stop: Deadline) -> None:
         options = self._options
@@ -94,7 +96,7 @@ class Strategy:
         start = time.perf_counter()
         if training := self.training:
             self._train(training)
-        if self._clock.steps_played >= STEPS_TO_MEASURE:
+        if self._clock.is_measured:
             if self._lacks_values and (not training or training.is_over):
                 self._fit_leaf_values()
             if not self._is_rehearsed:
@@ -107,6 +109,12 @@ class Strategy:
         self._session.gains.rounds += 1
         if self._search:
             self._search.begin_round(self._clock.seconds_a_step())
+
+    def recover(self) -> None:
+        """After an interruption, which may have left the search halfway through a change."""
+        if self._search:
+            self._session.plans = None
+            self._assemble()
 
     def decide(self, states: np.ndarray, steps_to_go: int) -> tuple[Decision | None, float]:
         """The search's decision, if it has one, and the time that it was given and took."""
@@ -244,6 +252,8 @@ class Strategy:
         is_open = self._settings.leaves_shape_open and not self._settings.samples
         self._lacks_values = is_searched and is_open and not base.horizon_errors
         if is_searched:
+            if options.own_choice and not self._choice:
+                self._choice = own_choice(simulator, base, options.own_choice, self._settings)
             self._assemble()
 
     def _assemble(self) -> None:
@@ -251,7 +261,7 @@ class Strategy:
         policy = Joined(base.policy, self.given.policy) if self.is_joined else base.policy
         self._search = assemble(
             self._simulator, policy, base.value, self._settings, self._rng,
-            base.horizon_errors, session=self._session, surrogate=base.surrogate,
+            base.horizon_errors, self._choice, session=self._session, surrogate=base.surrogate,
         )  # fmt: skip
         self._search.begin_round(self._clock.seconds_a_step())
         self._is_rehearsed = bool(self._settings.samples)  # a fixed amount rehearses by itself

@@ -73,7 +73,7 @@ class Training:
     @property
     def is_provisional(self) -> bool:
         """Whether learning goes on within a few steps, and its result then takes over."""
-        is_untimed = self.clock.steps_played < STEPS_TO_MEASURE < self.clock.horizon
+        is_untimed = not self.clock.is_measured and self.clock.horizon > STEPS_TO_MEASURE
         is_learning = self.source == "learned" and not self.is_over
         return is_untimed and is_learning and self._schedule.can_take_over
 

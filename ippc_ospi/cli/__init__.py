@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from ippc_ospi import __version__
-from ippc_ospi.cli import benchmarking, evaluating, inspecting, playing, training
+from ippc_ospi.cli import benchmarking, evaluating, exporting, inspecting, playing, training
 from ippc_ospi.errors import InputError, OspiError
 
 app = typer.Typer(
@@ -22,7 +22,7 @@ app = typer.Typer(
 )
 for command in (
     *(playing.compete, playing.run, playing.serve),
-    *(training.train, evaluating.evaluate, training.tune),
+    *(training.train, evaluating.evaluate, exporting.export, training.tune),
     *(benchmarking.bench, benchmarking.report, benchmarking.paper),
     *(inspecting.solve, inspecting.explain, inspecting.check),
 ):

@@ -29,7 +29,7 @@ def bench(
         list[str] | None, Option(metavar="NAME", help="Only this instance; repeatable.")
     ] = None,
     referee: Annotated[
-        str | None, Option(metavar="local|rddlsim", help="In place of the suite's.")
+        str | None, Option(metavar="local|rddlsim|timers", help="In place of the suite's.")
     ] = None,
     policy: o.PolicyFile = None,
     workers: o.Workers = None,
@@ -56,7 +56,7 @@ def bench(
     with open_ledger(out) as ledger, progress_bars() as bars:
         remaining = runner.remaining_jobs(jobs, ledger, retry_failed)
         waves = len(remaining) if scheduler else math.ceil(len(remaining) / workers)
-        minutes = waves * (suite.time_allowed + runner.JOB_OVERHEAD_SECONDS) / 60
+        minutes = waves * (suite.seconds + runner.JOB_OVERHEAD_SECONDS) / 60
         where = "of one worker's time" if scheduler else f"on {workers} worker(s)"
         say(
             f"{len(remaining)} of {len(jobs)} jobs to run: "
@@ -95,7 +95,7 @@ def report(
         ),
     ] = None,
 ) -> None:
-    """Print tables, and write them as HTML, CSV and LaTeX."""
+    """Print tables, and write them as HTML, CSV and LaTeX, with the figures as PDF and SVG."""
     from ippc_ospi.cli.display import print_table, say
     from ippc_ospi.experiments.report.formats import report_files, write_report
     from ippc_ospi.experiments.report.gathering import add_reference, gather, results_file
@@ -103,7 +103,13 @@ def report(
 
     out = out or (folders[0] if folders[0].is_dir() else folders[0].parent)
     inputs = [*map(results_file, folders), *(reference or ())]
-    check_outputs({f"the report's {path.suffix}": path for path in report_files(out)}, inputs)
+    check_outputs(
+        {
+            f"the report's {path.suffix}" if path.stem == "report" else path.name: path
+            for path in report_files(out)
+        },
+        inputs,
+    )
     results = gather(folders)
     built_in = {path.stem: path for path in (shipped("rddl") / "reference").glob("*.csv")}
     for name in reference or ():

@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from enum import StrEnum
@@ -34,6 +35,14 @@ def positive(seconds: float | None) -> float | None:
     return seconds
 
 
+def share(text: str) -> float:
+    """The sign is required, since 1 and 0.01 could both mean 1%."""
+    with contextlib.suppress(ValueError):
+        if text.endswith("%") and 0 < (percent := float(text[:-1])) < 100:
+            return percent / 100
+    raise typer.BadParameter("it must be a percentage between 0% and 100%, such as 1%")
+
+
 ProblemWords = Annotated[
     list[str],
     Argument(
@@ -48,6 +57,18 @@ Semantics = Annotated[
 ]
 PolicyFile = Annotated[
     Path | None, Option("--policy", metavar="FILE", help="A file from `train` or `solve`.")
+]
+OwnPolicy = Annotated[
+    str | None,
+    Option(
+        "--policy", metavar="P", help="A file from `train` or `solve`, or your own module:name."
+    ),
+]
+OwnLeaf = Annotated[
+    str | None, Option("--leaf", metavar="MODULE:NAME", help="Your own leaf evaluation.")
+]
+OwnChoice = Annotated[
+    str | None, Option("--choice", metavar="MODULE:NAME", help="Your own choice function.")
 ]
 ConfigFile = Annotated[
     Path | None, Option("--config", metavar="FILE.toml", help="Search and learning settings.")

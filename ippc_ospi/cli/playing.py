@@ -32,7 +32,9 @@ def compete(
     host: str = "localhost",
     port: o.Port = 2323,
     agent: o.Agent = o.AgentName.search,
-    policy: o.PolicyFile = None,
+    policy: o.OwnPolicy = None,
+    leaf: o.OwnLeaf = None,
+    choice: o.OwnChoice = None,
     config: o.ConfigFile = None,
     semantics: o.Semantics = o.SemanticsName.auto,
     threads: o.Threads = 1,
@@ -61,18 +63,20 @@ def compete(
     ] = None,
 ) -> None:
     """Play a running server; the RDDL arrives over the wire."""
+    from ippc_ospi.experiments.own_code import Parts
     from ippc_ospi.problem.loading import read_sources
 
     sources, settings = read_sources(rddl or []), o.read_config(config, semantics)
     outputs = _Outputs(as_json, record, log, trace)
-    outputs.check([policy, config, *(source.name for source in sources)])
+    parts = Parts.named(policy, leaf, choice)
+    outputs.check([*parts.files, config, *(source.name for source in sources)])
     from ippc_ospi.agent.config import Options
     from ippc_ospi.competition import client
     from ippc_ospi.protocol import Dialect
 
     spoken = None if dialect == DialectName.auto else Dialect(dialect)
     venue = client.Venue(instance, host, port, wait, spoken, sources, time_allowed)
-    options = Options(agent.value, policy, settings, threads, seed, fresh)
+    options = parts.given_to(Options(agent.value, None, settings, threads, seed, fresh))
     _play(lambda listener: client.compete(venue, options, listener), options, outputs)
 
 
@@ -81,7 +85,9 @@ def run(
     rounds: o.Rounds = DEFAULT_ROUNDS,
     time_allowed: o.TimeAllowed = DEFAULT_SECONDS,
     agent: o.Agent = o.AgentName.search,
-    policy: o.PolicyFile = None,
+    policy: o.OwnPolicy = None,
+    leaf: o.OwnLeaf = None,
+    choice: o.OwnChoice = None,
     config: o.ConfigFile = None,
     semantics: o.Semantics = o.SemanticsName.auto,
     threads: o.Threads = 1,
@@ -95,8 +101,11 @@ def run(
     data: o.Data = None,
 ) -> None:
     """Start the local server on a free loopback port and compete against it."""
+    from ippc_ospi.experiments.own_code import Parts
+
     named, outputs = o.NamedProblem(words, values, data), _Outputs(as_json, record, log, trace)
-    outputs.check([policy, config, *named.files])
+    parts = Parts.named(policy, leaf, choice)
+    outputs.check([*parts.files, config, *named.files])
     settings = o.read_config(config, semantics)
     problem = named.load(settings.semantics)
     from ippc_ospi.agent.config import Options
@@ -104,7 +113,7 @@ def run(
     from ippc_ospi.competition.presets import Terms
 
     terms = Terms(rounds=rounds or DEFAULT_ROUNDS, time_allowed=time_allowed or DEFAULT_SECONDS)
-    options = Options(agent.value, policy, settings, threads, seed, fresh)
+    options = parts.given_to(Options(agent.value, None, settings, threads, seed, fresh))
     _play(lambda listener: run_session(problem, terms, options, listener), options, outputs)
 
 

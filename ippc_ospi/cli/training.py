@@ -1,6 +1,5 @@
 """`train` and `tune`."""
 
-import contextlib
 import dataclasses
 import json
 import math
@@ -8,7 +7,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, BadParameter, Option
+from typer import Argument, Option
 
 from ippc_ospi.cli import options as o
 from ippc_ospi.files import check_outputs, write_atomically
@@ -27,14 +26,6 @@ class NetworkName(StrEnum):
     relational = "relational"
 
 
-def _share(text: str) -> float:
-    """The sign is required, since 1 and 0.01 could both mean 1%."""
-    with contextlib.suppress(ValueError):
-        if text.endswith("%") and 0 < (percent := float(text[:-1])) < 100:
-            return percent / 100
-    raise BadParameter("it must be a percentage between 0% and 100%, such as 1%")
-
-
 def train(
     words: Annotated[
         list[str],
@@ -49,7 +40,7 @@ def train(
     gap: Annotated[
         float | None,
         Option(
-            parser=_share, metavar="X%", help="Stop once it is shown to be so near the optimum."
+            parser=o.share, metavar="X%", help="Stop once it is shown to be so near the optimum."
         ),
     ] = None,
     network: Annotated[NetworkName | None, Option(help="The kind of policy.")] = None,
@@ -153,7 +144,7 @@ def tune(
     from ippc_ospi.agent.config import Config
     from ippc_ospi.belief import planning_simulator
     from ippc_ospi.cli.display import say
-    from ippc_ospi.experiments.report.plots import trade_off_plot
+    from ippc_ospi.experiments.report.plots import image, trade_off_plot
     from ippc_ospi.experiments.trials import Trial
     from ippc_ospi.experiments.tuning import Tuner
 
@@ -175,7 +166,7 @@ def tune(
         for settings, trial in tuner.trials.items()
     ]
     write_atomically(
-        plot, trade_off_plot({problem.name: (series, result.policy.mean)}, as_ratio=False)
+        plot, image(trade_off_plot({problem.name: (series, result.policy.mean)}, as_ratio=False))
     )
     verdict = ("no significant difference", "significantly better", "significantly WORSE")[
         result.gain.sign

@@ -24,6 +24,7 @@ class Rddlsim:
     port: int
     pid: int
     _output: Path
+    _time_allowed: float
 
     def log(self) -> SessionLog:
         """What has been played so far."""
@@ -33,6 +34,7 @@ class Rddlsim:
         return SessionLog(
             1, rewards=rewards, referee="rddlsim", illegal_actions=text.count("TRIAL ERROR"),
             out_of_time=bool(left) and int(left[-1]) < 0,
+            seconds=self._time_allowed - int(left[-1]) / 1000 if left else 0.0,
         )  # fmt: skip
 
 
@@ -74,7 +76,7 @@ def running_rddlsim(
                 if process.poll() is not None or time.perf_counter() > deadline:
                     raise OspiError(f"rddlsim did not start: {' '.join(text.split())[:300]}")
                 time.sleep(0.05)
-            yield Rddlsim(port, process.pid, output)
+            yield Rddlsim(port, process.pid, output, time_allowed)
         finally:
             process.kill()
             process.wait()

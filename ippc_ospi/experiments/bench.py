@@ -80,7 +80,7 @@ def run_jobs(
         key: Task(
             "ippc_ospi.experiments.job:run_job",
             job.model_dump(mode="json"),
-            job.conditions.time_allowed + _JOB_GRACE_SECONDS,
+            job.conditions.seconds + _JOB_GRACE_SECONDS,
             memory_gb,
         )
         for key, job in by_key.items()
@@ -96,13 +96,18 @@ def run_jobs(
 
 
 def _described(job: Job) -> dict[str, Any]:
-    configuration = job.agent.model_dump(mode="json", exclude={"name"})
+    configuration = job.agent.model_dump(mode="json", exclude={"name", "leaf", "choice"})
     configuration["policy"] = job.agent.policy and digest(job.agent.policy)
+    configuration["own"] = [
+        [part, f"{code.module}:{code.name}", digest(code.content)]
+        for part, code in job.code.items()
+    ]
     return {
         "domain": job.domain,
         "instance": job.instance,
         "agent": job.agent.name,
         "seed": job.seed,
+        "place": job.place,
         "conditions": job.conditions.model_dump(),
         "configuration": configuration,
     }

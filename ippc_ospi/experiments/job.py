@@ -21,13 +21,15 @@ import psutil
 from ippc_ospi.agent import runtime
 from ippc_ospi.agent.config import Config, Options
 from ippc_ospi.belief import planning_simulator
-from ippc_ospi.competition.client import Venue, compete
+from ippc_ospi.competition.client import SessionResult, Venue, compete
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.competition.rddlsim import running_rddlsim
 from ippc_ospi.competition.refereeing import SessionLog
 from ippc_ospi.competition.server import Server
+from ippc_ospi.competition.timed_loop import play_with_timers
 from ippc_ospi.estimates import Estimate
-from ippc_ospi.experiments.ledger import NOT_FINITE
+from ippc_ospi.experiments.ledger import NOT_FINITE, Record
+from ippc_ospi.experiments.own_code import Parts
 from ippc_ospi.experiments.refereed import policy_actor, quick_rewards
 from ippc_ospi.experiments.suite import Job
 from ippc_ospi.experiments.summary import summarise
@@ -47,19 +49,13 @@ def run_job(specification: dict[str, Any]) -> dict[str, Any]:
     runtime.configure()
     if job.agent.command is None:
         runtime.warm_up()
-    with (
-        tempfile.TemporaryDirectory(prefix="ippc-ospi-") as folder,
-        _referee(job, problem) as (port, read_log),
-    ):
-        start = time.perf_counter()
-        play = _play_command if job.agent.command else _play_ours
-        fields = play(job, port, Path(folder))
-        fields.setdefault("seconds", {"total": time.perf_counter() - start})
-        log = read_log()
+    with tempfile.TemporaryDirectory(prefix="ippc-ospi-") as folder:
+        play = _under_timers if job.conditions.referee == "timers" else _on_a_server
+        fields, log = play(job, problem, Path(folder))
     return fields | {
         "rewards": [for_json(reward) for reward in log.rewards],
         "fingerprint": problem.fingerprint,
-        "is_paired": job.conditions.referee == "local",
+        "is_paired": job.conditions.referee != "rddlsim",
         "scored_by": log.referee,
         "illegal_actions": log.illegal_actions,
         "steps": log.steps or fields.get("steps") or len(log.rewards) * problem.horizon,
@@ -81,6 +77,24 @@ def environment() -> dict[str, Any]:
         "cores": os.cpu_count(),
         "memory_gb": round(psutil.virtual_memory().total / 2**30),
     }
+
+
+def _under_timers(job: Job, problem: Problem, folder: Path) -> tuple[Record, SessionLog]:
+    rounds, timers = job.conditions.rounds, job.conditions.timers
+    result = play_with_timers(problem, _options(job, folder), rounds, *timers)
+    return _summary(result), SessionLog(1, rewards=result.rewards, referee=result.referee)
+
+
+def _on_a_server(job: Job, problem: Problem, folder: Path) -> tuple[Record, SessionLog]:
+    options = None if job.agent.command else _options(job, folder)
+    with _referee(job, problem) as (port, read_log):
+        if options:
+            venue = Venue(job.instance_name, _HOST, port, dialect=Dialect.RDDLSIM)
+            return _summary(compete(venue, options)), read_log()
+        start, fields = time.perf_counter(), _play_command(job, port, folder)
+        whole, log = time.perf_counter() - start, read_log()
+    # The referee's clock starts when the client asks for a session, so after its start-up.
+    return fields | {"seconds": {"total": log.seconds or whole}}, log
 
 
 @contextlib.contextmanager
@@ -108,14 +122,18 @@ def _referee(job: Job, problem: Problem) -> Iterator[tuple[int, Callable[[], Ses
         yield server.port, read_log
 
 
-def _play_ours(job: Job, port: int, folder: Path) -> dict[str, Any]:
+def _options(job: Job, folder: Path) -> Options:
     agent, policy = job.agent, None
     if agent.policy:
         policy = folder / "policy.safetensors"
         policy.write_bytes(base64.b64decode(agent.policy))
     assert isinstance(agent.config, Config)
-    options = Options(agent.agent, policy, agent.config, agent.threads, job.seed, agent.fresh)
-    result = compete(Venue(job.instance_name, _HOST, port, dialect=Dialect.RDDLSIM), options)
+    options = Options(agent.agent, None, agent.config, agent.threads, job.seed, agent.fresh)
+    code = {part: own.at_hand(folder) for part, own in job.code.items()}
+    return Parts(policy, code).given_to(options)
+
+
+def _summary(result: SessionResult) -> Record:
     summary = summarise(result)
     keys: tuple[str, ...] = (
         "steps",

@@ -11,6 +11,7 @@ from pydantic import Field, NonNegativeInt, model_validator
 
 from ippc_ospi.agent.config import Config
 from ippc_ospi.errors import InputError, suggestion
+from ippc_ospi.experiments.own_code import Code, Parts
 from ippc_ospi.files import read_toml, shipped
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.problem.catalog import catalog_entry
@@ -33,7 +34,9 @@ class Agent(Settings):
     agent: Literal["search", "policy", "random", "noop"] = "search"
     command: tuple[str, ...] | str | None = None  # another planner, in place of ours
     config: Config | str = Config()
-    policy: str | None = None
+    policy: str | None = None  # a file, or the user's own `module:name`, as the next two are
+    leaf: str | None = None
+    choice: str | None = None
     threads: int = Field(default=1, ge=1)
     fresh: bool = True
 
@@ -43,7 +46,9 @@ class Conditions(Settings):
 
     rounds: int = Field(default=30, ge=1)
     time_allowed: float = Field(default=120.0, gt=0)
-    referee: Literal["local", "rddlsim"] = "local"
+    referee: Literal["local", "rddlsim", "timers"] = "local"
+    setup_seconds: float = Field(default=3600.0, gt=0)  # these two replace `time_allowed`
+    round_seconds: float = Field(default=240.0, gt=0)  # if the referee is "timers"
     semantics: SemanticsSetting = "auto"  # whose meaning of RDDL the local referee plays
 
     @model_validator(mode="after")
@@ -51,6 +56,17 @@ class Conditions(Settings):
         if self.referee == "rddlsim" and self.semantics == "pyrddlgym":
             raise ValueError("rddlsim cannot referee pyRDDLGym's meaning of RDDL")
         return self
+
+    @property
+    def timers(self) -> tuple[float, float]:
+        return self.setup_seconds, self.round_seconds
+
+    @property
+    def seconds(self) -> float:
+        """The most that a session may take."""
+        if self.referee == "timers":
+            return self.setup_seconds + self.rounds * self.round_seconds
+        return self.time_allowed
 
     @property
     def game(self) -> SemanticsSetting:
@@ -70,6 +86,17 @@ class Suite(Conditions):
             raise ValueError("two agents have the same name")
         return self
 
+    @model_validator(mode="after")
+    def _timers_apply(self) -> Self:
+        has_timers = self.referee == "timers"
+        if not has_timers and self.timers != Conditions().timers:
+            raise ValueError('`setup_seconds` and `round_seconds` need `referee = "timers"`')
+        if has_timers and self.time_allowed != Conditions().time_allowed:
+            raise ValueError("under timers, `setup_seconds` and `round_seconds` set the time")
+        if has_timers and any(agent.command for agent in self.agents):
+            raise ValueError("under timers there is no server for a `command` to connect to")
+        return self
+
     def with_policy(self, path: Path) -> Self:
         """For each of our agents that plays one."""
         from ippc_ospi.policies.files import check_policy_file  # it needs Torch
@@ -85,7 +112,7 @@ class Suite(Conditions):
 
 
 class Job(Settings):
-    """One session. It names no file, so it can run on another machine."""
+    """One session. It needs no file, so it can run on another machine."""
 
     domain: str
     instance: str
@@ -94,6 +121,8 @@ class Job(Settings):
     agent: Agent  # with `config` read, and `policy` holding the file itself in base64
     conditions: Conditions
     seed: int
+    code: dict[str, Code] = Field(default_factory=dict)  # the user's own parts
+    place: tuple[int, int, int] = (0, 0, 0)  # in the suite: its problem set, instance and agent
 
     @property
     def key(self) -> str:
@@ -131,21 +160,22 @@ def expand(
         Job(
             domain=group.domain, instance=label, instance_name=name, agent=agent,
             rddl=tuple((Path(source.name).name, source.text) for source in changed),
-            conditions=conditions, seed=seed,
+            conditions=conditions, seed=seed, code=code, place=(first, second, third),
         )
-        for group in suite.problems
+        for first, group in enumerate(suite.problems)
         if not domains or any(fnmatchcase(group.domain.lower(), f"*{d.lower()}*") for d in domains)
-        for label, name, sources in _instances(group, folder)
+        for second, (label, name, sources) in enumerate(_instances(group, folder))
         if not instances or any(fnmatchcase(label, i) or name == i for i in instances)
         for changed in [_changed(sources, name, group, folder, suite)]
         for seed in suite.seeds
-        for agent in agents
+        for third, (agent, code) in enumerate(agents)
     ]  # fmt: skip
     if not jobs:
         raise InputError("no job of the suite matches --domain and --instance")
     by_key: dict[str, Job] = {}
     for job in jobs:
-        if by_key.setdefault(job.key, job) != job:
+        earlier = by_key.setdefault(job.key, job)
+        if earlier != job.model_copy(update={"place": earlier.place}):
             raise InputError(
                 f"two different jobs would be called `{job.key}`; give each set of problems a "
                 "`domain` of its own"
@@ -182,13 +212,14 @@ def _changed(
     return with_values(problem, group.set, [folder / f for f in group.data], suite.game).sources
 
 
-def _resolved(agent: Agent, folder: Path) -> Agent:
-    changes: dict[str, object] = {}
+def _resolved(agent: Agent, folder: Path) -> tuple[Agent, dict[str, Code]]:
+    changes: dict[str, object] = dict.fromkeys(("policy", "leaf", "choice"))
+    parts = Parts.named(agent.policy, agent.leaf, agent.choice, folder)
     if isinstance(agent.config, str):
         changes["config"] = Config.load(folder / agent.config)
     try:
-        if agent.policy:
-            changes["policy"] = base64.b64encode((folder / agent.policy).read_bytes()).decode()
+        if parts.policy_file:
+            changes["policy"] = base64.b64encode(parts.policy_file.read_bytes()).decode()
         if agent.command is not None:
             words = shlex.split(agent.command) if isinstance(agent.command, str) else agent.command
             changes["command"] = tuple(
@@ -198,4 +229,4 @@ def _resolved(agent: Agent, folder: Path) -> Agent:
         raise InputError(f"agent `{agent.name}`: {error}") from None
     if changes.get("command") == ():
         raise InputError(f"agent `{agent.name}` has an empty command")
-    return agent.model_copy(update=changes)
+    return agent.model_copy(update=changes), parts.code

@@ -55,6 +55,7 @@ def summarise(result: SessionResult) -> dict[str, Any]:
         "ruled_out": ruled_out(strategy.headrooms, len(result.rewards)) if is_sampled else None,
         "policy": {
             "source": strategy.given.source,
+            "kind": getattr(strategy.base.policy, "kind", "function"),
             "joined_by": strategy.base.source if strategy.is_joined else None,
             "mean": or_none(alone.mean),
             "standard_error": or_none(alone.error),

@@ -8,6 +8,7 @@ import numpy as np
 
 from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.errors import InputError
+from ippc_ospi.estimates import Estimate
 from ippc_ospi.learning.context import prepare
 from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.log import LogEntry
@@ -167,8 +168,8 @@ class DomainLearner:
         rounds = min(map(len, returns))
         self._curve.append(Point(self.updates, np.mean([own[:rounds] for own in returns], axis=0)))
         self.estimate = estimate = float(np.mean([own.mean() for own in returns]))
-        entry = LogEntry(self._seconds, self.updates, _NAME, estimate, *trainer.losses, True, _NAME)
-        self.log.append(entry)
+        entry = self._seconds, self.updates, _NAME, estimate, *trainer.losses, True, _NAME
+        self.log.append(LogEntry(*entry, Estimate.of(self._curve[-1].returns).ci95))
 
 
 def _check(simulators: Sequence[Simulator]) -> None:

@@ -22,6 +22,7 @@ class LogEntry:
     value_loss: float
     is_best: bool  # so far; the last such policy is the one that is kept
     chosen_trainer: str  # whose policy is the best so far
+    ci95: float = math.nan  # half the interval of `reward`
 
     def for_json(self) -> dict[str, Any]:
         return {

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ippc_ospi.deadline import Deadline, OutOfTime
-from ippc_ospi.estimates import compare
+from ippc_ospi.estimates import Estimate, compare
 from ippc_ospi.learning.log import LogEntry
 from ippc_ospi.learning.portfolio import BASELINES
 from ippc_ospi.policies.baselines import NoopPolicy
@@ -149,4 +149,5 @@ class Standings:
     ) -> None:
         leader, (seconds, updates), reward = self.leader(), self._work(), candidate.trained.estimate
         entry = seconds, updates, candidate.name, reward, *losses, leader is candidate, leader.name
-        self.log.append(LogEntry(*entry))
+        ci95 = math.nan if candidate.returns is None else Estimate.of(candidate.returns).ci95
+        self.log.append(LogEntry(*entry, ci95))

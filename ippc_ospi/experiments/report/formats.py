@@ -5,17 +5,21 @@ import csv
 import io
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 
 import jinja2
+from matplotlib.figure import Figure
 
-from ippc_ospi.experiments.report.plots import learning_plot, reward_plot, score_plot
+from ippc_ospi.experiments.report.plots import image, learning_plot, reward_plot, score_plot
 from ippc_ospi.experiments.report.scores import Results
 from ippc_ospi.experiments.report.tables import REWARDS, SCORES, Table
 from ippc_ospi.files import write_atomically
 from ippc_ospi.spreadsheets import inert
 
+_FIGURES = {SCORES: "scores", REWARDS: "rewards", "Learning": "learning"}  # for the files' names
+_FIGURE_KINDS = "pdf", "svg"
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$",
@@ -24,15 +28,24 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 
 
 def report_files(folder: Path) -> list[Path]:
-    return [folder / f"report.{suffix}" for suffix in ("html", "csv", "tex")]
+    """All that may be written."""
+    figures = (f"report-{name}.{kind}" for name in _FIGURES.values() for kind in _FIGURE_KINDS)
+    return [folder / name for name in ("report.html", "report.csv", "report.tex", *figures)]
 
 
 def write_report(results: Results, tables: Sequence[Table], folder: Path) -> list[Path]:
-    contents = to_html(results, tables), to_csv(results), "\n".join(map(to_latex, tables))
-    texts = dict(zip(report_files(folder), contents, strict=True))
-    for path, text in texts.items():
-        write_atomically(path, text.encode(errors="replace"))
-    return list(texts)
+    figures = {"Learning": learning_plot(results)}
+    if results.has_rivals:
+        figures |= {SCORES: score_plot(results), REWARDS: reward_plot(results)}
+    drawn = {title: figure for title, figure in figures.items() if figure}
+    texts = to_html(results, tables, drawn), to_csv(results), "\n".join(map(to_latex, tables))
+    encoded = (text.encode(errors="replace") for text in texts)
+    files = dict(zip(report_files(folder), encoded, strict=False))
+    for (title, figure), kind in product(drawn.items(), _FIGURE_KINDS):
+        files[folder / f"report-{_FIGURES[title]}.{kind}"] = image(figure, kind)
+    for path, data in files.items():
+        write_atomically(path, data)
+    return list(files)
 
 
 def to_csv(results: Results) -> str:
@@ -107,12 +120,8 @@ def to_markdown(table: Table) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
 
 
-def to_html(results: Results, tables: Sequence[Table]) -> str:
+def to_html(results: Results, tables: Sequence[Table], figures: Mapping[str, Figure]) -> str:
     loader = jinja2.PackageLoader(__package__, ".")
     template = jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
-    drawings = {SCORES: score_plot, REWARDS: reward_plot} if results.has_rivals else {}
-    images = {title: draw(results) for title, draw in drawings.items()}
-    if curves := learning_plot(results):
-        images["Learning"] = curves
-    plots = {title: base64.b64encode(image).decode() for title, image in images.items()}
+    plots = {title: base64.b64encode(image(own)).decode() for title, own in figures.items()}
     return template.render(tables=tables, plots=plots, results=results)

@@ -51,6 +51,7 @@ def _completed(record: Record) -> Record:
     semantics = own.get("semantics", "auto") if conditions["referee"] == "local" else "auto"
     is_finite = np.isfinite(np.asarray(record["rewards"], float)).all()
     return record | {
+        "place": tuple(record.get("place", (math.inf,) * 3)),
         "conditions": {"semantics": semantics} | conditions,
         "failure": record["failure"] or (None if is_finite else NOT_FINITE),
         "digest": current_hash(record["digest"]),
@@ -65,7 +66,13 @@ def _gathered(records: list[Record]) -> Results:
     ):
         groups[planner, problem].append(record)
     baselines = defaultdict[ProblemKey, set[tuple[str, int, float]]](set)
-    for (planner, problem), jobs in sorted(groups.items()):
+    places = defaultdict[str, float](lambda: math.inf)
+    for (planner, problem), jobs in groups.items():
+        places[planner] = min(places[planner], *(job["place"][2] for job in jobs))
+        first = min(job["place"][:2] for job in jobs)
+        results.places[problem] = min(results.places.get(problem, first), first)
+    for planner, problem in sorted(groups, key=lambda key: (places[key[0]], key)):
+        jobs = groups[planner, problem]
         results.cells[problem][planner] = _cell(jobs)
         described = max(jobs, key=lambda job: "environment" in job)
         if planner not in results.methods or "environment" in described:
@@ -152,7 +159,14 @@ def _cell(jobs: list[Record]) -> Cell:
     by_seed = {job["seed"]: np.array(job["rewards"]) for job in good if job.get("is_paired")}
     paired = by_seed if len(by_seed) == len(good) else {}
     share = len(good) / len(jobs)
-    return Cell(reward, failures, share, policy, seconds, _audited_gain(good), logs, paired)
+    played = tuple(sorted({_played(job["policy"]) for job in good if job.get("policy")}))
+    return Cell(reward, failures, share, policy, seconds, _audited_gain(good), logs, paired, played)
+
+
+def _played(policy: Record) -> str:
+    source, kind = policy.get("joined_by") or policy["source"], policy.get("kind")
+    text = source if kind in (None, source) else f"{kind} ({source})"
+    return text + f", joining a {policy['source']}" * bool(policy.get("joined_by"))
 
 
 def _audited_gain(jobs: list[Record]) -> Estimate | None:
@@ -170,11 +184,13 @@ def _audited_gain(jobs: list[Record]) -> Estimate | None:
 
 def _method(record: Record) -> str:
     conditions, setup = record["conditions"], record["configuration"]
-    local = f"the local server ({record.get('scored_by') or 'pyRDDLGym'})"
-    referee = local if conditions["referee"] == "local" else conditions["referee"]
-    start = (
-        "from a cold start" if setup["fresh"] and not setup["policy"] else "with a policy at hand"
-    )
+    scorer = record.get("scored_by") or "pyRDDLGym"
+    local = {"local": f"the local server ({scorer})", "timers": scorer}
+    referee = local.get(conditions["referee"], conditions["referee"])
+    own = {part: name for part, name, _ in setup["own"]}
+    is_cold = setup["fresh"] and not setup["policy"] and "policy" not in own
+    start = "from a cold start" if is_cold else "with a policy at hand"
+    start += "".join(f", the {part} `{name}`" for part, name in own.items())
     who = (
         f"`{' '.join(setup['command'])}`"
         if setup["command"]
@@ -183,16 +199,20 @@ def _method(record: Record) -> str:
     where = ""
     if machine := record.get("environment"):
         where = f"; ippc-ospi {machine['packages']['ippc-ospi']} on {machine['processor']}"
-    return (
-        f"{who}; {conditions['rounds']} rounds in {conditions['time_allowed']:g} s "
-        f"against {referee}{where}"
-    )
+    return f"{who}; {_clock(conditions)} against {referee}{where}"
+
+
+def _clock(own: Record) -> str:
+    if own["referee"] == "timers":
+        each, set_up = own["round_seconds"], own["setup_seconds"]
+        return f"{own['rounds']} rounds of {each:.12g} s after {set_up:.12g} s"
+    return f"{own['rounds']} rounds in {own['time_allowed']:.12g} s"
 
 
 def _conditions(record: Record) -> str:
     own = record["conditions"]
     meaning = "" if own["semantics"] == "auto" else f" as {own['semantics']}"
-    return f"{own['rounds']} rounds in {own['time_allowed']:.12g} s, {own['referee']}{meaning}"
+    return f"{_clock(own)}, {own['referee']}{meaning}"
 
 
 def _text(value: Any) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from ippc_ospi.estimates import Estimate, compare
 from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.experiments.report.formats import to_markdown
-from ippc_ospi.experiments.report.plots import trade_off_plot
+from ippc_ospi.experiments.report.plots import image, trade_off_plot
 from ippc_ospi.experiments.report.tables import Table
 from ippc_ospi.experiments.trials import Trial
 from ippc_ospi.files import write_atomically
@@ -35,7 +35,7 @@ def write_paper_report(records: Sequence[Record], folder: Path) -> list[Table]:
         for record in records
         if record["instance"] == largest
     }
-    write_atomically(folder / "figure2.png", trade_off_plot(panels, as_ratio=True))
+    write_atomically(folder / "figure2.png", image(trade_off_plot(panels, as_ratio=True)))
     return tables
 
 

@@ -1,4 +1,4 @@
-"""The plots, as PNG bytes."""
+"""The plots."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ippc_ospi.experiments.report.scores import Results
-from ippc_ospi.experiments.report.tables import by_domain, marked
+from ippc_ospi.experiments.report.tables import marked, score_groups
 from ippc_ospi.experiments.trials import Trial
 
 _MOST_CURVES = 100  # rows of panels
@@ -27,30 +27,32 @@ STYLE: Any = {
 
 
 @matplotlib.rc_context(STYLE)
-def score_plot(results: Results) -> bytes:
-    groups = by_domain(results) | {"Overall": results.problems}
+def score_plot(results: Results) -> Figure:
+    groups = score_groups(results)
     planners, positions = list(results.methods), np.arange(len(groups))
     figure = Figure(
         figsize=(8, 1.1 + 0.17 * len(groups) * (len(planners) + 0.4)), layout="constrained"
     )
     axes, height = figure.subplots(), 0.8 / len(planners)
-    means = [results.mean_scores(problems)[0] for problems in groups.values()]
+    means = [results.mean_scores(problems) for _, problems in groups]
     for i, planner in enumerate(planners):
         places = positions + (i + 0.5) * height - 0.4
-        axes.barh(places, [own.get(planner, 0) for own in means], height, color=f"C{i}")
-        for place, own, problems in zip(places, means, groups.values(), strict=True):
+        scores = [own.get(planner, 0) for own, _ in means]
+        widths = [results.score_interval(on, planner) if planner in own else 0 for own, on in means]
+        axes.barh(places, scores, height, xerr=widths, color=f"C{i}", error_kw={"linewidth": 0.7})
+        for place, (own, _), (_, problems) in zip(places, means, groups, strict=True):
             label = marked(
                 "" if planner in own else "no score", results.failures(planner, problems)
             )
             axes.text(0.005, place, label, fontsize=6, va="center")
-    axes.set(xlim=(0, 1), ylim=(len(groups) - 0.5, -0.5), xlabel="IPPC score")
-    axes.set_yticks(positions, list(groups))
+    axes.set(xlim=(0, 1.25), ylim=(len(groups) - 0.5, -0.5), xlabel="IPPC score")
+    axes.set_yticks(positions, [name for name, _ in groups])
     add_legend(figure, planners)
-    return _png(figure)
+    return figure
 
 
 @matplotlib.rc_context(STYLE)
-def reward_plot(results: Results) -> bytes:
+def reward_plot(results: Results) -> Figure:
     """Each planner's reward and interval on each instance, on the scale of the IPPC score."""
     problems = [
         problem
@@ -82,11 +84,11 @@ def reward_plot(results: Results) -> bytes:
     axes.set_yticks(range(len(problems)), [" ".join(problem) for problem in problems])
     axes.grid(axis="x", alpha=0.3)
     add_legend(figure, list(results.methods))
-    return _png(figure)
+    return figure
 
 
 @matplotlib.rc_context(STYLE)
-def learning_plot(results: Results) -> bytes | None:
+def learning_plot(results: Results) -> Figure | None:
     """A row of panels for each problem and planner that learned: reward and losses against time."""
     rows = [
         (marked(f"{' '.join(problem)}, {planner}", len(cell.failures)), cell.learning)
@@ -110,16 +112,21 @@ def learning_plot(results: Results) -> bytes | None:
                 for name in dict.fromkeys(entry["trainer"] for entry in log):
                     own = [(e["seconds"], e[key]) for e in log if e["trainer"] == name]
                     colour = colours.setdefault(name, f"C{len(colours)}")
-                    axes.plot(*np.array(own, float).T, color=colour, linewidth=1)
+                    seconds, values = np.array(own, float).T
+                    axes.plot(seconds, values, color=colour, linewidth=1)
+                    if key == "reward":
+                        ci95 = np.array([e.get("ci95") for e in log if e["trainer"] == name], float)
+                        band = values - ci95, values + ci95
+                        axes.fill_between(seconds, *band, color=colour, alpha=0.2, linewidth=0)
         for log in logs:
             for kept in [entry for entry in log if entry["is_best"]][-1:]:
                 panels[0].plot(kept["seconds"], kept["reward"], "*", color=colours[kept["trainer"]])
     add_legend(figure, list(colours))
-    return _png(figure)
+    return figure
 
 
 @matplotlib.rc_context(STYLE)
-def trade_off_plot(panels: Mapping[str, tuple[Sequence[Trial], float]], as_ratio: bool) -> bytes:
+def trade_off_plot(panels: Mapping[str, tuple[Sequence[Trial], float]], as_ratio: bool) -> Figure:
     """Reward against time a step. Each panel is its trials and the policy's mean."""
     figure = Figure(figsize=(2 + 4.2 * len(panels), 3.6), layout="constrained")
     for axes, (title, (trials, policy)) in zip(
@@ -128,10 +135,13 @@ def trade_off_plot(panels: Mapping[str, tuple[Sequence[Trial], float]], as_ratio
         unit = policy if as_ratio else 1
         for leaf in dict.fromkeys(trial.leaf for trial in trials):
             played = [trial for trial in trials if trial.leaf == leaf and trial.rewards]
-            axes.scatter(
+            axes.errorbar(
                 [1000 * t.seconds for t in played],
                 [t.reward.mean / unit for t in played],
-                s=16,
+                [t.reward.ci95 / abs(unit) for t in played],
+                fmt="o",
+                ms=4,
+                elinewidth=0.5,
                 label=leaf,
             )
         axes.axhline(policy / unit, color="grey", linestyle="--", linewidth=1, label="policy alone")
@@ -143,7 +153,7 @@ def trade_off_plot(panels: Mapping[str, tuple[Sequence[Trial], float]], as_ratio
     figure.legend(
         *axes.get_legend_handles_labels(), title="leaf evaluation", loc=_BESIDE, frameon=False
     )
-    return _png(figure)
+    return figure
 
 
 def add_legend(figure: Figure, planners: list[str]) -> None:
@@ -153,7 +163,8 @@ def add_legend(figure: Figure, planners: list[str]) -> None:
         text.set_text(planner)  # given as a label, a name that starts with `_` would be hidden
 
 
-def _png(figure: Figure) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130)
-    return image.getvalue()
+@matplotlib.rc_context(STYLE)
+def image(figure: Figure, kind: str = "png") -> bytes:
+    data = io.BytesIO()
+    figure.savefig(data, format=kind, dpi=130)
+    return data.getvalue()

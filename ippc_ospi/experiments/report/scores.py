@@ -1,5 +1,6 @@
 """A cell for each problem and planner, scored as the IPPC does."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -24,6 +25,9 @@ class Cell:
     gain: Estimate | None = None  # of the search over its policy, by the session's audits
     learning: tuple[list[Record], ...] = ()  # each session's log
     paired: dict[int, np.ndarray] = field(default_factory=dict)  # rewards by seed, if on its noise
+    played: tuple[
+        str, ...
+    ] = ()  # the kinds of policy that its sessions ended with, and their sources
 
     def __sub__(self, other: "Cell") -> Estimate:
         """Round by round, if both have met the same noise."""
@@ -43,10 +47,13 @@ class Results:
     names: dict[ProblemKey, ProblemKey] = field(default_factory=dict)  # as the suites have them
     edited: set[ProblemKey] = field(default_factory=set)  # names that have several meanings
     notes: list[str] = field(default_factory=list)  # on what was kept apart or pooled
+    places: dict[ProblemKey, tuple[float, ...]] = field(default_factory=dict)  # in their suites
 
     @property
     def problems(self) -> list[ProblemKey]:
-        return sorted(self.cells, key=lambda key: (key[0], len(key[1]), key[1]))
+        """In their suite's order, and otherwise by name."""
+        by_name = sorted(self.cells, key=lambda key: (key[0], len(key[1]), key[1]))
+        return sorted(by_name, key=lambda key: self.places.get(key, (math.inf,)))
 
     @property
     def has_rivals(self) -> bool:
@@ -65,6 +72,16 @@ class Results:
         best = max(other.reward.mean for other in cells.values() if other.reward)
         share = max(cell.reward.mean - base, 0) / (best - base) if best > base else 0.0
         return cell.success_share * share
+
+    def score_interval(self, problems: Sequence[ProblemKey], planner: str) -> float:
+        """Half the 95% interval of its mean score, with the base and the best taken as known."""
+        widths = []
+        for problem in problems:
+            cells, base = self.cells[problem], self.bases.get(problem, math.inf)
+            best = max((cell.reward.mean for cell in cells.values() if cell.reward), default=base)
+            if (reward := cells[planner].reward) and best > base:
+                widths.append(cells[planner].success_share * reward.ci95 / (best - base))
+        return math.hypot(*widths) / len(problems)
 
     def mean_scores(
         self, problems: Sequence[ProblemKey]

@@ -1,9 +1,12 @@
 """The report's tables, as plain text that each output format then escapes in its own way."""
 
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import combinations
 from statistics import fmean
 
+from ippc_ospi.estimates import Estimate, common_decimals
 from ippc_ospi.exact.claims import Bound
 from ippc_ospi.experiments.report.scores import Cell, ProblemKey, Results
 
@@ -20,7 +23,17 @@ class Table:
 
 
 def build_tables(results: Results) -> list[Table]:
-    makers = (_scores, _rewards, _gaps, _wins, _search_gains, _failures, _notes, _methods)
+    makers = (
+        _scores,
+        _rewards,
+        _gaps,
+        _wins,
+        _search_gains,
+        _policies,
+        _failures,
+        _notes,
+        _methods,
+    )
     return [table for make in makers if (table := make(results)).rows]
 
 
@@ -34,6 +47,18 @@ def by_domain(results: Results) -> dict[str, list[ProblemKey]]:
     return {domain: [p for p in results.problems if p[0] == domain] for domain in domains}
 
 
+def score_groups(results: Results) -> list[tuple[str, list[ProblemKey]]]:
+    """Each domain and, if there are several, all together."""
+    domains = list(by_domain(results).items())
+    return domains + [("Overall", results.problems)] * (len(domains) > 1)
+
+
+def _rounded(column: Iterable[Estimate | None]) -> Callable[[Estimate | None], str]:
+    """How to write the figures of one column alike."""
+    decimals = common_decimals([own for own in column if own])
+    return lambda own: own.text(decimals) if own else "-"
+
+
 def _scores(results: Results) -> Table:
     def row(name: str, problems: list[ProblemKey]) -> list[str]:
         scores, covered = results.mean_scores(problems)
@@ -44,11 +69,10 @@ def _scores(results: Results) -> Table:
         )
         return [name, count, *cells]
 
-    groups = [*by_domain(results).items(), ("Overall", results.problems)]
     return Table(
         SCORES,
         ["Domain", "Instances", *results.methods],
-        [row(*group) for group in groups if results.has_rivals],
+        [row(*group) for group in score_groups(results) if results.has_rivals],
         note="(reward - base) / (best - base), at least 0. The base is the better of the no-op and "
         "the random agent. A failed job scores 0. A row covers the instances on which all of its "
         "planners have a score; one with no rival or no base has none.",
@@ -56,15 +80,20 @@ def _scores(results: Results) -> Table:
 
 
 def _rewards(results: Results) -> Table:
+    # The planners' columns are alike too, since they are read across.
+    rounded = _rounded(cell.reward for own in results.cells.values() for cell in own.values())
+
     def text(cell: Cell | None) -> str:
         if cell is None or cell.reward is None:
             return "failed" if cell else "-"
-        return marked(cell.reward, len(cell.failures))
+        return marked(rounded(cell.reward), len(cell.failures))
 
     rows = [
         [
             *problem,
-            f"{results.bases[problem]:.5g}" if problem in results.bases else "-",
+            rounded(Estimate(results.bases[problem], math.nan, 1))
+            if problem in results.bases
+            else "-",
             *(text(results.cells[problem].get(planner)) for planner in results.methods),
         ]
         for problem in results.problems
@@ -113,14 +142,25 @@ def _wins(results: Results) -> Table:
 
 
 def _search_gains(results: Results) -> Table:
-    rows = []
-    for problem in results.problems:
-        for planner, cell in results.cells[problem].items():
-            if cell.reward and cell.policy:
-                verdict = ("level", "better", "worse")[(gain := cell.reward - cell.policy).sign]
-                reward = marked(cell.reward, len(cell.failures))
-                figures = (cell.policy, reward, gain, verdict, cell.gain or "-")
-                rows.append([*problem, planner, *map(str, figures)])
+    found = [
+        ([*problem, planner], cell, cell.reward - cell.policy)
+        for problem in results.problems
+        for planner, cell in results.cells[problem].items()
+        if cell.reward and cell.policy
+    ]
+    rewards = _rounded(own for _, cell, _ in found for own in (cell.policy, cell.reward))
+    gains, audits = _rounded(gain for *_, gain in found), _rounded(c.gain for _, c, _ in found)
+    rows = [
+        [
+            *names,
+            rewards(cell.policy),
+            marked(rewards(cell.reward), len(cell.failures)),
+            gains(gain),
+            ("level", "better", "worse")[gain.sign],
+            audits(cell.gain),
+        ]
+        for names, cell, gain in found
+    ]
     header = ["Domain", "Instance", "Planner", "Policy alone", "With search", "Gain", "Search is"]
     header.append("Audited gain")
     note = (
@@ -128,6 +168,16 @@ def _search_gains(results: Results) -> Table:
         "audited gain is from paired rollouts of each departure in the planner's simulator."
     )
     return Table("Search against its base policy", header, rows, 3, note)
+
+
+def _policies(results: Results) -> Table:
+    rows = [
+        [*problem, planner, "; ".join(cell.played)]
+        for problem in results.problems
+        for planner, cell in results.cells[problem].items()
+        if cell.played
+    ]
+    return Table("The policy that was played", ["Domain", "Instance", "Planner", "Policy"], rows, 4)
 
 
 def _failures(results: Results) -> Table:
@@ -151,5 +201,5 @@ def _methods(results: Results) -> Table:
         times = [cell.step_seconds for cell in cells if cell.step_seconds is not None]
         time = f"{1000 * fmean(times):.1f}" if times else "-"
         rows.append([planner, method, marked(time, results.failures(planner, results.problems))])
-    note = "The time a step is the whole session over its steps, learning and the server included."
+    note = "The time a step is the whole session over its steps, with learning and the server, but with no start-up."
     return Table("How each planner was measured", ["Planner", "Method", "ms a step"], rows, 2, note)

@@ -29,3 +29,14 @@ def private_torch() -> Iterator[None]:
     """The same for work that draws random numbers, which the host must not miss."""
     with usual_torch(), torch.random.fork_rng([]):
         yield
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Our matrices are too small to share between threads, and waiting for them costs time."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
