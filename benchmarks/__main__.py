@@ -15,7 +15,9 @@ from benchmarks.rewards import (
     goals,
     large,
     library,
+    rules,
     textbook,
+    timers,
     transfer,
 )
 from benchmarks.search import deterministic, paper, repair, tree
@@ -38,7 +40,9 @@ BENCHMARKS = {
         competitions.POMDPS,
         competitions.IPPC2018,
         competitions.IPPC2023,
+        *timers.BENCHMARKS,
         library.BENCHMARK,
+        rules.BENCHMARK,
         repair.BENCHMARK,
         tree.BENCHMARK,
         deterministic.BENCHMARK,

@@ -53,7 +53,7 @@ def export(
     problem: Problem, file: Path, most_leaves: int, most_loss: float, seconds: float,
     seed: int | None, notify: Notify,
 ) -> Export:  # fmt: skip
-    """`most_loss` is a share of the teacher's reward. If no tree keeps to it, the best is chosen."""
+    """`most_loss` is a share of the teacher's reward. If no tree is within it, the best wins."""
     simulator, rng = planning_simulator(problem), np.random.default_rng(seed)
     if problem.is_partially_observed:
         raise InputError("a rule reads the state, and this problem hides it")

@@ -196,7 +196,8 @@ def _rounded(examples: Examples, fluent: int, row: np.ndarray, tolerance: float)
     loss = _regressed(examples, fluent, row, free)[1]
     while free:
         term, trial = free.pop(0), row.copy()
-        for trial[term] in (0, round(row[term]), *(float(f"{row[term]:.{n}g}") for n in _DIGITS)):
+        for number in (0, round(row[term]), *(float(f"{row[term]:.{n}g}") for n in _DIGITS)):
+            trial[term] = number
             found, own = _regressed(examples, fluent, trial, free)
             if own <= loss + tolerance:
                 row, loss = found, own

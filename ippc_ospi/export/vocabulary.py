@@ -71,7 +71,7 @@ class Vocabulary:
 
 @dataclass(frozen=True)
 class TreePolicy(Policy):
-    """For whole batches. It differs from the exported file only where the tree's action is illegal."""
+    """For whole batches. It differs from the exported file where the tree's action is illegal."""
 
     vocabulary: Vocabulary
     options: np.ndarray  # (options, discrete fluents)

@@ -201,5 +201,5 @@ def _methods(results: Results) -> Table:
         times = [cell.step_seconds for cell in cells if cell.step_seconds is not None]
         time = f"{1000 * fmean(times):.1f}" if times else "-"
         rows.append([planner, method, marked(time, results.failures(planner, results.problems))])
-    note = "The time a step is the whole session over its steps, with learning and the server, but with no start-up."
+    note = "A step has its share of learning and of the server, but not of a planner's start-up."
     return Table("How each planner was measured", ["Planner", "Method", "ms a step"], rows, 2, note)
