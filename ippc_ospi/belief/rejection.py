@@ -21,7 +21,7 @@ def check_observations_recur(world: Simulator, rng: np.random.Generator) -> None
         keys = random_keys(rng, _PROBING_STEPS)
         step = world.step(states, actions.T.repeat(_PROBING_STEPS, axis=1), keys)
         all_differ = (np.diff(np.sort(step.observations, axis=1), axis=1) > 0).all(axis=1)
-        for row in np.flatnonzero(is_real * all_differ):
+        for row in np.flatnonzero(is_real * all_differ).tolist():
             raise InputError(
                 f"no belief can be kept: the observation {layout.label(row)} is a real number with "
                 f"noise, whose likelihood needs a compiled problem. The simulator is {world.engine}"

@@ -36,7 +36,8 @@ class Steering:
         each, levers = chosen.repeat(_CANDIDATES), self._levers
         starts, trials, wanted = columns(states, each), scores[:, each], wanted[:, each]
         best, coding = scores[levers][:, chosen, None], self._space.coding
-        limits = np.append(np.ones(len(coding.atoms)), coding.score_limits)[levers, None, None]
+        limits = np.append(np.ones(len(coding.atoms)), coding.score_limits).astype(float)
+        limits = limits[levers, None, None]
         idle = self.idle_scores.repeat(len(each), axis=1)
         for pattern in self._pattern:
             candidates = (best + pattern).clip(-limits, limits)

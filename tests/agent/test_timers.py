@@ -26,13 +26,14 @@ def alarm():
     assert signal.signal(signal.SIGALRM, earlier) is expire
 
 
-def counter(horizon=4):
+def counter():
     """It pays to wait, and to cash in at the last step."""
     return made_up(
-        "n : { state-fluent, int, default = 0 }; cash : { action-fluent, bool, default = false };",
+        """n : { state-fluent, int, default = 0 }; cash : { action-fluent, bool, default = false };
+        tip : { action-fluent, bool, default = false };""",
         "n' = if (cash) then 0 else n + 1;",
-        reward="cash * n * n",
-        horizon=horizon,
+        reward="cash * n * n + tip",
+        horizon=4,
     )
 
 
@@ -87,28 +88,29 @@ def test_a_timers_exception_passes_every_handler_of_failures(alarm):
 def test_after_an_interruption_the_next_round_is_searched_from_its_start(alarm):
     is_due = False
 
-    def never_cash(state):
+    def never_tip(state):
         if is_due:
             alarm()
-        return {}
+        return {"cash": state.steps_to_go == 1}
 
     config = Config(learning={"share": 0})
-    agent = Planner(counter(), config, policy=never_cash, setup_seconds=60, seed=0)
+    agent = Planner(counter(), config, policy=never_tip, setup_seconds=60, seed=0)
     agent.sample_action({"n": 0})
     is_due = True
     with pytest.raises(Exception, match="Timed out"):
         agent.sample_action({"n": 1})
     is_due, n, total = False, 0, 0
     for _ in range(4):
-        cashes = agent.sample_action({"n": n}).get("cash", False)
-        n, total = (0, total + n * n) if cashes else (n + 1, total)
-    assert total == 9
+        action = agent.sample_action({"n": n})
+        n, total = (0, total + n * n) if "cash" in action else (n + 1, total)
+        total += "tip" in action
+    assert total == 9 + 4
 
 
 def test_it_learns_in_the_set_up_and_counts_the_steps_of_each_round():
     agent = Planner(counter(), setup_seconds=30, round_seconds=2, fresh=True)
     actions = [agent.act({"n": n}) for n in np.tile(range(4), 2).tolist()]
-    assert actions == [{}, {}, {}, {"cash": True}] * 2
+    assert actions == ([{"tip": True}] * 3 + [{"tip": True, "cash": True}]) * 2
     assert "cash" in str(agent.explain({"n": 3}, steps_to_go=1))
 
 

@@ -37,8 +37,10 @@ def test_a_leaf_at_its_limits_draws_an_oblique_boundary():
 
 def test_whatever_the_tree_wants_the_file_answers_with_a_legal_action():
     problem = made_up(
-        """room : { state-fluent, real, default = 3 }; light : { state-fluent, colour, default = @red };
-        put-in(thing) : { action-fluent, real, default = 0 }; n : { action-fluent, int, default = 0 };
+        """room : { state-fluent, real, default = 3 };
+        light : { state-fluent, colour, default = @red };
+        put-in(thing) : { action-fluent, real, default = 0 };
+        n : { action-fluent, int, default = 0 };
         paint : { action-fluent, colour, default = @red };""",
         "room' = room; light' = paint;",
         reward="n + sum_{?t : thing} [put-in(?t)]",

@@ -31,7 +31,8 @@ SEARCH = {"search": {"samples": 60}}
 def folder(tmp_path):
     (folder := tmp_path / "suite").mkdir()
     (folder / "my_parts.py").write_text(PARTS)
-    fluents = "on : { state-fluent, bool, default = false }; go : { action-fluent, bool, default = false };"
+    fluents = """on : { state-fluent, bool, default = false };
+        go : { action-fluent, bool, default = false };"""
     (folder / "p.rddl").write_text(rddl(fluents, "on' = Bernoulli(0.5);", reward="go", horizon=3))
     yield folder
     sys.modules.pop("my_parts", None)

@@ -117,6 +117,7 @@ class Guide:
         keys, firsts, numbers = np.unique(hashes(states), return_index=True, return_inverse=True)
         known = self._known = {} if len(self._known) > _REMEMBERED else self._known
         is_new = np.array([key not in known for key in keys.tolist()], bool)
+        solved: tuple[np.ndarray, ...]
         solved = self._heuristic.solve(columns(states, firsts[is_new]), *self._costs)
         known.update(zip(keys[is_new].tolist(), zip(*solved, strict=True), strict=True))
         if not is_new.all():
