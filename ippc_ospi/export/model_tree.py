@@ -2,8 +2,9 @@
 
 A leaf holds the joint value of the discrete action fluents that has the least regret, and a linear
 function for each numeric one. Those are fitted by censored least squares: where the teacher acts
-at a limit, any prediction beyond it is right, since it will be clipped. Splits are proposed by
-scikit-learn, on the targets and on the gradients of a leaf's loss (Broelemann and Kasneci 2019).
+at a limit, any prediction beyond it is right, since it will be clipped. For these, splits are
+proposed by scikit-learn, on the targets and on the gradients of a leaf's loss (Broelemann and
+Kasneci 2019).
 """
 
 import dataclasses
@@ -12,12 +13,13 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from sklearn.tree import DecisionTreeRegressor
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from ippc_ospi.deadline import Deadline
 
 _FEWEST_EXAMPLES = 20  # in a leaf
 _MOST_TERMS, _MOST_SPLITS = 12, 8  # of a linear function, and features tried for a split
+_LOOKAHEAD = 6  # leaves
 _REFITS, _RIDGE = 8, 1e-7
 _DIGITS = (1, 2, 3, 4)  # significant ones, to which a number is rounded if that costs little
 
@@ -31,6 +33,7 @@ class Examples(NamedTuple):
     weights: np.ndarray  # the regret of a squared unit of error in it
     lower: np.ndarray
     upper: np.ndarray
+    is_whole: np.ndarray
 
     def where(self, chosen: np.ndarray) -> Self:
         return type(self)(*(part[chosen] for part in self))
@@ -80,8 +83,13 @@ def grow(
     while len(leaves(tree)) < most_leaves and not deadline.has_passed():
         for leaf, own in fresh:
             found = [_split(own, is_number, *test) for test in _tests(own, is_number, leaf)]
-            if best := min(found, key=_loss, default=None):
-                splits[id(leaf)] = leaf.loss - _loss(best), leaf, best, own
+            gains = [(leaf.loss - _loss(split), split) for split in found]
+            gains += [
+                (gain, _split(own, is_number, *test)) for gain, test in _first_test(own, leaf)
+            ]
+            if gains:
+                gain, best = max(gains, key=lambda both: both[0])
+                splits[id(leaf)] = gain, leaf, best, own
         if not splits or splits[key := max(splits, key=lambda key: splits[key][0])][0] <= 1e-9:
             return
         _, leaf, split, own = splits.pop(key)
@@ -130,14 +138,43 @@ def _tests(examples: Examples, is_number: np.ndarray, leaf: Leaf) -> set[tuple[i
     errors = _errors(examples, _with_ones(features) @ leaf.coefficients.T)
     scaled = _with_ones(_standardised(features[:, is_number][:, :_MOST_TERMS]))
     gradients = (errors * examples.weights).sum(axis=1)[:, None] * scaled
-    signals = examples.regrets - examples.regrets[:, [leaf.option]], examples.targets
-    relevance = _correlations(features, np.hstack([*signals, errors * roots, gradients]))
-    found, stump = set(), DecisionTreeRegressor(max_depth=1, min_samples_leaf=_FEWEST_EXAMPLES)
-    for signal in (own for own in (*signals, gradients) if own.size and np.ptp(own, axis=0).any()):
+    relevance = _correlations(features, np.hstack([examples.targets, errors * roots, gradients]))
+    stump = DecisionTreeRegressor(max_depth=1, min_samples_leaf=_FEWEST_EXAMPLES)
+    found = _least_regret_tests(features, examples.regrets)
+    for signal in (own for own in (examples.targets, gradients) if own.any()):
         for feature in np.argsort(-relevance)[:_MOST_SPLITS].tolist():
             if (nodes := stump.fit(features[:, [feature]], signal).tree_).node_count > 1:
-                found.add((feature, _round_threshold(features[:, feature], nodes.threshold[0])))
-    return found
+                found.append((feature, nodes.threshold[0]))
+    return {(feature, _round_threshold(features[:, feature], at)) for feature, at in found}
+
+
+def _least_regret_tests(features: np.ndarray, regrets: np.ndarray) -> list[tuple[int, float]]:
+    """Exactly, since what matters is where the best option changes and not where regrets do."""
+    found = []
+    for feature, values in enumerate(features.T if regrets.shape[1] > 1 else ()):
+        order = np.argsort(values)
+        places = 1 + np.flatnonzero(np.diff(values := values[order]))
+        places = places[np.minimum(places, len(values) - places) >= _FEWEST_EXAMPLES]
+        below = regrets[order].cumsum(axis=0)[places - 1]
+        if len(losses := below.min(axis=1) + (regrets.sum(axis=0) - below).min(axis=1)):
+            place = places[losses.argmin()]
+            found.append((losses.min(), feature, values[place - 1 : place + 1].mean()))
+    return [(feature, at) for _, feature, at in sorted(found)[:_MOST_SPLITS]]
+
+
+def _first_test(examples: Examples, leaf: Leaf) -> Iterator[tuple[float, tuple[int, float]]]:
+    """Another option may pay only after several tests, the first of which gains nothing. This is
+    the first of a small classifier for the likeliest rival, with the mean gain of its tests."""
+    gains = examples.regrets[:, [leaf.option]] - examples.regrets
+    gains = gains[:, gains.clip(min=0).sum(axis=0).argmax()]
+    if gains.max() > 0:
+        classifier = DecisionTreeClassifier(
+            max_leaf_nodes=_LOOKAHEAD, min_samples_leaf=_FEWEST_EXAMPLES, random_state=0
+        ).fit(examples.features, gains > 0, np.abs(gains))
+        if (tests := classifier.get_n_leaves() - 1) > 0:
+            feature, threshold = classifier.tree_.feature[0], classifier.tree_.threshold[0]
+            test = int(feature), _round_threshold(examples.features[:, feature], threshold)
+            yield gains[classifier.predict(examples.features)].sum() / tests, test
 
 
 def _round_threshold(values: np.ndarray, threshold: float) -> float:
@@ -169,7 +206,7 @@ def _regressed(
     """`start` with its `free` coefficients fitted, and its loss. Each pass leaves out the examples
     that the last one clipped to their targets."""
     inputs, row = _with_ones(examples.features), start.copy()
-    targets, weights, lower, upper = (part[:, fluent] for part in examples[2:])
+    targets, weights, lower, upper, is_whole = (part[:, fluent] for part in examples[2:])
     row[free] = 0
     fixed, inputs = inputs @ row, inputs[:, free]
     is_counted, best = np.ones(len(targets), bool), (row, np.inf)
@@ -179,7 +216,7 @@ def _regressed(
         gram += np.diag(_RIDGE * gram.diagonal() + 1e-30)
         row[free] = np.linalg.solve(gram, weighted.T @ (targets - fixed))
         predicted = fixed + inputs @ row[free]
-        errors = predicted.clip(lower, upper) - targets
+        errors = np.where(is_whole, np.rint(predicted), predicted).clip(lower, upper) - targets
         if (loss := float(weights @ errors**2)) < best[1]:
             best = row.copy(), loss
         counted = (errors != 0) | ((lower < targets) & (targets < upper))
@@ -206,6 +243,7 @@ def _rounded(examples: Examples, fluent: int, row: np.ndarray, tolerance: float)
 
 
 def _errors(examples: Examples, predicted: np.ndarray) -> np.ndarray:
+    predicted = np.where(examples.is_whole, np.rint(predicted), predicted)
     return predicted.clip(examples.lower, examples.upper) - examples.targets
 
 

@@ -1,6 +1,7 @@
 """A tree as the text of a Python module."""
 
 import pprint
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -90,7 +91,7 @@ class Writer:
             size = abs(slopes[feature])
             factor = "" if size == 1 else f"{literal(size)} * "
             text += f" {'-' if slopes[feature] < 0 else '+'} {factor}{self._feature(feature)}"
-        return text.removeprefix("0 + ")
+        return re.sub(r"^0 (?:\+ |(-) )", r"\1", text)
 
     def _fallbacks(self) -> list[dict[str, object]]:
         actions, counts = np.unique(self.actions.T, axis=0, return_counts=True)

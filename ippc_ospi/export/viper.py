@@ -22,7 +22,7 @@ _DRAWS = 8  # successors of an action
 _MOST_OPTIONS = 32
 _PROBE = 0.5  # of a numeric fluent's standard deviation, by which it is moved to find its weight
 _MOST_WEIGHT = 99  # percentile
-_ROUNDING_SHARE = 3e-5  # of a round's reward, which one rounded number may cost
+_ROUNDING_SHARE = 2e-4  # of a round's reward, which one rounded number may cost
 
 
 class Viper:
@@ -95,6 +95,7 @@ class Viper:
         return Examples(
             vocabulary.features(states, times), np.nan_to_num(regrets, nan=worst),
             targets.astype(float), weights, *vocabulary.bounds(states),
+            np.broadcast_to(vocabulary.is_integer, targets.shape),
         )  # fmt: skip
 
     def _worth(

@@ -19,7 +19,7 @@ def test_an_s_S_rule_is_recovered_exactly():
     stock, noise = np.random.default_rng(0).integers(40, size=(2, 2000)).astype(float)
     orders, ones = np.where(stock <= 7, 33 - stock, 0)[:, None], np.ones((2000, 1))
     examples = Examples(
-        np.column_stack([noise, stock]), 0 * ones, orders, ones, 0 * ones, 60 * ones
+        np.column_stack([noise, stock]), 0 * ones, orders, ones, 0 * ones, 60 * ones, ones > 0
     )
     tree = simplified(list(grow(examples, np.ones(2, bool), 2, NEVER))[-1], examples, 1e-3)
     assert (tree.feature, tree.threshold) == (1, 7)
@@ -30,7 +30,12 @@ def test_a_leaf_at_its_limits_draws_an_oblique_boundary():
     points, ones = np.random.default_rng(0).normal(size=(2000, 2)), np.ones((2000, 1))
     targets = np.sign(points @ [[1], [2]])
     tree = next(
-        grow(Examples(points, 0 * ones, targets, ones, -ones, ones), np.ones(2, bool), 1, NEVER)
+        grow(
+            Examples(points, 0 * ones, targets, ones, -ones, ones, ones < 0),
+            np.ones(2, bool),
+            1,
+            NEVER,
+        )
     )
     assert np.mean(predict(tree, points)[1].clip(-1, 1) == targets) > 0.9
 
