@@ -125,7 +125,7 @@ def prepare(
     probing = allowing(min(budget / 20, at_first / 4), grace=at_first / 10)
     constant = best_constant_scores(simulator, rounds, rng, probing)
     restarts = explore(simulator, max(rounds // 2, _FEWEST_ROUNDS), rng, probing)
-    if has_far_goal := _has_far_goal(simulator, allowing(at_first / 8, grace=0)):
+    if has_far_goal := _has_far_goal(simulator, allowing(min(budget / 6, at_first * 0.7), grace=0)):
         guide = GoalDirectedPolicy(simulator, Attitude(max(cautions(simulator.problem.horizon))))
         walk = [own.states for own in guided_walk(guide, rng, allowing(at_first / 40))]
         on_the_way = [_sample(np.hstack(walk), restarts.shape[1] // 2, rng)] if walk else []

@@ -2,7 +2,7 @@
 
 The goal that is pursued is the one that gains most for its distance. A relaxed plan does not say
 which of two subgoals comes first, so the one higher in the causal graph does: fetching a key moves
-the robot, but moving it loses no key.
+the robot, but moving it loses no key. Within a level, a fact that can never be lost comes first.
 """
 
 import heapq

@@ -41,7 +41,7 @@ class Vertex:
     children: tuple[int, ...] = ()
     need: int = 1
     price: int | None = None  # a node of the ground graph
-    level: int = 0  # in the causal graph
+    level: int = 0  # twice that in the causal graph, and one more for a fact that lasts
     is_controlled: bool = False
     subject: int = 0  # an atom's number, or the node of a comparison's margin
 
@@ -134,13 +134,16 @@ class Relaxation:
 
     def _new_fact(self, row: int, wanted: bool) -> int:
         holds = self._inputs[row] if wanted else self._graph.not_(self._inputs[row])
-        vertex = self._fact_vertex(holds, row)
+        vertex, g, successor = self._fact_vertex(holds, row), self._graph, self._successor[row]
+        value = TRUE if wanted else FALSE
+        if g.substituted({self._inputs[row]: value}, g.cone([successor])).get(successor) == value:
+            self.vertices[vertex].level += 1  # no other subgoal can undo it
         self._unexpanded.append(functools.partial(self._connect_fact, vertex, row, wanted))
         return vertex
 
     def _fact_vertex(self, holds: int, row: int) -> int:
         price = self._graph.select(holds, ZERO, self._graph.constant(math.inf))
-        return self._added(Vertex(Kind.FACT, price=price, level=self._causes.levels[row]))
+        return self._added(Vertex(Kind.FACT, price=price, level=2 * self._causes.levels[row]))
 
     def _new_atom(self, atom: int | None) -> int:
         """With its preconditions, but for those that only further atoms could meet."""
@@ -220,7 +223,7 @@ class Relaxation:
             margin = g.apply("abs", g.apply("sub", *operands))
         distance = g.add(ONE, g.apply("ln", g.add(ONE, g.apply("max", margin, ZERO))))
         level, is_controlled = (
-            self._causes.levels[rows].max(),
+            2 * self._causes.levels[rows].max(),
             self._causes.is_controlled[rows].any(),
         )
         price = g.select(holds, ZERO, distance)
