@@ -94,7 +94,8 @@ class GoalDirectedPolicy(StoredPolicy):
             values[chosen] = worth.reshape(-1, _WIDTH).mean(axis=1)
 
         evaluate(is_helpful)
-        if (doubtful := ~is_helpful & np.isin(owners, owners[is_helpful & (values < 0)])).any():
+        is_at_stake = is_helpful & (values < 0) & (guidance.prospects[owners] > 0)
+        if (doubtful := ~is_helpful & np.isin(owners, owners[is_at_stake])).any():
             evaluate(doubtful)
         wanted, best = self.simulator.coding.noop(states.shape[1]), best_of_each(owners, values)
         wanted[:, owners[best]] = found.actions[:, best]

@@ -22,6 +22,7 @@ from ippc_ospi.simulator.goals.additive_heuristic import cautions
 _TOLERANCES = None, 0.3
 _ROUNDS = 32  # in which attitudes are compared
 _STEP_SIZES, _LEAST_TOLL = (0.3, 1, 4), -0.9  # in steps
+_MOST_WALKS = 32  # in an update
 _DOUBT = 2  # safe arrivals that each fact is credited with
 
 
@@ -44,10 +45,15 @@ class GoalDirectedTraining(Trainer):
         self._best = GoalDirectedPolicy(simulator, self._attitudes[0])
         self._returns: np.ndarray | None = None
         self._arrivals, self._losses = np.zeros((2, len(self._best.tolls)))
-        self._updates = 0
+        self._updates, self._knows_risks = 0, False
 
     def update(self, progress: float, deadline: Deadline) -> None:
         context, attitudes = self.context, self._attitudes
+        if self._updates == 1 and not self._knows_risks:  # before the slower attitudes are tried
+            attitude, tolls = self._best.attitude, self._risk_tolls(deadline)
+            self._knows_risks = not deadline.has_passed()
+            self._try(GoalDirectedPolicy(context.simulator, attitude, tolls), deadline)
+            return
         turn, self._updates = self._updates - len(attitudes), self._updates + 1
         if turn < 0:
             attitude, tolls = attitudes[turn], self._best.tolls
@@ -55,7 +61,9 @@ class GoalDirectedTraining(Trainer):
             attitude, tolls = self._best.attitude, self._mutated(self._best.tolls)
         else:
             attitude, tolls = attitudes[turn // 2 % len(attitudes)], self._risk_tolls(deadline)
-        candidate = GoalDirectedPolicy(context.simulator, attitude, tolls)
+        self._try(GoalDirectedPolicy(context.simulator, attitude, tolls), deadline)
+
+    def _try(self, candidate: GoalDirectedPolicy, deadline: Deadline) -> None:
         returns = self.context.comparison.returns(candidate, deadline, _ROUNDS)
         if self._returns is None or compare(returns, self._returns).mean > 0:
             self._best, self._returns = candidate, returns
@@ -70,8 +78,16 @@ class GoalDirectedTraining(Trainer):
         return np.maximum(tolls + is_changed * changes, _LEAST_TOLL)
 
     def _risk_tolls(self, deadline: Deadline) -> np.ndarray:
-        """After one more walk. A fact's risk is the mean share of the prospects that is lost when
-        it comes to hold."""
+        """A fact's risk is the mean share of the prospects that is lost when it comes to hold.
+        Walks go on while each finds a risk that the others did not."""
+        for _ in range(_MOST_WALKS):
+            known = np.count_nonzero(self._losses)
+            self._walk(deadline)
+            if np.count_nonzero(self._losses) == known:
+                break
+        return self._tolls()
+
+    def _walk(self, deadline: Deadline) -> None:
         simulator, attitude = self.context.simulator, Attitude(self._best.attitude.caution)
         policy, goals = GoalDirectedPolicy(simulator, attitude, self._tolls()), simulator.goals
         assert goals
@@ -79,7 +95,6 @@ class GoalDirectedTraining(Trainer):
             arrivals = goals.facts(step.successors) & ~goals.facts(step.states)
             self._arrivals += arrivals.sum(axis=1)
             self._losses += arrivals @ step.losses
-        return self._tolls()
 
     def _tolls(self) -> np.ndarray:
         risks = self._losses / (self._arrivals + _DOUBT)
