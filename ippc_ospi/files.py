@@ -1,6 +1,5 @@
 """Where the package keeps its files, and how they are read and written."""
 
-import codecs
 import os
 import re
 import shutil
@@ -11,17 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import platformdirs
+import webencodings
 
 from ippc_ospi.errors import InputError
 
 MAX_TEXT_BYTES = 16 * 2**20
-
-_BYTE_ORDER_MARKS = (  # UTF-32's marks begin like UTF-16's, so they come first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def shipped(folder: str) -> Path:
@@ -34,28 +27,17 @@ def cache_folder() -> Path:
     return Path(os.environ.get("IPPC_OSPI_CACHE") or platformdirs.user_cache_dir("ippc-ospi"))
 
 
-def decode(data: bytes, guess: bool = True) -> str:
-    """Text with plain newlines, from bytes in any encoding that an editor is likely to save.
+def decode(data: bytes, errors: str = "replace") -> str:
+    """Text with plain newlines, from UTF-8 or from UTF-16 with its byte-order mark.
 
-    Code is ASCII in every format read here, so a wrong guess between legacy code pages
-    can only garble a comment or a quoted string. Without `guess`, such bytes raise
-    `UnicodeDecodeError`.
+    RDDL's code is ASCII, so what is replaced in a legacy code page can only be in a comment.
     """
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
-    head = data[:256]
-    if encoding == "utf-8" and head.count(0) > len(head) // 4:
-        encoding = "utf-16-be" if head[0::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if not guess:
-            raise
-        text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+    text = webencodings.decode(data, "utf-8", errors)[0]
     # Joined files carry byte-order marks in the middle; old DOS editors end a file with Ctrl-Z.
     return re.sub(r"(?<!\r)\r++\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
 
 
-def read_text(path: Path, guess: bool = True) -> str:
+def read_text(path: Path, errors: str = "replace") -> str:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_TEXT_BYTES + 1)
@@ -64,7 +46,7 @@ def read_text(path: Path, guess: bool = True) -> str:
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB")
     try:
-        return decode(data, guess)
+        return decode(data, errors)
     except UnicodeDecodeError as error:
         line = 1 + data[: error.start].count(b"\n")
         raise InputError(
@@ -73,18 +55,12 @@ def read_text(path: Path, guess: bool = True) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """A legacy code page is read, unless the guess would bear on a value."""
     try:
-        text, doubt = read_text(path, guess=False), None
-    except InputError as error:
-        text, doubt = read_text(path), error
-    try:
-        values = tomllib.loads(text)
+        values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
-        also = f" ({doubt})" if doubt else ""
-        raise InputError(f"{path} is not valid TOML: {error}{also}") from None
-    if doubt and not repr(values).isascii():
-        raise doubt
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
+    if "\N{REPLACEMENT CHARACTER}" in repr(values):  # in a comment, it would do no harm
+        raise InputError(f"{path}: the encoding is unknown; save the file as UTF-8")
     return values
 
 

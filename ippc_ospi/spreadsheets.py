@@ -45,7 +45,7 @@ class Sheet:
 
 def read_sheet(path: Path, lacks: Callable[[list[str]], list[str]]) -> Sheet:
     """The header is the first row that `lacks` no column."""
-    text, nearest = read_text(path, guess=False).replace("\0", ""), lacks([])
+    text, nearest = read_text(path, "strict").replace("\0", ""), lacks([])
     for delimiter in ",;\t":
         lines = _lines(text, delimiter, path)
         for header in lines:

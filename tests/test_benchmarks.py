@@ -2,14 +2,12 @@
 
 import json
 import runpy
-import subprocess
-import sys
 
 import pytest
 
 from benchmarks import __main__ as entry
 from benchmarks.harness import provenance
-from benchmarks.harness.benchmark import ROOT, Benchmark
+from benchmarks.harness.benchmark import Benchmark
 from benchmarks.harness.tables import table
 from ippc_ospi.errors import OspiError
 
@@ -74,9 +72,3 @@ def test_what_is_missing_is_named_before_any_work(words, cause, tmp_path):
     with pytest.raises(OspiError, match=cause):
         entry.main([*words.split(), "--results", str(tmp_path)])
     assert not list(tmp_path.iterdir())
-
-
-def test_a_released_command_still_runs(tmp_path):
-    results = ROOT / "tests/data/released-4be2b65/results"
-    command = [sys.executable, ROOT / "benchmarks/library.py", results]
-    assert "| life life_1 |" in subprocess.check_output(command, cwd=tmp_path, text=True)

@@ -1,5 +1,6 @@
 """From what the user typed, or from text that a server sent, to a `Problem`."""
 
+import copyreg
 import logging
 import os
 from collections.abc import Mapping, Sequence
@@ -60,7 +61,10 @@ def with_values(
 
 
 def read_sources(paths: Sequence[Path]) -> list[Source]:
-    return [Source(str(file), read_text(file)) for file in rddl_files(paths)]
+    sources = [Source(str(file), read_text(file)) for file in rddl_files(paths)]
+    for source in (own for own in sources if "\0" in own.text.rstrip("\0")):
+        raise InputError(f"{source.name} is not text in a known encoding; save it as UTF-8")
+    return sources
 
 
 def rddl_files(paths: Sequence[Path]) -> list[Path]:
@@ -120,3 +124,12 @@ def _is_rddl(file: Path) -> bool:
 def is_path(word: str) -> bool:
     """Whether a word means a file or folder, rather than a domain's or an instance's name."""
     return os.sep in word or "." in word or os.path.lexists(word)
+
+
+def _reduced(problem: Problem) -> tuple[Any, ...]:
+    """A copy reads the text again: pyRDDLGym's model holds functions that cannot be pickled."""
+    terms = problem.sources, problem.name, problem.semantics
+    return read_problem, terms, {"initial_state": problem.initial_state}
+
+
+copyreg.pickle(Problem, _reduced)

@@ -113,13 +113,6 @@ class Problem:
         if self.semantics == "pyrddlgym":
             self._check_first_state()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy reads the text again: pyRDDLGym's model holds functions that cannot be pickled."""
-        from ippc_ospi.problem.loading import read_problem
-
-        terms = self.sources, self.name, self.semantics
-        return read_problem, terms, {"initial_state": self.initial_state}
-
     def steps_to_go(self, step: int) -> int:
         """After so many steps of a round. With no fixed horizon, that of the plans recedes."""
         return self.horizon - (step % (self.horizon // 2) if self.is_open_ended else step)

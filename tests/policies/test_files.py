@@ -96,6 +96,21 @@ def test_a_version_5_baseline_still_plays_as_it_did(kind, reward):
     assert (policy.kind, totals.mean()) == (kind, expected)
 
 
+@pytest.mark.parametrize(
+    ("file", "case", "reward"),
+    [
+        ("version5/goal-directed", "goals/toy_workshop", 45.598),
+        ("version5/certainty-equivalent", "goals/convoy", -448.223),
+        ("version4/alpha", "textbook/tiger", 40.685),
+    ],
+)
+def test_a_policy_for_goals_or_beliefs_still_plays_as_it_did(file, case, reward):
+    simulator = simulator_for(TEXTBOOK.parent / case)
+    policy = load_policy(DATA / f"{file}.safetensors", simulator).policy
+    totals = round_returns(simulator, policy, random_keys(rng(), 200))
+    assert (policy.kind, totals.mean()) == (file.split("/")[1], pytest.approx(reward, rel=1e-3))
+
+
 def test_scores_are_matched_by_name():
     policy = trained_for("life", 1).policy
     names = policy.score_names[:0:-1]

@@ -28,9 +28,7 @@ def test_the_catalog_has_the_instances_with_a_domain_file_each():
     [
         lambda text: codecs.BOM_UTF8 + text.encode(),
         lambda text: text.encode("utf-16"),
-        lambda text: text.encode("utf-16-le"),
-        lambda text: text.encode("utf-16-be"),
-        lambda text: text.encode("utf-32"),
+        lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
         lambda text: text.encode("cp1252"),
         lambda text: text.encode("mac-roman"),
         lambda text: text.replace("\n", "\r\n").encode(),
@@ -41,6 +39,13 @@ def test_the_catalog_has_the_instances_with_a_domain_file_each():
 def test_a_file_means_the_same_however_it_was_saved(tmp_path, save):
     (tmp_path / "My Pumps (2).RDDL").write_bytes(save("// débit…\n" + PUMPS))
     assert load_problem(tmp_path).fingerprint == parse(PUMPS).fingerprint
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
+def test_an_encoding_that_is_not_read_is_named_as_the_cause(tmp_path, encoding):
+    (tmp_path / "pumps.rddl").write_bytes(PUMPS.encode(encoding))
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        load_problem(tmp_path)
 
 
 def test_non_fluents_may_be_in_a_third_file(tmp_path):

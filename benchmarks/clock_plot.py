@@ -1,5 +1,0 @@
-"""The released command for `benchmarks.rewards.clock_plot`."""
-
-from released import run
-
-run("rewards.clock_plot")

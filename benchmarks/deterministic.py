@@ -1,5 +1,0 @@
-"""The released command for `benchmarks.search.deterministic`."""
-
-from released import run
-
-run("search.deterministic")

@@ -1,5 +1,0 @@
-"""The released command for `benchmarks.performance.environments`."""
-
-from released import run
-
-run("performance.environments")
