@@ -16,7 +16,7 @@ import numpy as np
 from ippc_ospi.simulator.actions.listed import Specialiser
 from ippc_ospi.simulator.analysis.certainty import typical_values
 from ippc_ospi.simulator.analysis.terms import weighted_terms
-from ippc_ospi.simulator.compiler.graph import ACTION, CHANCE, FALSE, ONE, TRUE, ZERO
+from ippc_ospi.simulator.compiler.graph import ACTION, CHANCE, FALSE, ONE, TRUE, ZERO, NotCompilable
 from ippc_ospi.simulator.compiler.grounding import range_of_fluent
 from ippc_ospi.simulator.compiler.program import program_of
 from ippc_ospi.simulator.goals.causal_graph import CausalGraph
@@ -26,6 +26,7 @@ from ippc_ospi.simulator.ground_model import GroundModel
 
 ALWAYS, NEVER = 0, 1  # vertices
 _LEAST_CHANCE = 0.01  # of a coin whose chance may yet change with the state
+_MOST_VERTICES = 50_000
 _ATOM_COST = 0.01  # so that waiting wins a tie
 
 
@@ -337,5 +338,7 @@ class Relaxation:
         return self._gates.get((own, need), own[0])
 
     def _added(self, vertex: Vertex) -> int:
+        if len(self.vertices) >= _MOST_VERTICES:
+            raise NotCompilable("its relaxation is too large")
         self.vertices.append(vertex)
         return len(self.vertices) - 1
