@@ -288,3 +288,27 @@ def test_the_tutorial_runs_in_an_empty_folder(cli):
     domain = Path("pumps.rddl")
     domain.write_text(domain.read_text().replace("-SERVICE-COST", "-SERVICE-CST"))
     assert f"```\n{cli(*shlex.split(lines[0]), status=2)}```" in tutorial
+
+
+def test_a_session_takes_the_users_own_parts_by_name(cli, tmp_path):
+    (tmp_path / "named_parts.py").write_text(
+        "idle = lambda state: {}\nzero = lambda state: 0\n"
+        "follow = lambda path: path.state.actions[: path.depth == 0]\n"
+        "leave = lambda path: path.state.actions[1:2] * (path.depth == 0)\n"
+    )
+    words = ["run", "greenhouse", "--rounds", 1, "--config", "quick.toml", "--set", "horizon=3"]
+    words += ["--policy", "named_parts:idle", "--leaf", "named_parts.py:zero", "--json"]
+    found = json.loads(cli(*words, "--choice", "named_parts:follow"))
+    assert (found["policy"]["source"], found["departures"]) == ("function", 0)
+    assert "allow_unsafe" in cli(*words, "--choice", "named_parts:leave", status=2)
+    assert "did you mean" in cli(*words, "--choice", "named_parts:folow", status=2)
+
+
+def test_export_shows_the_tree_and_says_when_none_is_close(cli, tmp_path):
+    cli("solve", "greenhouse", "--out", "best")
+    words = "export", "greenhouse", "--policy", "best", "--seconds", 1, "--leaves", 1
+    shown = cli(*words, "--out", "rule.py")
+    assert "def tree(" in shown
+    assert "no tree of up to 1 leaves" in shown
+    assert "def policy(" in (tmp_path / "rule.py").read_text()
+    assert ".py" in cli(*words, "--out", "rule.txt", status=2)

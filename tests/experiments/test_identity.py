@@ -62,7 +62,7 @@ def test_a_report_does_not_depend_on_the_order_of_lines_or_folders(tmp_path, see
 def test_overall_scores_cover_the_same_instances(tmp_path):
     rows = [record("a", "1", [1, 1]), record("b", "1", [10, 10]), record("a", "2", [5, 5])]
     overall = table(gather([saved(tmp_path / "x", *rows)]), "IPPC score")[-1]
-    assert overall == ["Overall", "1 of 2", "0.100", "1.000"]
+    assert overall == ["greenhouse", "1 of 2", "0.100", "1.000"]
 
 
 @pytest.mark.parametrize("rewards", [[], ["NaN", 3], ["Infinity", 3]])

@@ -55,13 +55,13 @@ def test_scores_and_significance_match_a_hand_calculation(tmp_path):
     ]
     assert tables["Significant wins and losses"] == [["a (1 failed)", "b", "1", "2", "1"]]
     assert tables["Failed jobs"] == [["e", "1", "a", "crashed"]]
-    assert tables["Mean reward of a round"][0][3] == "30.00 ± 12.71"  # Student's t with 1 degree
+    assert tables["Mean reward of a round"][0][3] == "30 ± 13"  # Student's t with 1 degree
 
 
 def test_a_version_1_result_still_reports():
     (row,) = tables_of(gather([DATA / "version1"]))["Mean reward of a round"]
     assert row[:2] == ["greenhouse", "1"]
-    assert row[3] == str(Estimate.of(TEMPLATE["rewards"]))
+    assert row[3] == Estimate.of(TEMPLATE["rewards"]).text(0)
 
 
 def test_one_name_under_two_conditions_is_two_planners(tmp_path):
@@ -86,7 +86,7 @@ def test_names_stay_text_in_every_output(tmp_path, capsys):
     results = gather(
         [folder_with(tmp_path, (NASTY, "1", NASTY, [-4, 44]), (NASTY, "1", "_b", [-3, -1]))]
     )
-    html, table, latex = write_report(results, tables := build_tables(results), tmp_path)
+    html, table, latex, *_ = write_report(results, tables := build_tables(results), tmp_path)
 
     page = lxml.html.parse(html)
     assert NASTY in page.xpath("//td/text()")
@@ -127,7 +127,7 @@ def test_the_interval_over_seeds_covers_the_variation_between_sessions(tmp_path)
         for seed, mean in enumerate([10, 20, 30])
     ]
     (row,) = tables_of(gather(folders))["Mean reward of a round"]
-    assert row[3] == "20.00 ± 24.84"  # Student's t with 2 degrees, times 10 over the root of 3
+    assert row[3] == "20 ± 25"  # Student's t with 2 degrees, times 10 over the root of 3
 
 
 def test_learning_logs_are_drawn_as_curves(tmp_path):
@@ -138,3 +138,9 @@ def test_learning_logs_are_drawn_as_curves(tmp_path):
 
     log = [LogEntry(n, n, NASTY, 2.0 * n, 1 / n, math.nan, True, NASTY).for_json() for n in (1, 2)]
     assert pictures("with", learning=log) == pictures("without") + 1
+
+
+def test_a_column_is_rounded_alike_to_its_narrowest_interval(tmp_path):
+    rows = ("d", "1", "a", [100, 300] * 50), ("d", "2", "a", [1, 2] * 50)
+    table = tables_of(gather([folder_with(tmp_path, *rows)]))["Mean reward of a round"]
+    assert [row[3] for row in table] == ["200.000 ± 19.942", "1.500 ± 0.100"]

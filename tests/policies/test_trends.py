@@ -30,7 +30,10 @@ def test_a_trend_says_whether_an_atom_leaves_fewer_or_more():
 
 
 def test_a_policy_file_keeps_its_trends(tmp_path):
-    simulator, trained = simulator_for(*CROSSING), trained_for(*CROSSING, iterations=1)
+    simulator, trained = (
+        simulator_for(*CROSSING),
+        trained_for(*CROSSING, iterations=1, network="deep", exact=False),
+    )
     save_policy(trained, simulator, tmp_path / "policy")
     states = visited_states(simulator, RandomPolicy(simulator.legal_actions, rng()), 400, rng())
     before = trained.policy.encoder(*states)
