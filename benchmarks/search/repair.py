@@ -98,7 +98,7 @@ def _percent(share: Estimate) -> str:
 
 def _first_round(record: Record) -> float:
     first, *later = record["by_round"]
-    return float(first / np.mean(later))
+    return float(first / np.mean(later)) if any(later) else 0.0
 
 
 def report(run: Run) -> Report:

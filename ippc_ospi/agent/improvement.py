@@ -5,7 +5,6 @@ learns a policy of its own, and searches around both. The gain is still that ove
 change of policy adds the difference of their values, in the state where it happens.
 """
 
-import contextlib
 from collections import defaultdict
 
 import numpy as np
@@ -23,6 +22,7 @@ from ippc_ospi.simulator.noise import random_keys
 
 _FEWEST_PAIRS, _MOST_PAIRS = 16, 4096
 _TESTED_PAIRS = 256  # at most, before a policy joins
+_MOST_TIMEOUTS = 8
 _CONFIDENCE = 2.0  # standard errors
 
 Change = tuple[Policy, Policy, int]  # from which, to which, and with how many steps to go
@@ -44,16 +44,25 @@ class Improvement:
         self._states: dict[Change, np.ndarray] = {}
         self._rounds: dict[Change, list[int]] = defaultdict(list)  # until its lead is known
         self._leads: list[Lead] = []
+        self._timeouts = 0
 
     def better(self, learned: BasePolicy, deadline: Deadline) -> BasePolicy:
         """The learned policy if it earns significantly more, and otherwise the user's."""
         simulator = self._simulator
         change = self.given.policy, learned.policy, simulator.problem.horizon
-        with contextlib.suppress(OutOfTime):
+        try:
             lead = self._lead(change, simulator.initial_state, _TESTED_PAIRS, deadline)
-            if lead.exceeds_zero(_CONFIDENCE):
-                return learned
-        return self.given
+        except OutOfTime:
+            self._timeouts += 1
+            return self.given
+        self._timeouts = 0
+        return learned if lead.exceeds_zero(_CONFIDENCE) else self.given
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether `better` should be asked again. Just after learning, the clock may have nothing
+        to spare, but each round frees some of its reserve."""
+        return 0 < self._timeouts < _MOST_TIMEOUTS
 
     def follow(self, policy: Policy, states: np.ndarray, steps_to_go: int, number: int) -> None:
         """That policy plays now, in the round of that `number`. Each begins with the user's."""

@@ -198,7 +198,9 @@ class Strategy:
         self.training = self._training(dataclasses.replace(self._options, policy=None), stop)
 
     def _train(self, training: Training) -> None:
-        if training.advance(self._is_mid_round, self._search_pays()) or not self._selected:
+        has_changed = training.advance(self._is_mid_round, self._search_pays())
+        is_undecided = self._improvement and self._improvement.is_undecided
+        if has_changed or not self._selected or (is_undecided and not self._is_mid_round):
             self._selected, self._is_adopted = self._best_policy(training), False
         may_take_over = self._selected.policy.can_take_over or not self._is_mid_round
         if may_take_over and not self._is_adopted:

@@ -35,7 +35,7 @@ class RandomPolicy(StoredPolicy):
         return cls(simulator.legal_actions, np.random.default_rng(0)), None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)  # arrays cannot be compared or hashed
 class ConstantPolicy(StoredPolicy):
     """The same scores in every state, and so the same action wherever that is legal."""
 

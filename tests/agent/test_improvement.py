@@ -4,15 +4,19 @@ import numpy as np
 import pytest
 
 from ippc_ospi import Config, load_problem
+from ippc_ospi.agent.base_policy import BasePolicy
 from ippc_ospi.agent.config import Options
+from ippc_ospi.agent.improvement import Improvement
 from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
+from ippc_ospi.deadline import NEVER
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.summary import summarise
-from ippc_ospi.policies.baselines import NoopPolicy
+from ippc_ospi.policies.baselines import ConstantPolicy, NoopPolicy
 from ippc_ospi.policies.joined import Joined
 from ippc_ospi.policies.rollouts import round_returns, visited_states
 from ippc_ospi.search.audit import Gains, Lead
+from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.noise import random_keys
 from tests.helpers import LIFE, TEXTBOOK, made_up, rng, simulator_for, trained_for
 
@@ -77,3 +81,20 @@ def test_joined_proposals_hold_both_policies_once_and_only_grow(count):
 def test_the_error_of_a_lead_that_every_round_shares_does_not_average_out():
     found = Gains(rounds=4).estimate(leads=[Lead([1, 2, 3, 4], Estimate(10.0, 2.0, 100), 0.5)])
     assert (found.mean, found.error) == (5, 1)
+
+
+def test_a_comparison_without_time_is_made_again_and_a_constant_policy_may_join():
+    fluents = """on : { state-fluent, bool, default = false };
+        go : { action-fluent, bool, default = false };"""
+    simulator = build_simulator(made_up(fluents, "on' = Bernoulli(0.5);", reward="go + on"))
+    given = BasePolicy(NoopPolicy(simulator), "file")
+    learned = BasePolicy(
+        ConstantPolicy(simulator.legal_actions, np.ones(1, np.float32)), "constant"
+    )
+    improvement = Improvement(simulator, given, rng())
+    assert improvement.better(learned, NEVER.within(-1, grace=0)) is given
+    assert improvement.is_undecided
+    assert improvement.better(learned, NEVER) is learned
+    assert not improvement.is_undecided
+    improvement.follow(learned.policy, simulator.initial_state, 5, 1)
+    assert len(improvement.leads(NEVER)) == 1
