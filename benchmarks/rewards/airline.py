@@ -16,7 +16,7 @@ from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 SOURCE = "LagrangianRelaxationNRM"  # Steve Shao's repository, with the files and his figures
 # The seeds of each family, by its periods and spokes.
 SMALLEST = {"rm_200_4": (3241, 3242, 3243)}
-LARGER = {"rm_200_5": (3251, 3252, 3253), "rm_600_4": (3251,)}
+WIDER, LONGER = {"rm_200_5": (3221,)}, {"rm_600_4": (3251,)}
 UNSEEN = dict.fromkeys(
     ("rm_200_6", "rm_200_8", "rm_600_4", "rm_600_5", "rm_600_6", "rm_600_8"), (3221,)
 )
@@ -78,7 +78,8 @@ def _benchmark(name: str, summary: str, seeds: Mapping[str, Sequence[int]]) -> B
 
 BENCHMARKS = (
     _benchmark("airline", "6 airline networks, against Topaloglu's policy", SMALLEST),
-    _benchmark("airline-larger", "12 with more spokes or more periods", LARGER),
+    _benchmark("airline-5", "6 with five spokes", WIDER),
+    _benchmark("airline-600", "6 with 600 periods", LONGER),
     _benchmark(
         "airline-unseen", "36 as first measured, before any was used in development", UNSEEN
     ),
