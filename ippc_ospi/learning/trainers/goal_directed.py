@@ -56,7 +56,7 @@ class GoalDirectedTraining(Trainer):
             return
         turn, self._updates = self._updates - len(attitudes), self._updates + 1
         if turn < 0:
-            attitude, tolls = attitudes[turn], self._best.tolls
+            attitude, tolls = attitudes[turn], np.zeros_like(self._best.tolls)
         elif turn % 2:
             attitude, tolls = self._best.attitude, self._mutated(self._best.tolls)
         else:
