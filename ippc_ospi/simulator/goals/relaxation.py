@@ -115,10 +115,9 @@ class Relaxation:
 
     def _connect_fact(self, fact: int, row: int, wanted: bool) -> None:
         """An atom achieves nothing if waiting would do the same on no further condition."""
-        g, before = self._graph, {self._inputs[row]: FALSE if wanted else TRUE}
         conditions = {
-            atom: self._literal(g.truth(g.substituted(before, g.cone([n])).get(n, n)), wanted)
-            for atom, n in self._effects[row].items()
+            atom: self._literal(self._graph.truth(self._given(node, row, not wanted)), wanted)
+            for atom, node in self._effects[row].items()
         }
         waiting = self._conjuncts(conditions[None])
         self.vertices[fact].children = tuple(
@@ -126,6 +125,14 @@ class Relaxation:
             for atom, condition in conditions.items()
             if condition != NEVER and (atom is None or not waiting <= self._conjuncts(condition))
         )
+
+    def _given(self, root: int, row: int, value: bool) -> int:
+        """With that row of the state at that value. Only what reads the row is built again."""
+        g, changed = self._graph, {self._inputs[row]: TRUE if value else FALSE}
+        for node in g.cone([root]):
+            if not changed.keys().isdisjoint(operands := g[node].operands):
+                changed[node] = g.rebuilt(node, [changed.get(own, own) for own in operands])
+        return changed.get(root, root)
 
     def _conjuncts(self, vertex: int) -> set[int]:
         own = self.vertices[vertex]
@@ -135,9 +142,8 @@ class Relaxation:
 
     def _new_fact(self, row: int, wanted: bool) -> int:
         holds = self._inputs[row] if wanted else self._graph.not_(self._inputs[row])
-        vertex, g, successor = self._fact_vertex(holds, row), self._graph, self._successor[row]
-        value = TRUE if wanted else FALSE
-        if g.substituted({self._inputs[row]: value}, g.cone([successor])).get(successor) == value:
+        vertex = self._fact_vertex(holds, row)
+        if self._given(self._successor[row], row, wanted) == (TRUE if wanted else FALSE):
             self.vertices[vertex].level += 1  # no other subgoal can undo it
         self._unexpanded.append(functools.partial(self._connect_fact, vertex, row, wanted))
         return vertex
