@@ -1,5 +1,7 @@
 """What is lost by exporting a policy as a decision tree."""
 
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -26,6 +28,10 @@ def exported(folder: str) -> Record:
     with tempfile.TemporaryDirectory() as scratch:
         train(problem, file := Path(scratch, "policy"), seconds=SECONDS, seed=SEED)
         found = export(problem, file, 32, 0.01, SECONDS, SEED, print)
+    script = f"{found.chosen.module}\npolicy({{}})"
+    subprocess.run(
+        [sys.executable, "-I", "-S", "-"], input=script.encode(), check=True
+    )  # no packages
     loss = [found.share(found.loss.mean), found.share(found.loss.ci95)]
     return {"leaves": found.chosen.leaves, "loss": loss, "tree": found.chosen.tree}
 

@@ -1,5 +1,6 @@
 """The planner for users' own scripts and loops, with no server."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -150,6 +151,15 @@ class Planner(BaseAgent):
         In a loop that never calls `reset`, a round begins after the horizon, with a turn that has
         no observation, or with an initial state that the last step is unlikely to have led to.
         """
+        with self._timed.interruptible() if self._timed else contextlib.nullcontext():
+            return self._next_action(state)
+
+    def close(self) -> None:
+        """Stop the processes that `threads` started. They also stop when the planner is dropped."""
+        if self._timed:
+            self._timed.close()
+
+    def _next_action(self, state: Mapping[str, Any]) -> dict[str, Any]:
         if not self._is_told_of_rounds and self._shows_new_round(state):
             self._begin_round()
         action = self.act(state, self.problem.steps_to_go(self._step))
@@ -160,11 +170,6 @@ class Planner(BaseAgent):
         # pyRDDLGym takes an enum's index in every case, but its name only in some.
         indices = self.problem.model.object_to_index
         return {key: indices[v] if isinstance(v, str) else v for key, v in action.items()}
-
-    def close(self) -> None:
-        """Stop the processes that `threads` started. They also stop when the planner is dropped."""
-        if self._timed:
-            self._timed.close()
 
     def _base_policy(self, seconds: float) -> BasePolicy:
         options, simulator = self._options, self._simulator

@@ -42,7 +42,7 @@ class TimedPlayer:
 
     def act(self, percept: np.ndarray, steps_to_go: int) -> np.ndarray:
         player = self.player
-        with self._interruptible():
+        with self.interruptible():
             if not self._has_begun:
                 player.begin_round(rounds_left=1)
                 self._has_begun = True
@@ -52,7 +52,8 @@ class TimedPlayer:
             return player.act(percept, steps_to_go)
 
     @contextlib.contextmanager
-    def _interruptible(self) -> Iterator[None]:
+    def interruptible(self) -> Iterator[None]:
+        """For all work within a round, so that the next step knows if it was cut short."""
         try:
             with interruptible(), one_thread():
                 yield
