@@ -39,8 +39,9 @@ class Workers:
         count: int = 0,
         prepare: Callable[[], None] = lambda: None,
         notify: Callable[[str], None] = lambda text: None,
+        starting_seconds: float = _STARTING_SECONDS,
     ) -> None:
-        """Returns when each of `count` new processes has run `prepare`."""
+        """Returns when each of `count` new processes has run `prepare`, or has had the time to."""
         self._notify, self._workers = notify, list[_Worker]()
         self._shared: dict[int, tuple[int, object]] = {}  # by id: its number, and itself
         self.most_patience: Callable[[], float] = lambda: math.inf  # that a clock affords
@@ -55,7 +56,7 @@ class Workers:
                 self._workers.append(_Worker(process, ours))
         if count:
             threading.Thread(target=self._watch, daemon=True).start()
-        with self.running(prepare, [()] * count, _STARTING_SECONDS):
+        with self.running(prepare, [()] * count, starting_seconds):
             pass
 
     def __enter__(self) -> Self:

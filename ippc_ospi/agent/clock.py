@@ -203,6 +203,10 @@ class Timers(Clock):
         self._margin = _MARGIN_SECONDS + _MARGIN_SHARE * self.round_seconds
         self.synchronise(self.round_seconds)
 
+    def for_starting_workers(self) -> float:
+        """The seconds after which one is not worth the wait."""
+        return self.spare / 2 + _MARGIN_SECONDS
+
     def affords_each_step(self, seconds: float) -> bool:
         return seconds * self.horizon <= self.round_seconds / 2
 

@@ -27,7 +27,9 @@ class TimedPlayer:
         with interruptible(), one_thread():
             runtime.load_kernels()
             helpers = options.threads - 1 if options.agent in ("search", "policy") else 0
-            workers = Workers(helpers, runtime.warm_up, listener.notice)
+            workers = Workers(
+                helpers, runtime.warm_up, listener.notice, clock.for_starting_workers()
+            )
             self.close = weakref.finalize(self, workers.close)
             start = time.perf_counter()
             self.player = Player(problem, options, clock, listener, workers=workers)

@@ -45,7 +45,7 @@ class GradientPenalty:
         points = np.hstack([np.vstack([visit.states, visit.actions]) for visit in sample])
         self._size = len(sample[0].states)
         layouts = simulator.problem.states, simulator.problem.actions
-        rows = range(self._size), simulator.coding.layout_rows
+        rows = list(range(self._size)), simulator.coding.layout_rows.tolist()
         fluents = [own.fluent_at(row) for own, n in zip(layouts, rows, strict=True) for row in n]
         self._counts = np.array([[fluent.value_count or np.inf] for fluent in fluents])
         spreads = _STEP * np.nan_to_num(points.astype(float).std(axis=1))
