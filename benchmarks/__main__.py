@@ -32,7 +32,7 @@ BENCHMARKS = {
         *airline.BENCHMARKS,
         scaling.BENCHMARK,
         bounds.BENCHMARK,
-        goals.BENCHMARK,
+        *goals.BENCHMARKS,
         competitions.CLASSIC_MDPS,
         large.FROM_COLD,
         large.RELATIONAL,

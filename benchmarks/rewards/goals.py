@@ -22,6 +22,7 @@ LATER = "toy_workshop", "vault", "convoy"  # written once the methods worked
 SARSOP = {"tiger-grid": 2.287, "hallway": 1.000, "4x3.95": None, "network": None}  # lower bounds
 TRANSFERS = {"navigation": ("11", "13"), "recon": ("13",), "academic_advising": ("200", "400")}
 TRIANGLE_SIDE = 33  # twice the distance of SymNet 2.0's number 13
+_HEADER = ["Case", "Kind of policy", "Mark", "Referee's mean", "Policy's gap", "Worst seed's"]
 
 
 class Case(NamedTuple):
@@ -32,13 +33,15 @@ class Case(NamedTuple):
     exact: bool = True
 
 
+MAZE = Case(str(TEXTBOOK / "maze"), float(MARKS["maze"]["mark"]), 30, exact=False)
+
+
 def _cases(run: Run) -> dict[str, Case]:
     cases = {
         name: Case(str(GOALS / name), float(row["mark"]), int(row["rounds"]))
         for name, row in GOAL_MARKS.items()
     }
     cases |= {name: cases[name]._replace(seeds=SEEDS[:1], exact=False) for name in LATER}
-    cases["maze"] = Case(str(TEXTBOOK / "maze"), float(MARKS["maze"]["mark"]), 30, exact=False)
     for name, mark in SARSOP.items():
         cases[name] = Case(str(run.published("flat") / name), mark, 30, SEEDS[: 3 if mark else 1])
     return cases
@@ -105,15 +108,21 @@ def _row(name: str, case: Case, records: dict[str, Record]) -> list[object]:
 
 def report(run: Run) -> Report:
     records = run.records()
-    header = ["Case", "Kind of policy", "Mark", "Referee's mean", "Policy's gap", "Worst seed's"]
     cold_rows = (_row(name, case, records) for name, case in _cases(run).items())
     played = {f"{name} {n}": records[name][n] for name, own in TRANSFERS.items() for n in own}
     played[f"triangle_tireworld of side {TRIANGLE_SIDE}, from cold"] = records["triangle"]
     rows = [[name, reward(own), f"{max(own['rewards']):.4g}"] for name, own in played.items()]
     return {
-        "goals": table(header, cold_rows, labels=2),
+        "goals": table(_HEADER, cold_rows, labels=2),
         "goals-large": table(["Instance", "Referee's mean", "Best round"], rows),
     }
 
 
-BENCHMARK = Benchmark("goals", "Far goals, and hidden states", 30, measure, report, _cases)
+BENCHMARKS = (
+    Benchmark("goals", "Far goals, and hidden states", 32, measure, report, _cases),
+    Benchmark(
+        "maze", "The textbook's maze, with no table", 4,
+        lambda run: run.jobs({f"maze {seed}": (cold, (MAZE, seed)) for seed in SEEDS}),
+        lambda run: {"maze": table(_HEADER, [_row("maze", MAZE, run.records())], labels=2)},
+    ),
+)  # fmt: skip

@@ -32,7 +32,7 @@ _SHORT_ROUND, _SHORT_VALIDATION = 16, 128  # steps; and batches of such rounds, 
 _KNOWN_STATES = 1000
 FEWEST_SLOW_ROUNDS, _SLOW_SHARE = 16, 0.005  # the second is of the budget, for one validation
 _FIRST_LOOK, _FEWEST_TO_REJECT, _NO_DOUBT = 8, 32, 5  # a divisor, rounds, and standard errors
-_MOST_GUIDING_SECONDS, _MOST_PLAYING_SECONDS = 2e-5, 1.5e-4  # of the heuristic, for a state
+_MOST_GUIDING_SECONDS, _MOST_PLAYING_SECONDS = 2e-5, 6e-4  # of the heuristic, for a state
 _WAVE_SECONDS = 4e-4  # a step of all those rounds should not take much longer
 
 
