@@ -6,7 +6,9 @@ import pytest
 from benchmarks.problems import GOALS, generated
 from benchmarks.problems.goals import answers
 from ippc_ospi.belief import planning_simulator
+from ippc_ospi.deadline import NEVER
 from ippc_ospi.learning import portfolio
+from ippc_ospi.learning.context import _has_far_goal
 from ippc_ospi.learning.learner import learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies.files import load_policy, save_policy
@@ -14,7 +16,7 @@ from ippc_ospi.policies.goal_directed import Attitude, GoalDirectedPolicy
 from ippc_ospi.policies.networks.helpful_atoms import HelpfulAtoms
 from ippc_ospi.policies.rollouts import round_returns
 from ippc_ospi.simulator.noise import random_keys
-from tests.helpers import LIFE, made_up, rng, simulator_for
+from tests.helpers import LIFE, TEXTBOOK, made_up, rng, simulator_for
 
 
 def mean_return(simulator, policy, rounds=64):
@@ -76,3 +78,7 @@ def test_a_regulator_on_the_kalman_mean_is_optimal(monkeypatch, tmp_path):
     save_policy(trained, simulator, tmp_path / "policy")
     policy = load_policy(tmp_path / "policy", simulator).policy
     assert mean_return(simulator, policy, 1000) == pytest.approx(answers.convoy(), rel=0.03)
+
+
+def test_a_maze_of_hundreds_of_places_has_a_far_goal():
+    assert _has_far_goal(simulator_for(TEXTBOOK / "maze"), NEVER)
