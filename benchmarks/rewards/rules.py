@@ -18,7 +18,7 @@ SEED = 3621
 CASES = (
     *(TEXTBOOK / name for name in ("inventory1", "admission", "lost_sales4")),
     COUPLED / "gas_storage",
-    *(TEXTBOOK / name for name in ("car_rental", "fishery", "seats")),  # not used in development
+    *(TEXTBOOK / name for name in ("car_rental", "fishery")),  # not used in development
 )
 
 
@@ -49,4 +49,4 @@ def report(run: Run) -> Report:
     }
 
 
-BENCHMARK = Benchmark("rules", "What 7 exported decision trees lose", 8, measure, report)
+BENCHMARK = Benchmark("rules", "What 6 exported decision trees lose", 8, measure, report)

@@ -109,7 +109,7 @@ class Viper:
         worth[legal] = 0
         for draw in range(draws if len(legal) else 0):
             step = simulator.step(states, actions, derive(keys[legal], draw, 1))
-            later = self._value(step.states, left, derive(keys[legal], draw, 2), NEVER)
+            later = self._value(step.states, left, derive(keys[legal], _DRAWS + draw, 1), NEVER)
             later = np.where(step.terminal | (left == 0), 0, later)
             worth[legal] += (step.rewards + simulator.problem.discount * later) / draws
         return worth

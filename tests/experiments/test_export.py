@@ -11,8 +11,9 @@ from ippc_ospi.experiments.exporting import export
 from ippc_ospi.export.model_tree import Examples, Leaf, grow, leaves, predict, simplified
 from ippc_ospi.export.source import Writer
 from ippc_ospi.export.vocabulary import Vocabulary
+from ippc_ospi.policies.files import load_policy
 from ippc_ospi.referee import Referee
-from tests.helpers import made_up
+from tests.helpers import DATA, TEXTBOOK, made_up
 
 
 def test_an_s_S_rule_is_recovered_exactly():
@@ -96,3 +97,10 @@ def test_an_exported_rule_runs_without_packages_and_can_be_evaluated(tmp_path):
 def test_a_hidden_state_is_refused(tmp_path):
     with pytest.raises(InputError, match="hides it"):
         export(load_problem("leaks"), tmp_path / "any", 8, 0.01, 1, 0, print)
+
+
+def test_a_policy_without_values_is_weighted_by_rollouts():
+    problem, file = load_problem(TEXTBOOK / "inventory1"), DATA / "version3/factored.safetensors"
+    assert load_policy(file, planning_simulator(problem)).value is None
+    found = export(problem, file, 2, 0.05, 2, 0, print)
+    assert found.share(found.loss.mean) < 0.1
