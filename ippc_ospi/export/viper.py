@@ -43,6 +43,7 @@ class Viper:
     def trees(self, sizes: Sequence[int], reward: float, deadline: Deadline) -> list[Tree]:
         """Of those numbers of leaves, or as many as are of use. `reward` is the teacher's."""
         players: list[Policy] = [self._teacher]
+        least = deadline.seconds_left / _ITERATIONS / 2  # to grow a tree, however slow the values
         for left in range(_ITERATIONS, 0, -1):
             own = deadline.within(deadline.seconds_left / left)
             collecting = own.within(own.seconds_left / 3)
@@ -51,6 +52,7 @@ class Viper:
                 if collecting.has_passed():
                     break
             examples = self._all_examples()
+            own = NEVER.within(max(own.seconds_left, least))
             grown = list(grow(examples, self._vocabulary.is_number, max(sizes), own))
             trees = [grown[size - 1] for size in sizes if size < len(grown)] + grown[-1:]
             players = [TreePolicy(self._vocabulary, self.options, tree) for tree in trees[::-2][:3]]
