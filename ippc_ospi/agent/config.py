@@ -52,8 +52,8 @@ class Options:
     own_choice: "OwnChoice | None" = None  # in place of the LDCF
 
     @property
-    def has_own_parts(self) -> bool:
-        return any(own is not None for own in (self.own_policy, self.own_leaf, self.own_choice))
+    def own_parts(self) -> list[object]:
+        return [own for own in (self.own_policy, self.own_leaf, self.own_choice) if own is not None]
 
     def with_policy(self, policy: "str | os.PathLike[str] | OwnPolicy | None") -> "Options":
         """A file, or a policy of the user's own."""

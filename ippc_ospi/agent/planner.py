@@ -196,8 +196,7 @@ class Planner(BaseAgent):
 
     @property
     def _calls_python(self) -> bool:
-        parts = self._options.own_policy, self._options.own_leaf, self._options.own_choice
-        return any(own is not None and not as_batched(own) for own in parts)
+        return not all(map(as_batched, self._options.own_parts))
 
     def _fixed(self, settings: SearchSettings) -> SearchSettings:
         usual = _SAMPLES_IN_PYTHON if self._calls_python else DEFAULT_SAMPLES

@@ -75,7 +75,7 @@ class Player:
                 training.teach_domain()
 
     def _compiled(self, deadline: Deadline) -> Simulator:
-        prune = not self.options.has_own_parts  # they may read any fluent
+        prune = not self.options.own_parts  # they may read any fluent
         return planning_simulator(self.problem, prune, deadline)
 
     def _set_up(self, simulator: Simulator) -> None:

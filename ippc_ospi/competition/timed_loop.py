@@ -49,10 +49,8 @@ def _play_round(
     state, observation = problem.initial_state, problem.observations.defaults
     total, step, is_over = 0.0, 0, False
     while not is_over:
-        start, percept = (
-            time.perf_counter(),
-            observation if problem.is_partially_observed else state,
-        )
+        percept = observation if problem.is_partially_observed else state
+        start = time.perf_counter()
         action = timed.act(percept, problem.steps_to_go(step))
         if (seconds := seconds - (time.perf_counter() - start)) < 0:
             raise OspiError(f"{name} overran its timer")

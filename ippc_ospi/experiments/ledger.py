@@ -45,7 +45,7 @@ def read_records(path: Path) -> list[Record]:
                 f"this release reads up to version {VERSION}, so upgrade ippc-ospi"
             )
         else:
-            record.get("configuration", {}).setdefault("own", [])  # absent from earlier releases'
+            record.get("configuration", {}).setdefault("own", [])  # earlier releases had none
             attempts[record["job"]].append(record)
     return [record for own in attempts.values() for record in _without_retried(own)]
 
