@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from benchmarks.ablation import trainers
 from benchmarks.harness import manual, provenance
 from benchmarks.harness.benchmark import ROOT, Benchmark, Run
 from benchmarks.performance import scaling, speed
@@ -46,6 +47,7 @@ BENCHMARKS = {
         repair.BENCHMARK,
         tree.BENCHMARK,
         deterministic.BENCHMARK,
+        trainers.BENCHMARK,
         paper.BENCHMARK,
         speed.BENCHMARK,
     )

@@ -26,7 +26,7 @@ _MEASURING_SEED, _BATCH, _DRAWS = 3200, 256, 8
 
 
 def train(
-    problem: Problem, seed: int, times: Sequence[float] = ()
+    problem: Problem, seed: int, times: Sequence[float] = (), seconds: float = SECONDS
 ) -> tuple[OfflineTraining, list[Policy]]:
     """Also the policy that it would have saved at each of those times, and its last."""
     runtime.warm_up()
@@ -44,7 +44,7 @@ def train(
         latest = learner.standings.leader().trained.policy
 
     with tempfile.TemporaryDirectory() as folder:
-        training.run(SECONDS, Path(folder, "policy"), watch)
+        training.run(seconds, Path(folder, "policy"), watch)
     assert training.trained
     return training, held + [training.trained.policy] * (len(times) + 1 - len(held))
 

@@ -29,6 +29,7 @@ CLASSIC = (  # the 12 MDP domains of IPPC 2011 and 2014
 )
 
 
-def textbook_problem(case: str) -> Problem:
+def problem_of(case: str) -> Problem:
     """A case is a folder here, or an installed domain and its instance."""
-    return load_problem(*([TEXTBOOK / case] if (TEXTBOOK / case).is_dir() else case.split()))
+    folders = [own / case for own in (TEXTBOOK, COUPLED, GOALS) if (own / case).is_dir()]
+    return load_problem(*(folders or case.split()))

@@ -9,7 +9,7 @@ from benchmarks.harness.benchmark import Benchmark, Report, Run
 from benchmarks.harness.sessions import play, recorded, reward
 from benchmarks.harness.tables import table
 from benchmarks.harness.training import figures, gap, percent
-from benchmarks.problems import MARKS, textbook_problem
+from benchmarks.problems import MARKS, problem_of
 from ippc_ospi.agent.config import Options
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.ledger import Record
@@ -23,7 +23,7 @@ PRECISION, MEASURING_SECONDS = 5e-4, 4  # the standard error's share of the mark
 def session(case: str) -> Record:
     """Its last policy then plays alone in our simulator, on fresh noise."""
     rounds, wanted = int(MARKS[case]["rounds"]), PRECISION * abs(float(MARKS[case]["mark"]))
-    result = play(textbook_problem(case), rounds, CLOCK, Options(seed=SEED, fresh=True))
+    result = play(problem_of(case), rounds, CLOCK, Options(seed=SEED, fresh=True))
     simulator, policy = result.player.simulator, result.player.strategy.base.policy
     rng, totals = np.random.default_rng([SEED, 7]), list[float]()
     end = time.perf_counter() + MEASURING_SECONDS

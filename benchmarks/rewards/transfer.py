@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.harness.benchmark import Benchmark, Report, Run
 from benchmarks.harness.sessions import play, recorded, reward
 from benchmarks.harness.tables import table
-from benchmarks.problems import FOLDER, MARKS, TEXTBOOK, textbook_problem
+from benchmarks.problems import FOLDER, MARKS, TEXTBOOK, problem_of
 from ippc_ospi import Problem, load_problem, train
 from ippc_ospi.agent import runtime
 from ippc_ospi.agent.config import Options
@@ -36,7 +36,7 @@ def _alone(small: list[Problem], large: Problem, seconds: float) -> Record:
 def textbook(case: str) -> Record:
     instances = sorted((FOLDER / "transfer").glob(f"{case.rstrip('0123456789')}*.rddl"))
     small = [load_problem(TEXTBOOK / case / "domain.rddl", path) for path in instances]
-    return _alone(small, textbook_problem(case), 60)
+    return _alone(small, problem_of(case), 60)
 
 
 def reservoir(domain: str) -> Record:

@@ -1,0 +1,1 @@
+"""What is lost when one part of the planner is left out."""
