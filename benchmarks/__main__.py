@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks.ablation import trainers
+from benchmarks.ablation import searches, trainers
 from benchmarks.harness import manual, provenance
 from benchmarks.harness.benchmark import ROOT, Benchmark, Run
 from benchmarks.performance import scaling, speed
@@ -48,6 +48,7 @@ BENCHMARKS = {
         tree.BENCHMARK,
         deterministic.BENCHMARK,
         trainers.BENCHMARK,
+        searches.BENCHMARK,
         paper.BENCHMARK,
         speed.BENCHMARK,
     )
