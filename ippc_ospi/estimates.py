@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr, stdtridf, stdtrit
 
 _ROUNDING = 1e-12  # a smaller mean is taken for the rounding of sums
 
@@ -49,10 +49,15 @@ class Estimate:
         return self.mean > self._margin(float(ndtr(errors))) + _ROUNDING
 
     def __sub__(self, other: "Estimate") -> "Estimate":
-        """The difference of two independent estimates, with Welch's degrees of freedom."""
+        """The difference of two independent estimates, with the degrees of freedom of Welch's test.
+        SciPy gives only its p-value, which is Student's distribution function at those."""
+        from scipy.stats import ttest_ind_from_stats  # slow to import, and no session needs it
+
         error, freedom = math.hypot(self.error, other.error), self._freedom + other._freedom
-        if error > 0:
-            freedom = 1 / sum((e.error / error) ** 4 / e._freedom for e in (self, other))
+        if 0 < error < math.inf:
+            samples = -1, *self._spread_and_size(error), 0, *other._spread_and_size(error)
+            test = ttest_ind_from_stats(*samples, equal_var=False, alternative="less")
+            freedom = float(stdtridf(test.pvalue, test.statistic))
         return Estimate(self.mean - other.mean, error, min(self.count, other.count), freedom)
 
     def __str__(self) -> str:
@@ -75,6 +80,10 @@ class Estimate:
     @property
     def _freedom(self) -> float:
         return self.freedom or max(self.count - 1, 1)
+
+    def _spread_and_size(self, unit: float) -> tuple[float, float]:
+        """Of a sample that has this standard error and these degrees of freedom."""
+        return self.error / unit * math.sqrt(self._freedom + 1), self._freedom + 1
 
     def _margin(self, level: float) -> float:
         return float(stdtrit(self._freedom, level)) * self.error

@@ -9,15 +9,12 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from babel.numbers import parse_decimal
+
 from ippc_ospi.errors import InputError
 from ippc_ospi.files import read_text
 
-_NOT_TEXT = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f]")
-# A number, by its decimal mark. Spaces between thousands are already gone.
-_NUMBERS = {
-    ".": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?([eE][-+]?\d+)?"),
-    ",": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?([eE][-+]?\d+)?"),
-}
+_LOCALES = {".": "en", ",": "de"}  # one for each decimal mark
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,7 @@ class Sheet:
     def decimal_marks(self, figures: Iterable[str]) -> str:
         """The one that some figure shows; else a point beside commas; else either."""
         texts = list(figures)
-        fits = [[mark for mark in _NUMBERS if _read(text, mark) is not None] for text in texts]
+        fits = [[mark for mark in _LOCALES if _read(text, mark) is not None] for text in texts]
         shown = {marks[0] for marks in fits if len(marks) == 1}
         if len(shown) == 1:
             return shown.pop()
@@ -45,7 +42,7 @@ class Sheet:
 
 def read_sheet(path: Path, lacks: Callable[[list[str]], list[str]]) -> Sheet:
     """The header is the first row that `lacks` no column."""
-    text, nearest = read_text(path, "strict").replace("\0", ""), lacks([])
+    text, nearest = read_text(path, "strict"), lacks([])
     for delimiter in ",;\t":
         lines = _lines(text, delimiter, path)
         for header in lines:
@@ -94,7 +91,7 @@ def _lines(text: str, delimiter: str, path: Path) -> Iterator[Row]:
 
 def _rows(lines: Iterator[Row], width: int) -> Iterator[Row]:
     for line in lines:
-        if not any(line.cells) or line.cells[0].startswith("```"):
+        if not any(line.cells):
             continue
         if any(line.cells[width:]):
             raise InputError(
@@ -105,16 +102,13 @@ def _rows(lines: Iterator[Row], width: int) -> Iterator[Row]:
 
 
 def _plain(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", _NOT_TEXT.sub("", cell)).split())
+    return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
 def _read(text: str, mark: str) -> float | None:
-    text = re.sub(r"(?<=\d) (?=\d{3})", "", text.replace("\u2212", "-"))
-    text = re.sub(r"^\((.*)\)$|^(.*)-$", lambda found: f"-{found[1] or found[2]}", text)
-    if not _NUMBERS[mark].fullmatch(text):
-        return None
+    digits = re.sub(r"^\+|(?<=\d) (?=\d{3})", "", text.replace("\N{MINUS SIGN}", "-"))
     try:
-        value = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+        value = float(parse_decimal(digits, _LOCALES[mark], strict=True))
     except ValueError:
         return None
     return value if math.isfinite(value) else None

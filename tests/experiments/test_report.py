@@ -94,7 +94,7 @@ def test_names_stay_text_in_every_output(tmp_path, capsys):
     assert all(source.startswith("data:image/png") for source in page.xpath("//@src | //@href"))
     rows = list(csv.DictReader(table.read_text().splitlines()))
     assert (rows[0]["planner"], rows[1]["mean"]) == ("'" + NASTY, "-2.0")
-    assert r"=\_a\textless{}b\textgreater{}\&{[}red]\$x\textasciicircum{}\{\$" in latex.read_text()
+    assert r"\textrm{=\_a<b>\&{[}red{]}\$x\^{}\{\$" in latex.read_text()
     print_table(tables[0])
     assert NASTY in capsys.readouterr().out
 

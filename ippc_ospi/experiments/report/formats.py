@@ -10,7 +10,9 @@ from itertools import product
 from pathlib import Path
 
 import jinja2
+import pylatex
 from matplotlib.figure import Figure
+from tabulate import tabulate
 
 from ippc_ospi.experiments.report.plots import image, learning_plot, reward_plot, score_plot
 from ippc_ospi.experiments.report.scores import Results
@@ -20,11 +22,7 @@ from ippc_ospi.spreadsheets import inert
 
 _FIGURES = {SCORES: "scores", REWARDS: "rewards", "Learning": "learning"}  # for the files' names
 _FIGURE_KINDS = "pdf", "svg"
-_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$",
-    "[": "{[}", "*": "{*}", "\n": " ",  # after a row's `\\`, these two would be read as options
-}  # fmt: skip
+_LONGEST_LABEL = 50  # characters; a column with more is prose, and wraps in LaTeX
 
 
 def report_files(folder: Path) -> list[Path]:
@@ -82,42 +80,37 @@ def to_csv(results: Results) -> str:
 
 
 def to_latex(table: Table) -> str:
-    """Needs the booktabs package."""
+    """Needs the booktabs package, and the T1 font encoding."""
+    longest = (max(map(len, column)) for column in zip(*table.rows, strict=True))
+    columns = (
+        r"p{0.5\linewidth}" if length > _LONGEST_LABEL else side[0]
+        for length, side in zip(longest, _alignment(table), strict=True)
+    )
+    tabular, environment = pylatex.Tabular("".join(columns), booktabs=True), pylatex.Table()
+    for row in (table.header, *table.rows):
+        tabular.add_row([_latex_cell(cell) for cell in row])
+        if row is table.header:
+            tabular.add_hline()
+    environment.add_caption(f"{table.title}. {table.note}".strip())
+    environment.extend([pylatex.Command("centering"), tabular])
+    return str(environment.dumps())
 
-    def escaped(text: str) -> str:
-        return "".join(_LATEX.get(char, char) for char in text)
 
-    def line(cells: list[str]) -> str:
-        return " & ".join(map(escaped, cells)) + r" \\"
-
-    def column(index: int) -> str:
-        is_prose = max(len(row[index]) for row in table.rows) > 50
-        return "p{0.5\\linewidth}" if is_prose else "l" if index < table.labels else "r"
-
-    caption = escaped(f"{table.title}. {table.note}".strip())
-    columns = "".join(map(column, range(len(table.header))))
-    body = "\n".join(map(line, table.rows))
-    return rf"""\begin{{table}}
-\centering
-\caption{{{caption}}}
-\begin{{tabular}}{{{columns}}}
-\toprule
-{line(table.header)}
-\midrule
-{body}
-\bottomrule
-\end{{tabular}}
-\end{{table}}
-"""
+def _latex_cell(text: str) -> pylatex.Command:
+    """In a command of its own, since a star that begins a row would be read as an option."""
+    return pylatex.Command("textrm", text)
 
 
 def to_markdown(table: Table) -> str:
-    rule = ["---" if index < table.labels else "---:" for index in range(len(table.header))]
-    rows = [
+    header, *rows = (
         [re.sub(r"([|<&\\*])", r"\\\1", cell) for cell in row]
         for row in (table.header, *table.rows)
-    ]
-    return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
+    )
+    return tabulate(rows, header, "pipe", colalign=_alignment(table), disable_numparse=True) + "\n"
+
+
+def _alignment(table: Table) -> list[str]:
+    return ["left" if index < table.labels else "right" for index in range(len(table.header))]
 
 
 def to_html(results: Results, tables: Sequence[Table], figures: Mapping[str, Figure]) -> str:
