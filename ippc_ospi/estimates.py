@@ -12,6 +12,8 @@ _ROUNDING = 1e-12  # a smaller mean is taken for the rounding of sums
 
 @dataclass(frozen=True)
 class Estimate:
+    """A sample mean with its standard error, for intervals and tests by Student's t."""
+
     mean: float
     error: float  # the standard error; NaN from a single sample
     count: int

@@ -15,6 +15,8 @@ class _Checked(ModelMetaclass):
 
 
 class Settings(BaseModel, metaclass=_Checked):
+    """A validated record, whose errors name the key and where it came from."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     @classmethod

@@ -19,12 +19,16 @@ _LOCALES = {".": "en", ",": "de"}  # one for each decimal mark
 
 @dataclass(frozen=True)
 class Row:
+    """The cells of one line, and its place for error messages."""
+
     place: str  # the file and the line
     cells: list[str]  # as many as the header has
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """The header of a CSV file and the rows below it."""
+
     header: Row
     rows: list[Row]
     delimiter: str

@@ -34,6 +34,8 @@ class _Worker:
 
 
 class Workers:
+    """A pool of processes. With none, it runs everything in this one."""
+
     def __init__(
         self,
         count: int = 0,

@@ -28,6 +28,8 @@ _BASELINE_SECONDS = 10.0  # with no clock; they are not compared on a simulator 
 
 @dataclass(frozen=True)
 class BasePolicy:
+    """The policy that the search improves on, with its leaf values and where it came from."""
+
     policy: Policy
     source: str  # as `--json` gives it
     value: LeafEvaluation | None = None

@@ -11,6 +11,8 @@ from ippc_ospi.simulator.actions.coding import ActionCoding
 
 @dataclass(frozen=True)
 class Considered:
+    """An action that the search tried, with the bounds on its value and their standard error."""
+
     action: str
     lower: float  # bounds on its sampled value; equal unless it was pruned, NaN if not searched
     upper: float
@@ -31,6 +33,8 @@ class Change:
 
 @dataclass(frozen=True)
 class Explanation:
+    """Why an action was chosen: the actions considered, and the reason. `str` gives a table."""
+
     considered: list[Considered]  # the first is the policy's action
     chosen: int
     reason: str

@@ -38,6 +38,8 @@ def is_wanted(options: Options, simulator: Simulator) -> bool:
 
 
 class Improvement:
+    """Decides whether a learned policy joins the given one, and measures what that gains."""
+
     def __init__(self, simulator: Simulator, given: BasePolicy, rng: np.random.Generator) -> None:
         self.given, self._simulator, self._rng = given, simulator, rng
         self._playing, self._round = given.policy, 0

@@ -15,6 +15,8 @@ _SUBSTITUTES = 16  # for a policy's action that the referee would refuse
 
 
 class Legality:
+    """Checks an action against the referee's rules, and finds another if it would be refused."""
+
     def __init__(
         self, simulator: Simulator, tracker: Tracker, tell: Callable[[str], None], wants_noop: bool
     ) -> None:

@@ -21,6 +21,8 @@ class Played(NamedTuple):
 
 
 class Listener:
+    """Receives a session's events, and by default ignores them."""
+
     def notice(self, text: str) -> None:
         pass
 

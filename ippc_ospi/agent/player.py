@@ -22,6 +22,8 @@ _STEPS_BEFORE_COMPILING = 2  # a second time
 
 
 class Player:
+    """Turns each observation of a session into an action, within the clock."""
+
     def __init__(
         self,
         problem: Problem,

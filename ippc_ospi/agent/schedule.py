@@ -15,6 +15,8 @@ _WORTH_RESUMING = 4.0  # a cached policy is trained further if this clock afford
 
 @dataclass(frozen=True)
 class Phase:
+    """One stretch of learning: the budget of all phases so far, and when to pause."""
+
     budget: float  # seconds of learning in all, earlier phases included
     deadline: Deadline
     is_last: bool = True  # as far as is known

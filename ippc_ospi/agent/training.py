@@ -26,6 +26,8 @@ _CACHING_SECONDS = 5.0  # to compare a policy with the cached one, after a sessi
 
 
 class Training:
+    """A session's learning, in phases between its steps."""
+
     def __init__(
         self, simulator: Simulator, options: Options, clock: Clock, listener: Listener,
         stop: Deadline, workers: Workers,

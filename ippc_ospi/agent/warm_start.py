@@ -20,6 +20,8 @@ _VALIDATIONS = 10  # that the clock must afford
 
 
 class WarmStart:
+    """The cached relational policy of this problem's domain, if there is one."""
+
     def __init__(
         self, simulator: Simulator, options: Options, clock: Clock, notify: Callable[[str], None]
     ) -> None:

@@ -18,7 +18,7 @@ _SCALE, _SERIES = 0.2316419, (0.319381530, -0.356563782, 1.781477937, -1.8212559
 
 
 class NotInvertible(Exception):
-    pass
+    """The expression cannot be solved for its noise."""
 
 
 def logarithm_of(g: Graph, chance: int) -> int:
@@ -26,6 +26,8 @@ def logarithm_of(g: Graph, chance: int) -> int:
 
 
 class Intervals:
+    """Builds the node for the probability that an expression lies between two limits."""
+
     def __init__(self, graph: Graph, noise: Supports, normals: Container[int]) -> None:
         self._graph, self._noise, self._normals = graph, noise, normals
 

@@ -34,6 +34,8 @@ class Evidence:
 
 
 class TwoSliceNetwork:
+    """Which uncertain fluents and draws each successor and observation depends on."""
+
     def __init__(self, ground: GroundModel) -> None:
         assert ground.dynamics
         self.ground, self.graph, dynamics = ground, ground.graph, ground.dynamics

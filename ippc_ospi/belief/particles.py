@@ -21,12 +21,16 @@ _NEAR_SHARE = 8  # the kernel is as wide as takes in one particle in so many
 
 
 class Updated(NamedTuple):
+    """The particles after a step, with their weights and the effective sample size."""
+
     particles: np.ndarray  # (state rows, particles, batch)
     log_weights: np.ndarray  # (evidence, particles, batch) of the proposals that they came from
     least_effective: float  # the smallest effective sample size that any were chosen with
 
 
 class ParticleUpdate:
+    """Moves particles by an action, and conditions them on an observation."""
+
     def __init__(self, world: Simulator, network: TwoSliceNetwork | None) -> None:
         """Without a network, it can only sample the world's steps."""
         self.world, self.network, states = world, network, world.problem.states

@@ -35,6 +35,8 @@ _DRAWING_SALT = 0x7FFF0000
 
 
 class BeliefSimulator(Simulator):
+    """Steps a hidden state and the filter that tracks it, as one state of an MDP."""
+
     def __init__(self, world: Simulator, deadline: Deadline = NEVER) -> None:
         self._world, self.summary, ground = world, Summary(world.problem), world.ground
         self.particle_update, self.filter = _filters(world, self.summary, deadline)

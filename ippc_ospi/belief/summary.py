@@ -19,6 +19,8 @@ DEVIATION_SUFFIX = ".sd"
 
 
 class Summary:
+    """The layout of the rows that stand for a belief."""
+
     def __init__(self, problem: Problem) -> None:
         fluents, statistics = list[Fluent](), list[tuple[int, int]]()
         for fluent in problem.states.fluents:

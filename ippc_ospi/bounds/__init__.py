@@ -7,6 +7,8 @@ from ippc_ospi.exact.claims import Bound, Claim
 
 
 class Finding(NamedTuple):
+    """A method's value, with the claim that says whether it is a bound."""
+
     claim: Claim
     method: str  # in words
 

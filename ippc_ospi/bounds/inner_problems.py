@@ -28,6 +28,8 @@ Prepared = Callable[[float, float], Callable[[int], float]]
 
 
 class InnerSolver(Protocol):
+    """Bounds the deterministic problem that is left when a round's noise is known."""
+
     @property
     def name(self) -> str: ...
 
@@ -98,6 +100,8 @@ class DynamicProgramming:
 
 @dataclass(frozen=True)
 class LinearProgramming:
+    """An inner solver that relaxes each round to a linear or mixed-integer programme."""
+
     unroller: Unroller
     policy: Policy  # near whose path the penalty is fitted
     penalty: GradientPenalty | None

@@ -33,6 +33,8 @@ class Penalty(NamedTuple):
 
 
 class GradientPenalty:
+    """Charges for foresight, linearly in the decisions and with mean zero."""
+
     def __init__(self, simulator: Simulator, values: Values, sample: list[Visit]) -> None:
         """The `sample` only sets the size of the changes, and must play no part in the bound."""
         model, is_controlled = simulator.ground, Control(simulator.ground)

@@ -15,6 +15,8 @@ _TOLERANCE = 1e-9  # sums of reals may be rounded in another order
 
 @dataclass
 class Agreement:
+    """How many steps were compared exactly and by sampling, and where they differed."""
+
     exact: int = 0  # values that were certain, and compared directly
     sampled: int = 0  # values that were random, and compared in distribution
     faults: list[str] = field(default_factory=list)

@@ -14,6 +14,8 @@ from ippc_ospi.choice.paths import BasePolicy, ChoiceFunction, Path
 
 @dataclass(frozen=True)
 class Violation:
+    """A path on which a choice function breaks a condition, and the reason in words."""
+
     path: Path
     reason: str
 

@@ -28,6 +28,8 @@ def say(text: str) -> None:
 
 
 class Bars:
+    """Progress bars, by name."""
+
     def __init__(self, progress: Progress) -> None:
         self._progress, self._tasks, self._last_line = (
             progress,

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class AgentName(StrEnum):
+    """The values of `--agent`."""
+
     search = "search"
     policy = "policy"
     random = "random"
@@ -24,6 +26,8 @@ class AgentName(StrEnum):
 
 
 class SemanticsName(StrEnum):
+    """The values of `--semantics`."""
+
     auto = "auto"
     rddlsim = "rddlsim"
     pyrddlgym = "pyrddlgym"

@@ -22,6 +22,8 @@ DEFAULT_ROUNDS, DEFAULT_SECONDS = 30, 120.0  # for `run`
 
 
 class DialectName(StrEnum):
+    """The values of `--dialect`."""
+
     auto = "auto"
     rddlsim = "rddlsim"
     pyrddlgym = "pyrddlgym"

@@ -19,6 +19,8 @@ _TUNING_POLICY_SECONDS = 30.0
 
 
 class NetworkName(StrEnum):
+    """The values of `--network`."""
+
     auto = "auto"
     linear = "linear"
     deep = "deep"

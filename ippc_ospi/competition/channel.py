@@ -17,10 +17,12 @@ _RETRY_SECONDS = 0.1
 
 
 class ConnectionClosed(ProtocolError):
-    pass
+    """The peer has hung up."""
 
 
 class Channel:
+    """Sends and receives whole messages on a connected socket."""
+
     def __init__(self, connection: socket.socket, wire: Wire) -> None:
         self.connection, self.wire = connection, wire
         self._peer = "the client" if wire.is_server else "the server"

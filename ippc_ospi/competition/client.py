@@ -33,6 +33,8 @@ PATIENCE_SECONDS = (5.0, 30.0)  # with a silent server: what is left of the cloc
 
 @dataclass(frozen=True)
 class Venue:
+    """The server to play, and the instance to ask it for."""
+
     instance: str
     host: str = "localhost"
     port: int = 2323
@@ -44,6 +46,8 @@ class Venue:
 
 @dataclass
 class SessionResult:
+    """A session's rewards and timings, and the fault that ended it early, if any."""
+
     instance: str
     rounds: int = 0  # that the server announced
     time_allowed: float = 0.0

@@ -8,6 +8,8 @@ from ippc_ospi.settings import Settings
 
 
 class Terms(Settings):
+    """The number of rounds in a session, and the time allowed for all of them."""
+
     version: Literal[1] = 1
     rounds: int
     time_allowed: float  # seconds, for the whole session

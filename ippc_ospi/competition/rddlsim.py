@@ -21,6 +21,8 @@ _LAUNCHER = Path(__file__).with_name("Loopback.java")  # or rddlsim would listen
 
 @dataclass(frozen=True)
 class Rddlsim:
+    """A running rddlsim process."""
+
     port: int
     pid: int
     _output: Path

@@ -22,6 +22,8 @@ _PYRDDLGYM_PAUSE_SECONDS = 0.1
 
 @dataclass
 class SessionLog:
+    """What the server records of one session."""
+
     number: int
     client: str = ""
     instance: str = ""
@@ -36,6 +38,8 @@ class SessionLog:
 
 @dataclass
 class RefereedSession:
+    """The server's side of a session."""
+
     channel: Channel
     problem: Problem
     referee: Referee

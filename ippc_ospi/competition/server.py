@@ -25,6 +25,8 @@ GREETING_SECONDS = 30.0  # how long a new client may take to send its session-re
 
 
 class Server(socketserver.ThreadingTCPServer):
+    """Serves RDDL problems to planners by rddlsim's protocol."""
+
     allow_reuse_address = daemon_threads = True
     request_queue_size = MAX_CONNECTIONS
 

@@ -9,6 +9,8 @@ from ippc_ospi.simulator.spaces import FlatObservations
 
 
 class Rounds:
+    """The states and the step counts of a batch of rounds."""
+
     def __init__(self, model: ForwardModel, count: int, with_time: bool) -> None:
         self.model, self.problem, self.count = model, model.problem, count
         self.flat_observations = FlatObservations(self.problem, with_time)

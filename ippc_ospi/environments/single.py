@@ -14,6 +14,8 @@ from ippc_ospi.errors import InputError
 
 
 class Environment(gymnasium.Env[np.ndarray, Any]):
+    """What `make` returns: a Gymnasium environment with action masks."""
+
     def __init__(self, model: ForwardModel, with_time: bool) -> None:
         self.model, self._rounds, self._is_running = model, Rounds(model, 1, with_time), False
         self.observation_space = self._rounds.flat_observations.space

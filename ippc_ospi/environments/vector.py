@@ -17,6 +17,8 @@ Info = dict[str, Any]
 
 
 class VectorEnvironment(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
+    """What `make_vec` returns: a Gymnasium vector environment with action masks."""
+
     def __init__(
         self, model: ForwardModel, num_envs: int, with_time: bool, mode: AutoresetMode
     ) -> None:

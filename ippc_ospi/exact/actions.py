@@ -26,6 +26,8 @@ Grids = Mapping[int, np.ndarray]  # the values to try for each real action fluen
 
 
 class Enumerator(Protocol):
+    """Lists the legal actions of each state in a batch."""
+
     subject: str  # what it lists, for a message
 
     def counts(self, states: np.ndarray) -> np.ndarray: ...
@@ -34,6 +36,8 @@ class Enumerator(Protocol):
 
 
 class ActionEnumerator:
+    """An enumerator over the values that the preconditions allow each action fluent."""
+
     def __init__(
         self, model: GroundModel, component: Component, budgets: Sequence[Budget], grids: Grids
     ) -> None:

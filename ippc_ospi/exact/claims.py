@@ -30,6 +30,8 @@ class Bound:
 
 @dataclass(frozen=True)
 class Caveat:
+    """A way in which a method's model differs from the problem, and which bounds survive it."""
+
     reason: str  # a clause
     keeps_upper: bool = False  # the value is still at least the optimum
     keeps_lower: bool = False  # the method's policy still earns it

@@ -28,6 +28,8 @@ def input_nodes(model: GroundModel, source: str, rows: Sequence[int]) -> list[in
 
 @dataclass
 class Stage:
+    """The part of a step from one draw to the next."""
+
     graph: Graph
     inputs: list[int]  # the nodes whose values come in
     draw: int | None

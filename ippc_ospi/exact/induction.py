@@ -18,6 +18,8 @@ MOST_ACTION_VALUES = 50_000_000
 
 
 class Budgets(NamedTuple):
+    """The limits that components share, and their Lagrange multipliers."""
+
     limits: np.ndarray  # (budgets,)
     prices: np.ndarray  # (steps, budgets) for 1, 2, ... steps to go
     worth: np.ndarray  # (steps,) of all the limits at those prices

@@ -11,6 +11,8 @@ _OFFSET = math.pi
 
 
 class Neighbours:
+    """Finds the nearest of some known states."""
+
     def __init__(self, points: np.ndarray) -> None:
         self._tree = KDTree(points.T + _OFFSET)
 

@@ -38,6 +38,8 @@ class ActionValues:
 
 @dataclass(frozen=True)
 class Solution:
+    """The tables of a solved problem, and the claim that can be made of them."""
+
     lookup: Lookup
     action_values: ActionValues | None  # None where they would take too much memory
     method: str  # in words

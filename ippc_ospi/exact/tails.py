@@ -20,6 +20,8 @@ _REACH = 3  # times the highest value that was kept
 
 
 class Draw(NamedTuple):
+    """A stage's draw, and where its tail was cut."""
+
     stage: Stage
     highest: float  # of the outcomes in the table
     is_cut: bool

@@ -27,6 +27,8 @@ _NO_TIME = "too little time was spent to look for one; `solve` does"
 
 
 class Known(NamedTuple):
+    """The best bound on the optimum or, failing that, the reason why there is none."""
+
     bound: Bound | None
     obstacle: str | None = None  # why there is none
 

@@ -32,6 +32,8 @@ _BATCH, _MOST_BATCHES = 250, 16  # of rounds
 
 @dataclass(frozen=True)
 class Rule:
+    """One tree, its source text, and what it loses against the policy."""
+
     leaves: int
     tree: str  # the function alone
     module: str
@@ -40,6 +42,8 @@ class Rule:
 
 @dataclass(frozen=True)
 class Export:
+    """The rules that were tried, and the one that was chosen."""
+
     teacher: Estimate
     tried: list[Rule]
     chosen: Rule

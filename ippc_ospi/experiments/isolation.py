@@ -24,6 +24,8 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", 
 
 @dataclass(frozen=True)
 class Task:
+    """A function to call by name, its argument, and its limits of time and memory."""
+
     function: str  # module:name; it takes `argument` and returns a dict, both fit for JSON
     argument: Any
     seconds: float = float("inf")

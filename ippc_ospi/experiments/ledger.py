@@ -75,6 +75,8 @@ def _parsed(line: str) -> Record | None:
 
 
 class Ledger:
+    """The records of a results folder, by job."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.records = {r["job"]: r for r in read_records(path)} if path.exists() else {}

@@ -80,6 +80,8 @@ class Standing(NamedTuple):
 
 
 class OfflineTraining:
+    """Learns a policy for one instance or for a domain, saves it and measures it."""
+
     def __init__(
         self, problems: Sequence[Problem], config: Config, network: str | None, seed: int | None,
         workers: Workers, start: Path | None, notify: Callable[[str], None],

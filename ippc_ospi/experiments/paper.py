@@ -31,6 +31,8 @@ _SELECTION_SEED, _REPORTING_SEED = 1001, 2002  # training has the recipe's own
 
 
 class Recipe(Settings):
+    """The settings of the experiment, as its TOML file has them."""
+
     version: Literal[1] = 1
     domain: str
     instances: tuple[int, ...]

@@ -22,6 +22,8 @@ from ippc_ospi.settings import Settings
 
 
 class ProblemSet(Settings):
+    """A `[[problems]]` table: some instances of an installed domain, or of the user's files."""
+
     domain: str  # an installed domain or, with `files`, a label
     files: tuple[str, ...] = ()
     instances: tuple[int | str, ...] = ()  # numbers, or names in `files`; all if empty
@@ -30,6 +32,8 @@ class ProblemSet(Settings):
 
 
 class Agent(Settings):
+    """An `[[agents]]` table: this planner with some settings, or another planner's command."""
+
     name: str = Field(min_length=1)
     agent: Literal["search", "policy", "random", "noop"] = "search"
     command: tuple[str, ...] | str | None = None  # another planner, in place of ours
@@ -74,6 +78,8 @@ class Conditions(Settings):
 
 
 class Suite(Conditions):
+    """A suite file: every agent plays every problem on every seed."""
+
     version: Literal[1] = 1
     seeds: tuple[NonNegativeInt, ...] = Field(default=(1,), min_length=1)
     memory_gb: float = Field(default=8.0, gt=0)

@@ -14,6 +14,8 @@ from ippc_ospi.spreadsheets import inert
 
 
 class Trace:
+    """Collects steps, and writes them as CSV."""
+
     def __init__(self, problem: Problem, states: Layout) -> None:
         """`states` is the layout of what is known: a session sees only a POMDP's observations."""
         self._layouts, self._text = (states, problem.actions), io.StringIO()

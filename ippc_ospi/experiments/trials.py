@@ -9,6 +9,8 @@ from ippc_ospi.search.settings import SearchSettings
 
 @dataclass(frozen=True)
 class Trial:
+    """The rewards of one search configuration, and its time a step."""
+
     label: str
     leaf: str
     seconds: float  # a decision

@@ -37,6 +37,8 @@ class Confirmation:
 
 @dataclass
 class Tuner:
+    """Tries search configurations around one policy, on a grid or with Optuna."""
+
     simulator: Simulator
     base: BasePolicy
     step_seconds: float

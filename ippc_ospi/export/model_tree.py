@@ -41,6 +41,8 @@ class Examples(NamedTuple):
 
 @dataclass(frozen=True)
 class Leaf:
+    """The discrete choice of a leaf, and the linear models of its numeric actions."""
+
     option: int  # the joint value of the discrete fluents
     coefficients: np.ndarray  # (numeric fluents, features + 1) the last is the constant
     loss: float
@@ -48,6 +50,8 @@ class Leaf:
 
 @dataclass(frozen=True)
 class Split:
+    """An inner node, which compares one feature with a threshold."""
+
     feature: int
     threshold: float
     below: "Tree"  # or at it

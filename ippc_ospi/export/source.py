@@ -18,6 +18,8 @@ _MOST_FALLBACKS = 64
 
 @dataclass(frozen=True)
 class Writer:
+    """Writes the source of a tree, in the problem's own names."""
+
     vocabulary: Vocabulary
     options: np.ndarray  # (options, discrete fluents)
     actions: np.ndarray  # (action rows, n) a sample of the teacher's, to fall back on

@@ -26,6 +26,8 @@ _ROUNDING_SHARE = 2e-4  # of a round's reward, which one rounded number may cost
 
 
 class Viper:
+    """Collects labelled states, and grows trees of increasing size from them."""
+
     def __init__(
         self, vocabulary: Vocabulary, teacher: Policy, value: LeafEvaluation,
         rng: np.random.Generator,

@@ -15,6 +15,8 @@ from ippc_ospi.policies.factored import FactoredPolicy
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    """The sizes and limits of the actor's steps."""
+
     idle_boost: float = 4  # of an amount's step, while it is never played and so can do no harm
     gate_step: float = 0.6
     gate_decay: float = 0.01  # keeps a gate within reach of a change of mind
@@ -28,6 +30,8 @@ class Hyperparameters:
 
 
 class Actor:
+    """Moves a factored policy along the advantages and slopes that its teacher found."""
+
     hyper = Hyperparameters()
 
     def __init__(self, policy: FactoredPolicy, start: np.ndarray, rng: np.random.Generator) -> None:

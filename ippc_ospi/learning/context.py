@@ -42,6 +42,8 @@ class CannotLearn(OspiError):
 
 @dataclass(frozen=True)
 class TrainingContext:
+    """The problem, the budget, the inputs of networks and the states to restart from."""
+
     simulator: Simulator
     settings: LearningSettings
     budget: float  # seconds, for all trainers together

@@ -17,6 +17,8 @@ _TRIES = 4  # to find one that differs
 
 
 class Exploration(NamedTuple):
+    """How often, and how far, one round of a pair leaves the policy."""
+
     parting: float  # the chance in a step that twins who still differ begin again from one state
     straying: float  # the chance that this is the state of the one who had departed
     randomness: float  # the share of departures that are drawn from all actions

@@ -14,6 +14,8 @@ _WALKERS = 24
 
 
 class Stride(NamedTuple):
+    """One step of all the walks, and the share of its prospects that each lost in it."""
+
     states: np.ndarray  # (state rows, walkers)
     successors: np.ndarray
     losses: np.ndarray  # (walkers,) the share of its prospects that each has lost, unpaid

@@ -14,6 +14,8 @@ from ippc_ospi.files import write_atomically
 
 @dataclass(frozen=True)
 class LogEntry:
+    """One validation of one candidate."""
+
     seconds: float  # of learning
     updates: int  # of all trainers
     trainer: str

@@ -36,6 +36,8 @@ class _Following(GreedyPolicy):
 
 
 class PolicyEvaluation(DifferentialTraining):
+    """Fits the values of a fixed policy."""
+
     def __init__(self, context: TrainingContext, decisions: Decisions, policy: Policy) -> None:
         super().__init__(context, decisions)
         self._policy = policy

@@ -23,6 +23,8 @@ _LEAST_WEIGHT, _LEADERS_WEIGHT = 0.01, 0.2
 
 
 class Point(NamedTuple):
+    """One validation on a trainer's learning curve."""
+
     spent: float  # by this trainer, as a share of the whole budget
     returns: np.ndarray  # of its policy then, on the noise of all validations
 

@@ -15,6 +15,8 @@ _PERIOD_SECONDS = 0.3  # much shorter, and the wait for the slowest replica woul
 
 @dataclass
 class Period:
+    """The time until replicas are next merged, and the updates made in it."""
+
     end: Deadline
     updates: int = 0  # of this process during the period, and of all processes after it
 

@@ -8,6 +8,8 @@ from ippc_ospi.settings import Settings
 
 
 class LearningSettings(Settings):
+    """What may be learned, and how much of a session's time that may take."""
+
     network: Literal["auto", "linear", "deep", "structured", "relational"] = "auto"
     hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(
         default=(128, 64), min_length=1

@@ -26,6 +26,8 @@ def time_knots(horizon: int, is_stationary: bool) -> np.ndarray:
 
 
 class SplineFitting:
+    """Trains a spline network by Adam, and keeps a running average of its weights."""
+
     def __init__(
         self, ranges: Sequence[Range], times: np.ndarray, outputs: int, segments: int,
         rng: np.random.Generator,

@@ -23,6 +23,8 @@ _FEWEST_SLOW_ROUNDS, _MOST_SLOW_ROUNDS = 6, 32
 
 @dataclass(frozen=True)
 class Candidate:
+    """A policy under its name in the log, with its returns on the validation noise."""
+
     name: str
     trained: TrainedPolicy
     returns: np.ndarray | None = None  # None until it is measured

@@ -14,6 +14,8 @@ HorizonErrors = Mapping[int, tuple[float, float]]
 
 
 class Policy(ABC):
+    """Ranks the legal actions of each state in a batch. The first is its own."""
+
     can_take_over = True  # in mid-round, from states that it did not lead to itself
     is_random = False
     is_searchable = True  # quick enough for a search to call

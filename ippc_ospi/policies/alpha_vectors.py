@@ -39,12 +39,16 @@ class Factoring:
 
 @dataclass(frozen=True)
 class AlphaVectors:
+    """Each vector's values and first action. `starts` says where each set begins."""
+
     starts: np.ndarray  # (places + 1,) where the vectors of each begin
     values: np.ndarray  # (vectors, cases)
     actions: np.ndarray  # (action rows of the problem's layout, vectors)
 
 
 class AlphaPolicy(StoredPolicy):
+    """Takes the action of the vector that is highest at the belief."""
+
     kind = "alpha"
 
     def __init__(self, simulator: Simulator, factoring: Factoring, vectors: AlphaVectors) -> None:

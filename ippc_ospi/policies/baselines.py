@@ -14,6 +14,8 @@ _MAX_RANDOM_PROPOSALS = 16
 
 @dataclass(frozen=True)
 class RandomPolicy(StoredPolicy):
+    """Draws a legal action at random."""
+
     space: ActionSpace
     rng: np.random.Generator
     kind, is_random = "random", True

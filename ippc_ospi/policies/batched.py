@@ -126,6 +126,8 @@ class BatchedPolicy(Policy):
 
 
 class BatchedLeaf:
+    """A user's function of observations, as a leaf evaluation."""
+
     bounds = (-math.inf, math.inf)
 
     def __init__(self, simulator: Simulator, own: Batched) -> None:

@@ -115,6 +115,8 @@ class Decoder:
 
 
 class FactoredPolicy(StoredPolicy):
+    """Puts the outputs of the components' networks together as one legal action."""
+
     kind = "factored"
 
     def __init__(self, inputs: Expressions, network: Blocks, decoder: Decoder) -> None:

@@ -47,6 +47,8 @@ class Actuator:
 
 
 class FeedbackPolicy(StoredPolicy):
+    """Plays a `FeedbackPlan`, within the limits on the actions."""
+
     kind = "feedback"
 
     def __init__(self, simulator: Simulator, plan: FeedbackPlan, actuator: Actuator) -> None:

@@ -20,12 +20,16 @@ _DETOUR = 0.02  # of the goal's gain, for each step by which an alternative is f
 
 @dataclasses.dataclass(frozen=True)
 class Attitude:
+    """How the policy weighs risk and reward against the distance to a goal."""
+
     caution: float  # the steps that one nat of a coin's surprisal costs
     tolerance: float | None = None  # of the goal's gain, what a step may lose; None for anything
     is_parallel: bool = False  # whether to work on later subgoals too
 
 
 class GoalDirectedPolicy(StoredPolicy):
+    """Follows the additive heuristic, with a learned extra cost for each fact."""
+
     kind = "goal-directed"
 
     def __init__(

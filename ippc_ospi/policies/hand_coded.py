@@ -116,6 +116,8 @@ def batch_of(simulator: Simulator, actions: list[Action]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class HandCodedPolicy(Policy):
+    """Calls the user's function for each distinct state of a batch."""
+
     simulator: Simulator
     function: Callable[[State], Mapping[str, Any]]
 

@@ -21,6 +21,8 @@ _SECONDS_AN_INSTRUCTION = 4e-10
 
 
 class MeanFieldPlanning(StoredPolicy):
+    """Plans a few steps ahead in every state, and plays the first."""
+
     kind, is_searchable = "mean-field", False
 
     def __init__(

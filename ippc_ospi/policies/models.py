@@ -15,6 +15,8 @@ from ippc_ospi.simulator import ActionSpace, Proposals
 
 
 class Inputs(Protocol):
+    """Turns a batch of states and their steps to go into a network's inputs."""
+
     horizon: int  # the unit of the first time feature
 
     def __call__(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:

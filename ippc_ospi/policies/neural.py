@@ -23,6 +23,8 @@ _CHUNK = 256  # columns a call to Torch: the activations then stay in the cache
 
 @dataclass(frozen=True)
 class Architecture:
+    """The shape of a network, as a policy file records it."""
+
     hidden: tuple[int, ...]
     structure: Structure | None = None
     is_plan: bool = False  # then the one hidden size is its length
@@ -54,6 +56,8 @@ class _InstanceModel(Model):
 
 
 class NeuralPolicy(_InstanceModel, ScoringPolicy):
+    """A network that scores the atoms and the numeric actions of one instance."""
+
     def __init__(
         self,
         space: ActionSpace,
@@ -152,6 +156,8 @@ class NeuralPolicy(_InstanceModel, ScoringPolicy):
 
 
 class NeuralValue(_InstanceModel, ValueModel):
+    """A network that estimates the reward still to come, on one instance."""
+
     def __init__(self, encoder: Encoder, architecture: Architecture, scale: float = 1.0) -> None:
         self.scale = scale
         network = (

@@ -18,6 +18,8 @@ Actor = Callable[[int, np.ndarray, np.ndarray, np.ndarray], Proposals]
 
 
 class Step(NamedTuple):
+    """One step of the rounds that are still being played."""
+
     playing: np.ndarray  # (n,) the columns whose round goes on
     states: np.ndarray  # (state rows, n)
     actions: np.ndarray  # (action rows, n)

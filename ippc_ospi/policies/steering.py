@@ -15,6 +15,8 @@ _CENTRING = 0.1  # the weight of the tightest margin, which draws the state to t
 
 
 class Steering:
+    """Adjusts an action so that its successor comes nearer to meeting some comparisons."""
+
     def __init__(self, simulator: Simulator, goals: AdditiveHeuristic) -> None:
         self._goals, self._space, coding = goals, simulator.useful_actions, simulator.coding
         self.idle_scores = self._space.scores_of(simulator.initial_state, coding.noop())

@@ -17,6 +17,8 @@ from ippc_ospi.simulator.batches import Numbering, columns, hashes
 
 
 class TablePolicy(StoredPolicy):
+    """Takes the action that a solved problem's tables give."""
+
     kind = "table"
 
     def __init__(

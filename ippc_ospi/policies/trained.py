@@ -26,6 +26,8 @@ _BELIEFS_TO_CHECK = 1024
 
 @dataclass(frozen=True)
 class TrainedPolicy:
+    """A policy with its leaf values, and what is known of how good they are."""
+
     policy: StoredPolicy
     value: StoredValue | None  # without one, the search rolls out to the end of the round
     seconds: float = 0.0  # of training

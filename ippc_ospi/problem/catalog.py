@@ -17,6 +17,8 @@ from ippc_ospi.files import read_toml, shipped
 
 @dataclass(frozen=True)
 class CatalogEntry:
+    """An installed domain, with its instances."""
+
     name: str
     description: str
     instances: dict[str, Path]  # by number; each has its `domain.rddl` beside it

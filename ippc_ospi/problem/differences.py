@@ -37,6 +37,8 @@ def may_be_zero_by_chance(expression: Expression) -> bool:
 
 
 class Differences:
+    """Walks a problem's expressions, and collects where the referees differ."""
+
     def __init__(self, model: Any, initial_values: dict[str, Any]) -> None:
         self.model = model
         self._signs = {

@@ -26,6 +26,8 @@ class NotRelational(InputError):
 
 @dataclass(frozen=True)
 class Facts:
+    """The values of one lifted fluent, with the objects of each."""
+
     name: str
     signature: Signature
     objects: np.ndarray  # (facts, arity) each one's place in its type

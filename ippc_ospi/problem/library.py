@@ -29,6 +29,8 @@ class Header:
 
 
 class Library:
+    """Finds the domain and the non-fluents that belong to an instance."""
+
     def __init__(self, sources: Sequence[Source]) -> None:
         self.sources = sources
         self.instances: list[Header] = []

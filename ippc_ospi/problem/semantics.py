@@ -11,6 +11,8 @@ SemanticsSetting = Literal["auto", "rddlsim", "pyrddlgym"]
 
 @dataclass(frozen=True)
 class Difference:
+    """An expression that the referees read differently, and where it stands."""
+
     place: str  # a `Word`, if it is in a file
     text: str  # what differs, and how to write it so that the referees agree
     # "form": only rddlsim reads it. "value": they compute different things from one tree.

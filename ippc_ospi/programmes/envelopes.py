@@ -46,6 +46,8 @@ _ROUNDINGS = {
 
 
 class Envelopes:
+    """Adds the variables and inequalities that stand for one operation to a programme."""
+
     def __init__(self, programme: Programme, margin: float = 0.0) -> None:
         """A real that is compared keeps that share of its range away from a tie."""
         self._programme, self._margin = programme, margin

@@ -89,6 +89,8 @@ def product(a: Numbers, b: Numbers) -> Numbers:
 
 @dataclass
 class Programme:
+    """Variables and linear constraints, added one at a time."""
+
     paths: int
     variables: list[Form] = field(default_factory=list)
     _integers: list[int] = field(default_factory=list)
@@ -178,6 +180,8 @@ class _Matrices:
 
 @dataclass(frozen=True)
 class Maximiser:
+    """Solves a finished programme on each path."""
+
     matrices: _Matrices
     weights: np.ndarray  # (variables, paths)
     offsets: np.ndarray

@@ -68,6 +68,8 @@ def reward_draws(simulator: Simulator) -> int:
 
 
 class Unrolled(NamedTuple):
+    """A round's programme, with its objective and the variables of its actions."""
+
     programme: Programme
     reward: Form  # of the round
     watched: list[list[Form]]  # for each step, what was asked for; 0 once the round has ended
@@ -77,6 +79,8 @@ class Unrolled(NamedTuple):
 
 
 class Unroller:
+    """Builds the programme of a round, step by step."""
+
     def __init__(self, simulator: Simulator, watched: Sequence[int], deadline: Deadline) -> None:
         """`watched` are further nodes that depend on no draw."""
         model, g = simulator.ground, simulator.ground.graph

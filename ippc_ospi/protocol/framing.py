@@ -20,6 +20,8 @@ _UNFINISHED_OPENING = re.compile(rb"(<\?xml[^<>]*\?>\s*)?(<(?!!)[^<>]*)?")
 
 
 class Dialect(StrEnum):
+    """The ways in which peers end a message."""
+
     RDDLSIM = "rddlsim"
     PYRDDLGYM = "pyrddlgym"
 

@@ -18,6 +18,8 @@ Assignment = tuple[str, tuple[str, ...], str]  # fluent, arguments, value
 
 @dataclass(frozen=True)
 class SessionRequest:
+    """The client names itself, and the instance that it wants to play."""
+
     problem_name: str
     client_name: str = ""
     input_language: str = "rddl"
@@ -26,6 +28,8 @@ class SessionRequest:
 
 @dataclass(frozen=True, kw_only=True)
 class SessionInit:
+    """The server gives the problem, the number of rounds and the time allowed."""
+
     task: bytes | None = None  # the RDDL; servers from before 2018 send none
     session_id: str = ""
     num_rounds: int
@@ -35,11 +39,15 @@ class SessionInit:
 
 @dataclass(frozen=True)
 class RoundRequest:
+    """The client asks for the next round."""
+
     execute_policy: str = "yes"  # "no" asks for a practice round
 
 
 @dataclass(frozen=True)
 class RoundInit:
+    """The server begins a round."""
+
     round_num: int  # from 1
     round_left: int | None = None  # rddlsim's spelling
     rounds_left: int | None = None  # pyRDDLGym's
@@ -48,6 +56,8 @@ class RoundInit:
 
 @dataclass(frozen=True)
 class Turn:
+    """The server gives the state or the observation, and the last step's reward."""
+
     turn_num: int  # from 1
     time_left: float | None = None
     immediate_reward: float = 0.0
@@ -56,11 +66,15 @@ class Turn:
 
 @dataclass(frozen=True)
 class Actions:
+    """The client answers a turn with the fluents that leave their defaults."""
+
     action: tuple[Assignment, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
 class RoundEnd:
+    """The server ends a round, and gives its reward."""
+
     instance_name: str = ""
     client_name: str = ""
     round_num: int = 0  # from 0
@@ -72,6 +86,8 @@ class RoundEnd:
 
 @dataclass(frozen=True, kw_only=True)
 class SessionEnd:
+    """The server ends the session, and gives the total reward."""
+
     instance_name: str = ""
     total_reward: float
     rounds_used: int = 0
@@ -82,11 +98,13 @@ class SessionEnd:
 
 @dataclass(frozen=True)
 class ResourceRequest:
-    pass
+    """The client asks how much time is left."""
 
 
 @dataclass(frozen=True)
 class ResourceNotification:
+    """The server answers a `ResourceRequest`."""
+
     time_left: float
     memory_left: str = "enough"
 

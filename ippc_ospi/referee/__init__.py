@@ -16,6 +16,8 @@ Result = TypeVar("Result")
 
 
 class Outcome(NamedTuple):
+    """What one step of the referee led to."""
+
     state: np.ndarray
     observation: np.ndarray  # empty if the state is observed
     reward: float

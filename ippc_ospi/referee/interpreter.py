@@ -20,6 +20,8 @@ Bindings = dict[str, int]  # each variable's object
 
 
 class Interpreter:
+    """Evaluates a problem's expressions directly from their syntax tree."""
+
     name = "the interpreter"
 
     def __init__(self, problem: Problem) -> None:

@@ -11,6 +11,8 @@ from ippc_ospi.problem.model import explained
 
 
 class PyRDDLGym:
+    """Steps a problem in pyRDDLGym's own simulator."""
+
     name = "pyRDDLGym"
 
     def __init__(self, problem: Problem) -> None:

@@ -73,6 +73,8 @@ class Gains:
 
 
 class Audit:
+    """One search's record: the advantages of its departures, and whether it is trusted."""
+
     def __init__(
         self, simulator: Simulator, policy: Policy, rng: np.random.Generator, gains: Gains,
         workers: Workers = ALONE, surrogate: Policy | None = None,

@@ -20,6 +20,8 @@ _UNBOUNDED_SCALE = 10  # half of the values of a fluent that lacks a bound are s
 
 
 class CoveringProposals:
+    """Further root actions, each one fluent away from the policy's."""
+
     def __init__(self, simulator: Simulator, policy: Policy) -> None:
         self._simulator, self._policy, coding = simulator, policy, simulator.coding
         self._ranges = Ranges(simulator.ground, coding.layout_rows.tolist())

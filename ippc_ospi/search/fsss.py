@@ -29,6 +29,8 @@ _LEAF_SALT, _SELECTION_SALT = 0x4000, 0x8000  # beyond any sampling width
 
 @dataclass(frozen=True)
 class Sampling:
+    """The sampling width at each depth, and how samples are shared and followed."""
+
     widths: tuple[int, ...] = (3,)  # C by depth; the last serves every deeper node too
     common_noise: bool = True  # all nodes of a tree at one depth get common random numbers
     # Follow only each node's most promising action in a trial. That prunes most, but takes
@@ -44,6 +46,8 @@ class Sampling:
 
 @dataclass(frozen=True)
 class RootValues:
+    """The bounds on the value of each root action, and the transitions that they took."""
+
     lower: np.ndarray  # (root choices,)
     upper: np.ndarray
     transitions: int  # how many were sampled
@@ -51,6 +55,8 @@ class RootValues:
 
 @dataclass(frozen=True)
 class FSSS:
+    """Searches many trees at once, under one choice function and one leaf evaluation."""
+
     simulator: Simulator
     choose: Chooser
     leaf: LeafEvaluation

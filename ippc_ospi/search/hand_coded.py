@@ -28,6 +28,8 @@ _CHECKED_ROOTS, _CHECKED_PATHS_A_ROOT = 8, 250
 
 @dataclass(frozen=True)
 class HandCodedLeaf:
+    """A user's function of a `State`, as a leaf evaluation."""
+
     simulator: Simulator
     policy: Policy
     function: Callable[[State], float]

@@ -63,6 +63,8 @@ _NO_EDGES = Edges(
 
 
 class Layer:
+    """The nodes of one depth, their actions and samples, and the bounds of each."""
+
     def __init__(self, merges: bool) -> None:
         self.merges = merges  # never the roots: callers find them by position
         self.nodes: Nodes

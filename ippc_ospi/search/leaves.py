@@ -13,6 +13,8 @@ from ippc_ospi.simulator import Simulator
 
 
 class LeafEvaluation(Protocol):
+    """Estimates the reward still to come from each state of a batch."""
+
     @property
     def bounds(self) -> tuple[float, float]:
         """No value lies outside these. They may be infinite, which only stops pruning."""
@@ -32,6 +34,8 @@ class Maximised(Protocol):
 
 
 class ZeroLeaf:
+    """Values every leaf at 0."""
+
     bounds = (0.0, 0.0)
 
     def __call__(self, states: np.ndarray, steps_to_go: np.ndarray, *_: object) -> np.ndarray:

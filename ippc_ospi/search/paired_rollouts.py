@@ -23,6 +23,8 @@ _CLEARLY_LESS = 0.6  # of a standard error
 
 @dataclass(frozen=True)
 class Departure:
+    """A decision to leave the policy, with the state and the round in which it was made."""
+
     states: np.ndarray  # (state rows, particles)
     steps_to_go: int
     decision: Decision

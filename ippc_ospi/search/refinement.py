@@ -24,6 +24,8 @@ _GROWTH, _SHRINKAGE, _RETREAT = 1.5, 0.35, 0.6  # of a step; the last if its pla
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    """The plans that are refined, and the effort spent on them."""
+
     horizons: tuple[int, ...] = (1, 2, 4, 8)
     rates: tuple[float, ...] = (0.01, 0.2)  # in scores a step, at first
     samples: int = 16  # of the noise, for each plan
@@ -54,6 +56,8 @@ class _Rprop:
 
 
 class GradientRefinement:
+    """Further root actions: the first steps of plans that gradients have improved."""
+
     hyper = Hyperparameters()
 
     def __init__(self, simulator: Simulator, policy: Policy, rng: np.random.Generator) -> None:

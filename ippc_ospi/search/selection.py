@@ -27,6 +27,8 @@ _MOST_ROUNDS = 4  # that all stages together come to
 
 @dataclass(eq=False)
 class Arm:
+    """A candidate search, with the audit that measures its gain."""
+
     search: Audited
     audit: Audit
 

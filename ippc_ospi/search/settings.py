@@ -21,6 +21,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 class SearchSettings(Settings):
+    """The choice function, the sampling and the decision rule."""
+
     preset: Literal["default", "paper"] = "default"  # fills in whatever is not given
     choice: Literal[
         "ldcf", "policy_rollout", "multi_step_rollout", "limited_discrepancy_search", "top_k"

@@ -27,12 +27,16 @@ MOST_PROPOSALS = 64
 
 @dataclass(frozen=True)
 class Leaves:
+    """A leaf evaluation, and how deep a tree must be before it is used."""
+
     evaluation: LeafEvaluation
     horizon: int  # unless their errors were measured: values that never were are not trusted
     errors: HorizonErrors | None = None
 
 
 class Tree:
+    """Configures FSSS for a round, and for each decision in it."""
+
     def __init__(
         self, simulator: Simulator, policy: Policy, leaves: Leaves, settings: SearchSettings,
         choice: NonStationary | None = None, surrogate: Policy | None = None,

@@ -30,6 +30,8 @@ class Rivals(Protocol):
 
 
 class TreeSearch(Search):
+    """Decides among the root actions that the choice function allows."""
+
     def __init__(self, tree: Tree, rng: np.random.Generator) -> None:
         self.tree, self.rng = tree, rng
 
@@ -60,6 +62,8 @@ class TreeSearch(Search):
 
 
 class PlainSearch(TreeSearch):
+    """The paper's rule: the action with the highest value in one tree."""
+
     def decide_all(self, states: np.ndarray, steps_to_go: int) -> list[np.ndarray | None]:
         """All the trees are searched in one batch."""
         fsss, count = self.tree.at(steps_to_go, NEVER), states.shape[1]
@@ -74,6 +78,8 @@ class PlainSearch(TreeSearch):
 
 
 class PairedSearch(TreeSearch):
+    """Leaves the policy only for an action that beats it on many paired trees."""
+
     def __init__(
         self, tree: Tree, race: PairedRace, rivals: Sequence[Rivals], rng: np.random.Generator
     ) -> None:

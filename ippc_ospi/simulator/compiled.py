@@ -49,6 +49,8 @@ class SimulatorRecipe:
 
 
 class CompiledSimulator(Simulator):
+    """Steps whole batches in native code."""
+
     def __init__(self, ground: GroundModel, deadline: Deadline = NEVER) -> None:
         super().__init__(ground, deadline)
         assert ground.dynamics

@@ -14,6 +14,8 @@ _CLASSES = 251  # of actions; two in the same class only couple less well
 
 
 class Coupling(Protocol):
+    """Gives the keys of the random numbers for one step of some rollouts."""
+
     def __init__(self, keys: np.ndarray) -> None: ...
 
     def __call__(self, step: int, playing: np.ndarray, actions: np.ndarray) -> np.ndarray:

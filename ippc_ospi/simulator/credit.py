@@ -18,6 +18,8 @@ _MOST_NODES, _MOST_SCORES = 100_000, 2048  # beyond which components take long t
 
 
 class CreditedTransitions(NamedTuple):
+    """A batch of steps, with a row of rewards for each component."""
+
     states: np.ndarray  # (state rows, batch)
     rewards: np.ndarray  # (components, batch)
     terminal: np.ndarray  # (batch,)

@@ -29,6 +29,8 @@ _MAX_SPECIALISED_NODES = 3_000_000  # joint actions times nodes: bounds the time
 
 @dataclass(frozen=True)
 class Transitions:
+    """The outcome of one step, for each column of a batch."""
+
     states: np.ndarray  # (state rows, batch)
     rewards: np.ndarray  # (batch,) float64
     terminal: np.ndarray  # (batch,) bool
@@ -36,6 +38,8 @@ class Transitions:
 
 
 class Simulator(ABC):
+    """Samples steps. A batch has a row for each ground fluent and a column for each state."""
+
     engine: str  # what takes the steps, in words
     # Roughly the seconds to choose and take one step in a batch. It is worked out from sizes,
     # not timed, so that a fixed amount of work repeats exactly.

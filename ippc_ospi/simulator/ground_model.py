@@ -23,6 +23,8 @@ _MAX_INTEGER_ATOMS = 32  # an integer action with more values is treated like a 
 
 @dataclass(frozen=True)
 class Dynamics:
+    """The nodes that one step computes."""
+
     reward: int
     successor: list[int]  # a node for each row of the next state
     observation: list[int]  # likewise; none if the state is observed

@@ -12,6 +12,8 @@ from gymnasium.vector.utils import batch_space
 
 
 class MaskedMultiBinary(spaces.MultiBinary):
+    """A `MultiBinary` that samples under a flat mask."""
+
     def sample(self, mask: Any = None, probability: Any = None) -> np.ndarray:
         if isinstance(mask, np.ndarray) and mask.shape == (2 * self.shape[0],):
             may_rest, may_act = mask.reshape(-1, 2).T != 0
@@ -20,6 +22,8 @@ class MaskedMultiBinary(spaces.MultiBinary):
 
 
 class MaskedMultiDiscrete(spaces.MultiDiscrete):
+    """A `MultiDiscrete` that samples under a flat mask."""
+
     def sample(self, mask: Any = None, probability: Any = None) -> np.ndarray:
         if isinstance(mask, np.ndarray) and mask.size == self.nvec.sum():
             mask = tuple(np.split(mask.ravel().astype(np.int8), self.nvec.cumsum()[:-1]))

@@ -13,6 +13,8 @@ _UNAFFORDABLE = 1e6  # seconds
 
 
 class ReferenceSimulator(Simulator):
+    """The fallback for a problem that cannot be compiled."""
+
     def __init__(self, ground: GroundModel, deadline: Deadline = NEVER) -> None:
         super().__init__(ground, deadline)
         self.engine = f"pyRDDLGym's, because {ground.obstacle}"

@@ -54,6 +54,8 @@ class FlatObservations:
 
 
 class FlatActions(ABC):
+    """Converts between a Gymnasium action space and the rows of a batch."""
+
     space: spaces.Space[Any]
     names: tuple[str, ...]  # of each `Discrete` action, or else of each column
 

@@ -10,6 +10,8 @@ import numpy as np
 
 
 class Filter(ABC):
+    """Updates a belief with an action and an observation, and draws states from it."""
+
     name: str
     is_exact = False  # so that no larger sample could add to it
     cost: float  # roughly the seconds for one column's update, worked out from sizes

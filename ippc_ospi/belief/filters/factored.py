@@ -38,6 +38,8 @@ class _Cluster:
 
 
 class FactoredFilter(Filter):
+    """A product of distributions, one for each cluster of fluents."""
+
     name = "a factored filter"
 
     def __init__(self, network: TwoSliceNetwork, summary: Summary) -> None:

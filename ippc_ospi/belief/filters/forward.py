@@ -22,6 +22,8 @@ _MOST_ACTIONS, _MOST_ENTRIES = 512, 30_000_000
 
 
 class ForwardFilter(Filter):
+    """The exact belief of a flat POMDP, as a vector of probabilities."""
+
     name, is_exact = "the forward algorithm", True
 
     def __init__(self, world: Simulator, summary: Summary) -> None:

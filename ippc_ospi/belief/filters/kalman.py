@@ -21,6 +21,8 @@ _ROUNDING = 1e-13  # of a variance, which keeps a singular covariance positive
 
 
 class KalmanFilter(Filter):
+    """A Gaussian belief, as a mean and a covariance."""
+
     name, is_exact = "a Kalman filter", True
 
     def __init__(self, network: TwoSliceNetwork, summary: Summary) -> None:

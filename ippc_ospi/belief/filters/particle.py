@@ -17,6 +17,8 @@ _SECONDS_A_COLUMN = 1e-5
 
 
 class ParticleFilter(Filter):
+    """A belief as a few sampled states."""
+
     def __init__(self, update: ParticleUpdate, summary: Summary) -> None:
         self._update, self.summary, self.uncertain = update, summary, update.uncertain
         problem, self.graph = update.world.problem, update.world.ground.graph

@@ -83,6 +83,8 @@ def evaluate(
 
 
 class Evaluation:
+    """Some policies on one problem, and the tallies of their rounds."""
+
     def __init__(
         self, problem: Problem, named: Sequence[Any], seed: int, is_refereed: bool,
         banded: list[int], notify: Notify,

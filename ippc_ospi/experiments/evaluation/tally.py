@@ -34,6 +34,8 @@ class RunningMean:
 
 
 class Tally:
+    """Running totals over one policy's rounds."""
+
     def __init__(self, simulator: Simulator, terms: RewardTerms | None, banded: list[int]) -> None:
         """`banded` are rows of the state followed by the action, whose courses are kept."""
         self._simulator, self._terms, self._banded = simulator, terms, banded

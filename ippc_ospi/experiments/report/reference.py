@@ -15,6 +15,8 @@ _NO_METHOD = "the reference gives no method"
 
 @dataclass(frozen=True)
 class Entry:
+    """One planner's published reward on one instance."""
+
     domain: str
     instance: str
     planner: str

@@ -17,6 +17,8 @@ ProblemKey = tuple[str, str]  # domain, instance
 
 @dataclass(frozen=True)
 class Cell:
+    """All that one planner's sessions on one problem came to."""
+
     reward: Estimate | None  # over the rounds of the jobs that succeeded
     failures: tuple[str, ...] = ()
     success_share: float = 1.0
@@ -40,6 +42,8 @@ class Cell:
 
 @dataclass
 class Results:
+    """The cells of a report, with the baselines and bounds that scale them."""
+
     cells: dict[ProblemKey, dict[str, Cell]] = field(default_factory=lambda: defaultdict(dict))
     bases: dict[ProblemKey, float] = field(default_factory=dict)  # the better of no-op and random
     bounds: dict[ProblemKey, Bound] = field(default_factory=dict)  # the tightest that was found

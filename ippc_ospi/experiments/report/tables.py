@@ -15,6 +15,8 @@ SCORES, REWARDS = "IPPC score", "Mean reward of a round"
 
 @dataclass(frozen=True)
 class Table:
+    """Rows of text. The first `labels` columns are names, and the others figures."""
+
     title: str
     header: list[str]
     rows: list[list[str]]

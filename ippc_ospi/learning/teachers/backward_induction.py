@@ -9,6 +9,8 @@ from ippc_ospi.simulator.batches import Numbering, columns, hashes
 
 
 class ExactTeacher:
+    """Looks the values of actions up in a solved problem's tables."""
+
     def __init__(self, simulator: Simulator, lookup: Lookup, pairs: ActionValues) -> None:
         self._table, self._values = TablePolicy(simulator, lookup, None, False), pairs.values
         self._state_values, self._pairs = TableValue(self._table), Numbering()

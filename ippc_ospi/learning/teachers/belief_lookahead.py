@@ -16,6 +16,8 @@ _LEARNING_SECONDS = 1e-6  # roughly what the networks spend on each proposal
 
 
 class BeliefLookaheadTeacher:
+    """Values an action by the beliefs that it leads to."""
+
     def __init__(self, simulator: BeliefSimulator, value: ValueModel, width: int) -> None:
         self.simulator, self.value, self.width = simulator, value, width
 

@@ -25,6 +25,8 @@ class Lesson(NamedTuple):
 
 
 class CoordinateLookahead:
+    """Finds the advantage of each discrete choice, and the slope of each amount."""
+
     def __init__(
         self, credit: Credit, decoder: Decoder, critic: Critic, rng: np.random.Generator
     ) -> None:

@@ -14,6 +14,8 @@ _WIDE = 8  # the sampling width where successors are few
 
 
 class LookaheadTeacher:
+    """Values an action by its reward and the values of a few sampled successors."""
+
     def __init__(
         self,
         simulator: Simulator,

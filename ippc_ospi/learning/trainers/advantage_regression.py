@@ -20,11 +20,15 @@ from ippc_ospi.simulator import Simulator
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    """The targets and the weights of the regression."""
+
     step: float = 0.3  # logits for an advantage of typical size
     even_share: float = 0.2  # of the weight; the rest goes to the candidates that the policy likes
 
 
 class AdvantageRegression(ExpertIteration):
+    """Expert iteration with a least-squares loss."""
+
     regression = Hyperparameters()
 
     @staticmethod

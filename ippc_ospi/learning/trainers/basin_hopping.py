@@ -19,6 +19,8 @@ from ippc_ospi.simulator.noise import random_keys
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    """Which shifts are tried, and how they are tested."""
+
     shifts: tuple[float, ...] = (-2, -0.4, 0.4, 2)  # in scores, where a bounded fluent spans 2
     most_tried: int = 128  # in one hop
     screening_rounds: int = 2  # for each of those
@@ -30,6 +32,8 @@ class Hyperparameters:
 
 
 class BasinHopping:
+    """Screens shifts of a policy's scores, and applies one that gains significantly."""
+
     hyper = Hyperparameters()
 
     def __init__(self, context: TrainingContext, policy: NeuralPolicy) -> None:

@@ -23,6 +23,8 @@ from ippc_ospi.simulator.noise import random_keys
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    """The size of a generation, and how its members are ranked."""
+
     most_weights: int = 40
     population: int = 64
     elite: int = 8
@@ -36,6 +38,8 @@ class Hyperparameters:
 
 
 class CrossEntropy(Trainer):
+    """Fits a Gaussian over the weights to the best policies of each generation."""
+
     hyper = Hyperparameters()
 
     @staticmethod

@@ -16,6 +16,8 @@ from ippc_ospi.simulator.batches import columns
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    """The size of a batch, and how its rounds explore and restart."""
+
     steps: int = 12  # of each round, in a batch
     candidates: int = 8  # actions that the teacher values in each state
     trace_decay: float = 0.7  # λ
@@ -51,6 +53,8 @@ class LabelledBatch:
 
 
 class DAgger:
+    """Keeps many rounds going, and labels their states a batch at a time."""
+
     hyper = Hyperparameters()
 
     def __init__(self, context: TrainingContext, policy: ScoringPolicy, teacher: Teacher) -> None:

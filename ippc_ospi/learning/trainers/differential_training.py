@@ -62,6 +62,8 @@ class Hyperparameters:
 
 
 class DifferentialTraining(Replicable):
+    """Fits values to the differences between paired rounds of their greedy policy."""
+
     hyper = Hyperparameters()
 
     @staticmethod

@@ -41,6 +41,8 @@ class Hyperparameters:
 
 
 class ExpertIteration(Adaptive, Replicable):
+    """Trains a policy network and a value network on the states that the policy meets."""
+
     hyper = Hyperparameters()
 
     @staticmethod

@@ -66,6 +66,8 @@ class _Visits(NamedTuple):
 
 
 class FactoredActorCritic(Trainer):
+    """Trains the networks of all components together, on the same rounds."""
+
     hyper = Hyperparameters()
 
     @staticmethod

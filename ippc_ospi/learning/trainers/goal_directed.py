@@ -27,6 +27,8 @@ _DOUBT = 2  # safe arrivals that each fact is credited with
 
 
 class GoalDirectedTraining(Trainer):
+    """Searches the parameters of the goal-directed policy, by paired rounds."""
+
     trial = Trial(updates=12, most_share=0.25)
 
     @staticmethod

@@ -29,6 +29,8 @@ from ippc_ospi.simulator.noise import random_keys
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    """Who plays the rounds that are collected, and how the loss is weighted."""
+
     states: int = 768  # in an update; a third of them fit the values too
     collected: int = 6000  # states, in one batch of rounds
     restart_share: float = 0.5  # of rounds begin from a restart state
@@ -43,6 +45,8 @@ class Hyperparameters:
 
 
 class Visits(NamedTuple):
+    """States that rounds passed through, each with the return that followed it."""
+
     states: np.ndarray  # (state rows, n)
     steps_to_go: np.ndarray
     returns: np.ndarray
@@ -52,6 +56,8 @@ class Visits(NamedTuple):
 
 
 class Imitation(Replicable):
+    """Trains a policy network and its values to follow an expert."""
+
     hyper = Hyperparameters()
 
     def __init__(

@@ -26,6 +26,8 @@ from ippc_ospi.simulator.credit import Credit
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    """The number of plans, their line search, and when they are replaced."""
+
     most_plans: int = 4  # of each component, side by side
     most_numbers: int = 4_000_000  # in the finite differences of all plans; one may have twice that
     step_sizes: tuple[float, ...] = (1, 0.5, 0.2, 0.05)

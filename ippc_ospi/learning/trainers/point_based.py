@@ -46,6 +46,8 @@ class _Place(NamedTuple):
 
 
 class PointBasedValueIteration(Trainer):
+    """Backs alpha vectors up at sampled beliefs."""
+
     @staticmethod
     def applies(simulator: Simulator, settings: LearningSettings) -> bool:
         if not isinstance(simulator, BeliefSimulator):

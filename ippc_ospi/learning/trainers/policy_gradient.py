@@ -32,6 +32,8 @@ from ippc_ospi.simulator.noise import random_keys
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    """The length of the trajectories, their exploration, and the size of a step."""
+
     steps: tuple[int, int] = (16, 32)  # in a trajectory, at the start of training and at its end
     parallel_rounds: int = 128  # at most
     step_size: float = 0.01  # how far a score moves along a gradient of the usual size
@@ -48,6 +50,8 @@ class Hyperparameters:
 
 
 class PathwisePolicyGradient(Adaptive, Replicable):
+    """Regresses a network on its own scores, moved along their gradients."""
+
     hyper = Hyperparameters()
 
     @staticmethod

@@ -24,6 +24,8 @@ from ippc_ospi.simulator.noise import random_keys
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    """The size of a generation, and of a step."""
+
     pairs: int = 64  # of mirrored perturbations, in a generation
     rounds: int = 4  # that value each, on common random numbers
     step_size: float = 2.0
@@ -31,6 +33,8 @@ class Hyperparameters:
 
 
 class PrioritySearch(Replicable):
+    """Learns a priority for each atom, by mirrored sampling."""
+
     hyper = Hyperparameters()
 
     @staticmethod

@@ -13,6 +13,8 @@ from ippc_ospi.simulator.gradients.step import StepGradients
 
 
 class RelaxedPolicyGradient(PathwisePolicyGradient):
+    """The pathwise policy gradient, with smooth comparisons on the way back."""
+
     hyper = Hyperparameters(
         steps=(8, 16), parallel_rounds=256, step_size=0.03, exploration=0.3, restarts=(0, 0)
     )

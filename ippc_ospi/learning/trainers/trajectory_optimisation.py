@@ -38,6 +38,8 @@ from ippc_ospi.simulator import Simulator
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    """How a generation is made up, and when the integer programme is tried."""
+
     archive_share: tuple[float, float] = (0.7, 0.2)  # of a generation, at first and at the end
     fewest_plans: int = 32  # in a generation
     ascending_plans: int = 32
@@ -48,6 +50,8 @@ class Hyperparameters:
 
 
 class TrajectoryOptimisation(Adaptive, Replicable):
+    """Keeps the best plan that evolution and gradient ascent have found."""
+
     hyper, can_take_over = Hyperparameters(), False
 
     @staticmethod

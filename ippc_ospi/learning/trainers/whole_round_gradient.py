@@ -20,6 +20,8 @@ _LONGEST_ROUND, _SAMPLE = 128, 2048
 
 
 class WholeRoundGradient(PathwisePolicyGradient):
+    """The pathwise policy gradient, with no truncation and no restarts."""
+
     hyper = Hyperparameters(
         steps=(_LONGEST_ROUND, _LONGEST_ROUND), restarts=(0, 0), shifted_share=0, hopping_share=0
     )

@@ -125,6 +125,8 @@ def _skewness(samples: np.ndarray) -> float:
 
 
 class Encoder:
+    """Computes the chosen features of a batch of states."""
+
     def __init__(self, simulator: Simulator, features: Features) -> None:
         trends = [Trend(*numbers) for numbers in features.trends.tolist()]
         flags = len(trends) + len(features.helpful)

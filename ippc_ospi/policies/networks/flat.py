@@ -12,6 +12,8 @@ _TIME_WEIGHT = 0.05  # on a plan, the time only tells apart states that are near
 
 
 class Dense(nn.Linear):
+    """A linear layer whose batch is the last axis."""
+
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return torch.addmm(self.bias[:, None], self.weight, x)
 

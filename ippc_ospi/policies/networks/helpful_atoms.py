@@ -9,6 +9,8 @@ PLANS = ("bold", "careful")  # relaxed plans, one for each of the `cautions`
 
 
 class HelpfulAtoms:
+    """For each state, which atoms the relaxed plan begins with."""
+
     def __init__(self, simulator: Simulator) -> None:
         goals, self._atoms = simulator.goals, len(simulator.coding.atoms)
         self._guides = [Guide(goals, own) for own in cautions(simulator.problem.horizon) if goals]

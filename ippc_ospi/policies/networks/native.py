@@ -22,6 +22,8 @@ _VECTOR = 64 if binding.get_host_cpu_features().get("avx512f") else 16  # what t
 
 
 class NativePerceptron:
+    """A copy of a network's weights that is evaluated without Torch."""
+
     def __init__(self, perceptron: nn.Module) -> None:
         """Copies each layer's weight (outputs, inputs) and bias. All but the last are rectified."""
         arrays = [parameter.detach().numpy() for parameter in perceptron.parameters()]

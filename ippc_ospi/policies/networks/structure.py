@@ -16,6 +16,8 @@ MAX_SITES = 160  # beyond this, mixing the sites costs more than a flat network
 
 @dataclass(frozen=True)
 class Structure:
+    """The site of each input and output, and which sites each one depends on."""
+
     feature_sites: np.ndarray  # (state features,) the site of each; -1 if it has no objects
     feature_kinds: np.ndarray  # (state features,) equal for the groundings of one fluent
     listens: np.ndarray  # (sites, sites) 0 or 1

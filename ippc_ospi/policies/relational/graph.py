@@ -32,6 +32,8 @@ _NEARNESS = 0.8  # for each edge on the way
 
 @dataclass(frozen=True)
 class Feature:
+    """One lifted input, with its value at each node that has it."""
+
     nodes: np.ndarray
     values: np.ndarray  # numbers or, if they vary with the state, nodes of the ground graph
     is_essential: bool = False  # kept even where training never sees it vary

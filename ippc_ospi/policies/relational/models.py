@@ -53,6 +53,8 @@ class _RelationalModel(Model):
 
 
 class RelationalPolicy(_RelationalModel, ScoringPolicy):
+    """A graph network that scores the actions of any instance of its domain."""
+
     kind = "relational"
 
     def __init__(self, encoder: RelationalEncoder, layers: int = _POLICY_LAYERS) -> None:
@@ -99,6 +101,8 @@ class RelationalPolicy(_RelationalModel, ScoringPolicy):
 
 
 class RelationalValue(_RelationalModel, ValueModel):
+    """A graph network that estimates the reward still to come."""
+
     network: PoolingNetwork
 
     def __init__(

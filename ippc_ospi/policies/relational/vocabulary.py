@@ -15,6 +15,8 @@ _MARGIN = 0.2  # of the range that was seen, to either side
 
 
 class Scale(NamedTuple):
+    """How one input is standardised, and the range that it had in training."""
+
     centre: float
     spread: float
     # A non-fluent beyond these is taken for the nearer one: a network extrapolates wildly.

@@ -49,6 +49,8 @@ class Objective(NamedTuple):
 
 
 class Effort(NamedTuple):
+    """How far and how finely the local search looks along each fluent."""
+
     steps: np.ndarray  # (variables,) the first along each one's line
     reaches: np.ndarray  # how far from its default the values can be trusted
     precision: float  # the last step of a real, as a share of the first

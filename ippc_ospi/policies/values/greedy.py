@@ -97,6 +97,8 @@ class Choice(NamedTuple):
 
 
 class GreedyPolicy(StoredPolicy):
+    """Maximises the known reward plus the value of the post-decision state."""
+
     kind = "greedy"
 
     def __init__(self, decisions: Decisions, fit: Fit, care: Care = _IN_PLAY) -> None:

@@ -23,6 +23,8 @@ _BEYOND = 6  # lengths of an outer segment
 
 
 class Knots(NamedTuple):
+    """The knots of all inputs in one array, and where each input's begin."""
+
     starts: np.ndarray  # (inputs + 1,) where each input's begin
     places: np.ndarray  # ascending for each input; beyond them, a spline goes on straight
 

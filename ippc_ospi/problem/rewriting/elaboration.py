@@ -30,6 +30,8 @@ _NO_POWER = "`^` means `and`, but an operand is a number; for a power, write `po
 
 
 class Elaboration:
+    """Rewrites an expression with its conversions between types made explicit."""
+
     def __init__(self, words: Vocabulary, powers_are_real: bool) -> None:
         self.words, self._powers_are_real = words, powers_are_real
         self.found: list[Difference] = []

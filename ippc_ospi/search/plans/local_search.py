@@ -19,6 +19,8 @@ FEWEST_ROLLOUTS = _STAGES * _FEWEST_SAMPLES * _FEWEST_MUTANTS
 
 @dataclass(frozen=True)
 class LocalSearch:
+    """Improves a plan by one generation of mutants."""
+
     roll_out: PlanRollouts
     mutation: Mutation
     rng: np.random.Generator

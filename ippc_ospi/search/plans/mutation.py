@@ -16,6 +16,8 @@ _REACH = 10  # a missing bound lies so many times as far from the default as the
 
 
 class Mutation:
+    """Sets, nudges, moves or delays the actions of a plan."""
+
     def __init__(self, simulator: Simulator, owners: np.ndarray, rng: np.random.Generator) -> None:
         """`owners` has the component of each action row, or -1."""
         coding, self._rng = simulator.coding, rng

@@ -25,6 +25,8 @@ _USUAL_ROLLOUTS = 1500  # in a generation; beyond that, more time adds to their 
 
 
 class PlanSearch(Search):
+    """Decides by the first step of the best plan that local search finds."""
+
     def __init__(
         self, simulator: Simulator, policy: Policy, local: LocalSearch, steps: int, horizon: int,
         samples: int | None,

@@ -19,6 +19,8 @@ _WORST = -1e100  # the return of a rollout that has blown up
 
 @dataclass(frozen=True)
 class PlanRollouts:
+    """Plays many plans from one state, on common random numbers."""
+
     simulator: Simulator
     policy: Policy
     credit: Credit | Undivided

@@ -18,6 +18,8 @@ UNBOUNDED_SCORE = 2.5  # the largest that counts for a fluent that lacks a bound
 
 
 class ActionCoding:
+    """Converts between the rows of a batch, a policy's scores and the referee's vectors."""
+
     def __init__(
         self,
         layout: Layout,

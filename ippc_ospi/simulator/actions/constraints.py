@@ -32,6 +32,8 @@ class _NotLinear(Exception):
 
 
 class Constraints:
+    """The linear constraints that have been read so far."""
+
     def __init__(self, graph: Graph, layout: Layout, values: Mapping[int, Sequence[float]]) -> None:
         """`values` has the non-default values of each discrete row; other rows are numeric."""
         self.graph, self.layout, self.values = graph, layout, values

@@ -38,6 +38,8 @@ class _Limits:
 
 
 class FactoredActions(ActionSpace):
+    """An action space that is too large to list."""
+
     def __init__(
         self, coding: ActionCoding, constraints: Constraints, violations: Violations, limit: int,
         polytope: Polytope | None = None,

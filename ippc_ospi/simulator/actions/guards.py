@@ -19,6 +19,8 @@ _MARGIN = 1e-9  # of a real's change, against rounding
 
 
 class SumLimits:
+    """The limits on sums of numeric actions that a state imposes."""
+
     def __init__(self, model: GroundModel, with_guards: bool) -> None:
         g, coding, dynamics = model.graph, model.coding, model.dynamics
         assert dynamics is not None

@@ -74,6 +74,8 @@ class Specialiser:
 
 
 class ListedActions(ActionSpace):
+    """An action space that has a list of all its joint actions."""
+
     available: dict[Joint, int]
 
     def __init__(self, graph: Graph, coding: ActionCoding, available: dict[Joint, int]) -> None:

@@ -12,6 +12,8 @@ from ippc_ospi.simulator.ground_model import GroundModel
 
 
 class Ranges:
+    """Computes the lowest and the highest value of some action fluents in a batch of states."""
+
     def __init__(self, model: GroundModel, rows: Sequence[int]) -> None:
         """`rows` are in the problem's layout. A bound that is missing is infinite."""
         bounds = [_bounds(model, row) for row in rows]

@@ -30,6 +30,8 @@ class Proposals:
 
 
 class ActionSpace(ABC):
+    """Turns a policy's scores into legal actions, and samples legal actions."""
+
     coding: ActionCoding
     # If the space is listed: for each joint action, the node that says whether a state offers it.
     available: dict[tuple[int, ...], int] | None = None

@@ -29,6 +29,8 @@ class Budget:
 
 @dataclass
 class Component:
+    """Some actions, with the state fluents, reward terms and rules that they bear on."""
+
     reward: Terms = field(default_factory=dict)
     preconditions: list[int] = field(default_factory=list)
     usage: dict[int, Terms] = field(default_factory=dict)  # its terms of each budget, by number
@@ -39,6 +41,8 @@ class Component:
 
 @dataclass(frozen=True)
 class Decomposition:
+    """A problem's components, and the budgets that they share."""
+
     components: list[Component]
     budgets: list[Budget] = field(default_factory=list)
     # The components' own endings, which are broken invariants. If one can happen, it ends the round

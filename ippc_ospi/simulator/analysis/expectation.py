@@ -21,6 +21,8 @@ _MAX_VALUES = 64  # a quantity with more is replaced by its mean
 
 
 class Expectation:
+    """Builds the nodes for means and distributions, with the uncertain inputs summed out."""
+
     def __init__(self, graph: Graph, coins: Iterable[int]) -> None:
         self.graph, self.supports, self._depth = graph, Supports(graph, coins), 0
         self._means: dict[int, int] = {}

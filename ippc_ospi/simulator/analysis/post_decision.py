@@ -21,6 +21,8 @@ _LARGEST_TERM = 200  # nodes; the mean of a larger one could take long to compil
 
 
 class Cut(NamedTuple):
+    """The nodes of the post-decision state, and the part of the reward that is known there."""
+
     nodes: list[int]  # without those that only tell the time
     known_reward: int  # the terms that depend on no draw, and the means of some others
     has_random_reward: bool

@@ -14,6 +14,8 @@ from ippc_ospi.simulator.compiler.program import Program
 
 
 class RewardTerms:
+    """Evaluates each term of the reward for a batch of steps."""
+
     def __init__(self, problem: Problem) -> None:
         """Raises `NotCompilable`."""
         graph, terms = Graph(), list(_terms(problem.model.reward))

@@ -19,11 +19,15 @@ _CANDIDATES = 12  # those with the most edges
 
 
 class Part(NamedTuple):
+    """What one component contributes to the reward and to the shared node."""
+
     reward: Terms
     inputs: set[int]  # the nodes of its state and action fluents
 
 
 class Split(NamedTuple):
+    """The shared node, and the parts that it alone connects."""
+
     node: int
     parts: list[Part]
     reward: Terms  # those that read only the node, and what no action influences

@@ -9,6 +9,8 @@ from ippc_ospi.simulator.compiler.operations import DRAWS
 
 
 class Supports:
+    """Computes and remembers the support of each node."""
+
     def __init__(self, graph: Graph, draws: Iterable[int]) -> None:
         """A draw stays uncertain when it is rebuilt on other parameters."""
         self.graph, self._known = graph, dict[int, int]()

@@ -38,6 +38,8 @@ class NotCompilable(Exception):
 
 
 class Node(NamedTuple):
+    """An operation and its operands, with the range of its value and what it depends on."""
+
     operation: str
     operands: tuple[int, ...]
     value: Any  # a constant's number, an input's row, a table's entries or a draw's identity
@@ -46,6 +48,8 @@ class Node(NamedTuple):
 
 
 class Graph:
+    """The nodes of a ground problem, and a constructor for each operation."""
+
     def __init__(self, most_nodes: int | None = None) -> None:
         self.nodes: list[Node] = []
         self._most_nodes = most_nodes or MAX_NODES

@@ -55,6 +55,8 @@ def range_of_fluent(fluent: Fluent) -> Range:
 
 
 class Grounder:
+    """Turns each lifted expression of a problem into an array of nodes."""
+
     def __init__(self, problem: Problem, graph: Graph, distributions: Distributions) -> None:
         self.problem, self.model = problem, problem.model
         self.graph, self.distributions = graph, distributions

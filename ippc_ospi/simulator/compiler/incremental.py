@@ -27,6 +27,8 @@ class Code(NamedTuple):
 
 
 class IncrementalProgram:
+    """The instructions for those nodes, and which of them each fluent affects."""
+
     def __init__(self, g: Graph, coding: ActionCoding, outputs: Sequence[int]) -> None:
         """`outputs` may depend on the state and the action, but on no draw."""
         cone, rows = g.cone(outputs, ACTION), len(coding.layout_rows)

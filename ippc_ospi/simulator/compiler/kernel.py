@@ -23,6 +23,8 @@ Size = np.uint64
 
 
 class Opcode(IntEnum):
+    """The kernel's instructions."""
+
     # Rows a of the inputs to a register, and a register a to the target row of the outputs.
     BYTE_STATE = 0
     BYTE_ACTION = auto()

@@ -26,6 +26,8 @@ Instruction = tuple[
 
 
 class Lowering:
+    """Emits the instructions that compute some nodes, and allocates their registers."""
+
     def __init__(self, graph: Graph, input_bank: int, action_rows: Mapping[int, int]) -> None:
         self.graph, self.input_bank, self.action_rows = graph, input_bank, action_rows
         self.instructions: list[Instruction] = []

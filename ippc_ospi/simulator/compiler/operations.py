@@ -10,6 +10,8 @@ INFINITY = math.inf
 
 
 class Range(NamedTuple):
+    """The interval that a value lies in, and whether it is a whole number."""
+
     low: float
     high: float
     integral: bool

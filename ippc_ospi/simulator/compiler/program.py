@@ -18,6 +18,8 @@ class _Scratch(threading.local):
 
 
 class Program:
+    """Computes its nodes for every column of a batch."""
+
     def __init__(
         self,
         graph: Graph,

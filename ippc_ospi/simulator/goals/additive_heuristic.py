@@ -55,6 +55,8 @@ class _Arrays(NamedTuple):
 
 
 class AdditiveHeuristic:
+    """Estimates the distance of each state from its goals."""
+
     def __init__(self, model: GroundModel) -> None:
         relaxation, g, dtype = Relaxation(model), model.graph, model.coding.dtype
         vertices, self.atom_count = relaxation.vertices, len(model.coding.atoms)

@@ -8,6 +8,8 @@ from ippc_ospi.simulator.ground_model import GroundModel
 
 
 class CausalGraph:
+    """The lifted state fluents that each one's successor reads."""
+
     def __init__(self, model: GroundModel) -> None:
         assert model.dynamics
         g, successor, layout = model.graph, model.dynamics.successor, model.problem.states

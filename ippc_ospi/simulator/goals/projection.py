@@ -18,11 +18,15 @@ Point = tuple[float, ...]
 
 
 class Move(NamedTuple):
+    """An atom, and the values of other fluents under which it is taken."""
+
     atom: int | None
     context: tuple[tuple[int, bool], ...]  # the literals under which it happens
 
 
 class Projection(NamedTuple):
+    """The reachable joint values of those fluents, and where each move leads."""
+
     points: np.ndarray  # (fluents, points) the joint values that can be reached
     moves: list[Move]
     targets: np.ndarray  # (points, moves) the point to which each leads

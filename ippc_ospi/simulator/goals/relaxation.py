@@ -31,6 +31,8 @@ _ATOM_COST = 0.01  # so that waiting wins a tie
 
 
 class Kind(enum.IntEnum):
+    """The kinds of node in the AND/OR graph."""
+
     GATE, FACT, COMPARISON, ATOM, COIN = range(5)
 
 

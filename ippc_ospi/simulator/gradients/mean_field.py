@@ -22,6 +22,8 @@ _NUMBER = -1  # in place of a value, for the mean of a number
 
 
 class MeanField:
+    """Propagates marginals through some steps, and differentiates their expected reward."""
+
     def __init__(self, model: GroundModel, deadline: Deadline) -> None:
         """Raises `NotCompilable` for numeric actions, or a model that is too large."""
         coding, layout, dynamics = model.coding, model.problem.states, model.dynamics

@@ -18,6 +18,8 @@ _GROWTH = 16  # nodes that differentiating one may add, which must leave room in
 
 
 class StepGradients:
+    """Carries the gradient in a successor back to the state and the action."""
+
     def __init__(self, model: GroundModel, widths: Mapping[int, float] | None = None) -> None:
         """Raises `NotCompilable` if no numeric action has a gradient, or the model is too large.
 

@@ -8,6 +8,8 @@ _PERIOD = 100  # steps between two replacements of the laggards
 
 
 class GradientAscent:
+    """A population of plans that climb their own gradients."""
+
     def __init__(self, plans: np.ndarray, limits: np.ndarray, rng: np.random.Generator) -> None:
         """`plans` is (steps, scores, plans); the last scores move, within `limits`."""
         numeric, self._limits = slice(-len(limits), None), limits

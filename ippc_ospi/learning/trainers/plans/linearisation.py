@@ -14,6 +14,8 @@ _STEP = 1e-3  # of each fluent's size
 
 
 class Linearisation:
+    """The derivatives of the dynamics and of the reward, at each step of a plan."""
+
     def __init__(self, simulator: Simulator, credit: Credit) -> None:
         self._credit, layout = credit, simulator.problem.states
         # A fluent that several components read is beyond the reach of all.

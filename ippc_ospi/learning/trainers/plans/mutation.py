@@ -11,6 +11,8 @@ _SLIGHTEST = 1e-3  # change of a score
 
 
 class Mutation:
+    """Makes new plans from one or two old ones."""
+
     def __init__(self, simulator: Simulator, rng: np.random.Generator) -> None:
         coding, self.rng, self.steps = simulator.coding, rng, simulator.problem.horizon
         self._is_atom = np.arange(coding.score_count) < len(coding.atoms)

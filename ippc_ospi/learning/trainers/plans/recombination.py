@@ -18,6 +18,8 @@ _MOST_TERMS = 512
 
 
 class Recombination:
+    """Assembles a plan from those that do best on each part of the reward."""
+
     def __init__(self, simulator: Simulator) -> None:
         model, g, coding = simulator.ground, simulator.ground.graph, simulator.coding
         assert model.dynamics
