@@ -54,16 +54,18 @@ def at_hand(
 
 def selected(
     learner: Learner, source: str, notify: Notify, deadline: Deadline,
-    may_play: Callable[[float], bool], is_provisional: bool = False,
+    may_play: Callable[[float], bool], is_provisional: bool = False, is_function: bool = False,
 ) -> BasePolicy:  # fmt: skip
     """The learner's policy, which is from `source`, unless a baseline earns more. `may_play` says
-    whether there is time for a policy that takes so many seconds a step."""
+    whether there is time for a policy that takes so many seconds a step. If it must be a function
+    of the state, as a choice function needs, the random policy does not take its place."""
     standings = learner.standings
     is_open = source != "file" and learner.settings.network == "auto"
     standings.complete(deadline, may_play if is_open else lambda seconds: False)
     leader = standings.leader(is_provisional)
-    if learner.best and (leader is standings.learned or source == "file"):
-        if leader is not standings.learned:
+    is_unfit = is_function and leader.trained.policy.is_random
+    if learner.best and (leader is standings.learned or source == "file" or is_unfit):
+        if leader is not standings.learned and source == "file":
             notify(f"{leader.name} earns more than the policy that was given")
         return BasePolicy.of(learner.best, source)
     notify(f"{leader.name} is the best policy so far")
@@ -74,8 +76,7 @@ def obtain(
     simulator: Simulator, file: PolicyFile | None, settings: LearningSettings, seconds: float,
     seed: int | None, notify: Notify, is_function: bool = False, is_fresh: bool = False,
 ) -> BasePolicy:  # fmt: skip
-    """With no session's clock: if none is at hand, one is learned for `seconds`. If it must be a
-    function of the state, the random policy does not take its place."""
+    """With no session's clock: if none is at hand, one is learned for `seconds`."""
     trained, source = at_hand(simulator, file, settings, notify, is_fresh)
     if trained and file is not None:
         return BasePolicy.of(trained, source)
@@ -92,6 +93,5 @@ def obtain(
         learner.result()
     elif trained.policy.kind == "table":  # an early file's is not known to be optimal
         learner.solve(seconds)
-    base = selected(learner, source, notify, NEVER.within(_BASELINE_SECONDS), lambda seconds: False)
-    is_unfit = is_function and base.policy.is_random
-    return BasePolicy.of(learner.best, source) if is_unfit and learner.best else base
+    deadline = NEVER.within(_BASELINE_SECONDS)
+    return selected(learner, source, notify, deadline, lambda _: False, is_function=is_function)

@@ -61,7 +61,7 @@ class Training:
         )
         if self.trained and (self.source != "cached" or settings.iterations):
             self._schedule.is_over = True
-        self._may_solve = not options.policy
+        self._may_solve, self._needs_function = not options.policy, bool(options.own_choice)
 
     @property
     def bound(self) -> Bound | None:
@@ -103,7 +103,7 @@ class Training:
         clock, is_fixed = self.clock, self._schedule.is_fixed
         deadline = clock.for_fixed_work() if is_fixed else clock.for_selection()
         terms = notify, deadline, clock.affords_each_step, self.is_provisional
-        base = selected(self._learner, self.source, *terms)
+        base = selected(self._learner, self.source, *terms, self._needs_function)
         self.trained = self._learner.best
         return base
 

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from ippc_ospi.belief.particles import ParticleUpdate
 from ippc_ospi.belief.resampling import POSSIBLE
+from ippc_ospi.simulator.batches import distinct_counts
 from ippc_ospi.simulator.noise import random_keys
 
 _NEIGHBOURS, _TERMS = 48, 6
@@ -31,7 +32,7 @@ class Regularisation:
             count = particles.shape[1]
             keys = random_keys(self._rng, count)
             after = self._world.step(particles, action.repeat(count, axis=1), keys).states
-            are_distinct = _distinct_values(after[self._undecided]) > 0.99 * count
+            are_distinct = distinct_counts(after[self._undecided]) > 0.99 * count
             self._continuous = np.union1d(self._continuous, self._undecided[are_distinct])
             self._undecided = self._undecided[~are_distinct]
             rows = self._continuous
@@ -41,7 +42,7 @@ class Regularisation:
         """Where half the values of a constant are copies."""
         result = particles.copy()
         for _, rows in self._by_component():
-            if _distinct_values(particles[rows]).min() < particles.shape[1] / 2:
+            if distinct_counts(particles[rows]).min() < particles.shape[1] / 2:
                 result[rows] = _moved_apart(particles[rows], self._rng)
         return result
 
@@ -60,10 +61,6 @@ class Regularisation:
     def _by_component(self) -> list[tuple[int, np.ndarray]]:
         components = self._parts.row_components[self._constants]
         return [(own, self._constants[components == own]) for own in np.unique(components)]
-
-
-def _distinct_values(rows: np.ndarray) -> np.ndarray:
-    return np.asarray(1 + (np.diff(np.sort(rows, axis=1), axis=1) > 0).sum(axis=1))
 
 
 def _moved_apart(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 from ippc_ospi.belief.likelihood import TOLERANCE
 from ippc_ospi.errors import InputError
 from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.batches import distinct_counts
 from ippc_ospi.simulator.noise import random_keys
 
 _PROBING_STEPS = 8
@@ -20,7 +21,7 @@ def check_observations_recur(world: Simulator, rng: np.random.Generator) -> None
             return
         keys = random_keys(rng, _PROBING_STEPS)
         step = world.step(states, actions.T.repeat(_PROBING_STEPS, axis=1), keys)
-        all_differ = (np.diff(np.sort(step.observations, axis=1), axis=1) > 0).all(axis=1)
+        all_differ = distinct_counts(step.observations) == _PROBING_STEPS
         for row in np.flatnonzero(is_real * all_differ).tolist():
             raise InputError(
                 f"no belief can be kept: the observation {layout.label(row)} is a real number with "

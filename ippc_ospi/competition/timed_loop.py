@@ -51,7 +51,8 @@ def _play_round(
     while not is_over:
         percept = observation if problem.is_partially_observed else state
         start = time.perf_counter()
-        action = timed.act(percept, problem.steps_to_go(step))
+        with timed.interruptible():
+            action = timed.act(percept, problem.steps_to_go(step))
         if (seconds := seconds - (time.perf_counter() - start)) < 0:
             raise OspiError(f"{name} overran its timer")
         if fault := referee.violation(state, action):

@@ -125,3 +125,8 @@ def best_of_each(owners: np.ndarray, values: np.ndarray) -> np.ndarray:
         if best[owner] < 0 or values[i] > values[best[owner]]:
             best[owner] = i
     return best[best >= 0]
+
+
+def distinct_counts(rows: np.ndarray) -> np.ndarray:
+    """How many different values each row has."""
+    return np.asarray(1 + (np.diff(np.sort(rows, axis=1), axis=1) > 0).sum(axis=1))

@@ -17,7 +17,7 @@ from ippc_ospi.simulator.compiler.grounding import Grounder
 
 NO_TIME = "the clock is too short to compile it"
 _GROUNDING_SHARE = 0.6
-_NODES_A_FLUENT, _SECONDS_A_FLUENT = 5, 1.5e-4  # in a typical domain
+_NODES_A_FLUENT, _SECONDS_A_CPF = 5, 1.5e-4  # in a typical domain
 _MAX_INTEGER_ATOMS = 32  # an integer action with more values is treated like a real
 
 
@@ -39,9 +39,8 @@ class Dynamics:
     def of(cls, grounder: Grounder) -> "Dynamics":
         g, problem = grounder.graph, grounder.problem
         # What is all but sure to fail is not begun, since failing takes as long as succeeding.
-        fluents = problem.states.size + problem.actions.size
-        g.reserve(_NODES_A_FLUENT * fluents)
-        if _SECONDS_A_FLUENT * fluents > g.deadline.seconds_left:
+        g.reserve(_NODES_A_FLUENT * (problem.states.size + problem.actions.size))
+        if _SECONDS_A_CPF * problem.states.size > g.deadline.seconds_left:
             raise NotCompilable(NO_TIME)
         successor = grounder.rows(problem.states, "'")
         ends = wanted = g.or_(*map(grounder.formula, problem.model.terminations))

@@ -1,7 +1,7 @@
 """Trainers for fully observed problems, at work on the mean of a Kalman filter."""
 
-from ippc_ospi.deadline import NEVER, Deadline
-from ippc_ospi.learning.context import TrainingContext, prepare
+from ippc_ospi.deadline import Deadline
+from ippc_ospi.learning.context import CannotLearn, TrainingContext, prepare
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.learning.trainers.differential_training import DifferentialTraining
@@ -26,7 +26,12 @@ class CertaintyEquivalence(Trainer):
     @classmethod
     def variants(cls, context: TrainingContext) -> list[Trainer]:
         world, settings = context.simulator.world, context.settings
-        observed = prepare(world, settings, None, None, _PREPARING_BUDGET, context.rng, NEVER)
+        try:
+            observed = prepare(
+                world, settings, None, None, _PREPARING_BUDGET, context.rng, context.deadline
+            )
+        except CannotLearn:
+            return []
         kinds = [kind for kind in _OBSERVING if kind.applies(world, settings)]
         return [cls(context, own) for kind in kinds for own in kind.variants(observed)]
 

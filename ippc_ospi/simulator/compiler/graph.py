@@ -234,12 +234,14 @@ class Graph:
         return [part for operand in operands for part in self.parts(operand, connective, depends)]
 
     def substituted(self, replacements: dict[int, int], nodes: Iterable[int]) -> dict[int, int]:
-        """`replacements`, extended to `nodes`, which must come oldest first."""
+        """`replacements`, extended to `nodes`, which must come oldest first. Only those that read
+        a replaced node are built again."""
         self.deadline.enforce()
         result = dict(replacements)
         for node in nodes:
             if operands := self.nodes[node].operands:
-                result[node] = self.rebuilt(node, [result.get(old, old) for old in operands])
+                new = tuple(result.get(old, old) for old in operands)
+                result[node] = node if new == operands else self.rebuilt(node, new)
         return result
 
     def copied(self, source: "Graph", roots: Sequence[int], inputs: dict[int, int]) -> list[int]:

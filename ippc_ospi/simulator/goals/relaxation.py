@@ -129,12 +129,9 @@ class Relaxation:
         )
 
     def _given(self, root: int, row: int, value: bool) -> int:
-        """With that row of the state at that value. Only what reads the row is built again."""
-        g, changed = self._graph, {self._inputs[row]: TRUE if value else FALSE}
-        for node in g.cone([root]):
-            if not changed.keys().isdisjoint(operands := g[node].operands):
-                changed[node] = g.rebuilt(node, [changed.get(own, own) for own in operands])
-        return changed.get(root, root)
+        """With that row of the state at that value."""
+        g, fixed = self._graph, {self._inputs[row]: TRUE if value else FALSE}
+        return g.substituted(fixed, g.cone([root])).get(root, root)
 
     def _conjuncts(self, vertex: int) -> set[int]:
         own = self.vertices[vertex]
