@@ -1,4 +1,7 @@
-"""Search around one policy with every part, and again without one kind of search or one check."""
+"""Search around one policy with every part, and again without one kind of search or one check.
+
+No learned policy may join the given one, so that all of the gain is the search's.
+"""
 
 import contextlib
 import tempfile
@@ -9,26 +12,54 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.harness.benchmark import Benchmark, Report, Run
-from benchmarks.harness.sessions import play, recorded
-from benchmarks.problems import TEXTBOOK, problem_of
-from ippc_ospi import Config, train
+from benchmarks.harness.sessions import audited_gain, play, recorded
+from benchmarks.harness.tables import marked, table
+from benchmarks.problems import COUPLED, TEXTBOOK, problem_of
+from ippc_ospi import Batched, Config, train
+from ippc_ospi.agent import strategy
 from ippc_ospi.agent.config import Options
+from ippc_ospi.estimates import Estimate, compare
 from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.search import Search, assembly
 from ippc_ospi.search.selection import Selection
 
-SEED, TRAINING_SECONDS, ROUNDS, CLOCK = 3711, 5, 12, 12
-LEARNED = (
-    "GameOfLife_MDP_ippc2011 10", "Wildfire_MDP_ippc2014 10", "ChromaticDice_ippc2018 3",
-    "Manufacturer_ippc2018 3",
-)  # fmt: skip
-ROUGH = "inventory20", "crews30", "lost_sales10", "lqr10"  # these have a stored policy
-REAL, VALUED = ("PowerGen_ippc2023 5", "lqr10"), ("joint_order", "gas_storage")
-CERTAIN, SOLVED = ("Acrobot_gym 0", "Pendulum_gym 0"), ("inventory1", "gambler")
+SEED, ROUNDS, CLOCK = 3712, 20, 24
+
+
+class Case(NamedTuple):
+    """A problem and its base policy, which is stored or else trained briefly."""
+
+    problem: str
+    file: Path | None = None
+    learning: dict[str, Any] | None = None
+    seconds: float = 10
+    leaf: Batched | None = None
+
+
+def _stored(folder: Path, kind: str) -> Case:
+    return Case(folder.name, folder / f"{kind}.safetensors")
+
+
+CASES = {
+    "GameOfLife": Case("GameOfLife_MDP_ippc2011 10"),
+    "ChromaticDice": Case("ChromaticDice_ippc2018 3"),
+    "Manufacturer": Case("Manufacturer_ippc2018 3", seconds=20),
+    "PowerGen": Case("PowerGen_ippc2023 5", seconds=20),
+    "Acrobot": Case("Acrobot_gym 0", learning={"network": "deep"}, seconds=3),
+    "gambler": Case("gambler"),
+    "Wildfire, misled": Case(
+        "Wildfire_MDP_ippc2014 10", leaf=Batched(lambda states: 100.0 * states.sum(axis=1))
+    ),
+    **{
+        n: _stored(TEXTBOOK / n, "rough")
+        for n in ("inventory20", "crews30", "lost_sales10", "lqr10")
+    },
+    **{name: _stored(COUPLED / name, "poor") for name in ("joint_order", "gas_storage")},
+}
 
 
 class Part(NamedTuple):
-    """It is left out by replacing one attribute, on the cases that have it."""
+    """It is left out by replacing one attribute, on cases of the kinds that it is meant for."""
 
     owner: object
     attribute: str
@@ -45,56 +76,69 @@ def _no_rivals(simulator: Any, *_: object) -> Any:
 
 
 def _arms(kept: slice) -> Any:
+    """They are the tree, three lengths of plan, and multiagent rollout."""
     return lambda arms, *others: Selection(arms[kept], *others)
 
 
+VALUED = "lost_sales10", "joint_order", "gas_storage"
 PARTS = {
-    "tree": Part(assembly, "Selection", _arms(slice(1, None)), (LEARNED[0], "lost_sales10")),
-    "plans": Part(assembly, "_LENGTHS", (), (LEARNED[3], *ROUGH)),
-    "multiagent rollout": Part(assembly, "MOST_PROPOSALS", np.inf, ()),
-    "covering proposals": Part(assembly, "CoveringProposals", _no_rivals, (*ROUGH, LEARNED[2])),
-    "gradient refinement": Part(assembly, "GradientRefinement", _no_rivals, REAL),
-    "the values' argmax": Part(assembly, "Maximised", type(None), VALUED),
-    "fortified rollout": Part(assembly._Parts, "fortified", assembly._Parts.tree_search, CERTAIN),
-    "confirmation": Part(assembly, "Confirmed", _unchecked, (*LEARNED, *VALUED)),
-    "supervision": Part(assembly, "Supervised", _unchecked, (*LEARNED, *VALUED)),
-    "widening": Part(assembly, "Widening", _unchecked, (*LEARNED, "lost_sales10")),
-    "rehearsal": Part(Selection, "rehearse", lambda *_: None, (LEARNED[0], *ROUGH)),
-    "proof of optimality": Part(assembly, "UnlessOptimal", _unchecked, SOLVED),
+    "The tree": Part(assembly, "Selection", _arms(slice(1, None)), ("GameOfLife",)),
+    "Plans": Part(assembly, "_LENGTHS", (), ("inventory20",)),
+    "Multiagent rollout": Part(assembly, "Selection", _arms(slice(4)), ("crews30", "lqr10")),
+    "Fortified rollout": Part(
+        assembly._Parts, "fortified", assembly._Parts.tree_search, ("Acrobot",)
+    ),
+    "Covering proposals": Part(
+        assembly, "CoveringProposals", _no_rivals, ("ChromaticDice", *VALUED)
+    ),
+    "Gradient refinement": Part(assembly, "GradientRefinement", _no_rivals, ("PowerGen", "lqr10")),
+    "The values' argmax": Part(assembly, "Maximised", type(None), VALUED),
+    "Fitted leaf values": Part(strategy, "with_leaf_values", lambda *_: None, VALUED),
+    "Choice of search in simulation": Part(
+        Selection, "rehearse", lambda *_: None, ("lqr10", "crews30")
+    ),
+    "Confirmation": Part(assembly, "Confirmed", _unchecked, ("GameOfLife", "Wildfire, misled")),
+    "Supervision": Part(assembly, "Supervised", _unchecked, ("Wildfire, misled", "gas_storage")),
+    "Widening": Part(assembly, "Widening", _unchecked, ("ChromaticDice", "Manufacturer")),
+    "No search where optimal": Part(assembly, "UnlessOptimal", _unchecked, ("gambler",)),
 }
-PARTS["multiagent rollout"] = Part(
-    assembly,
-    "Selection",
-    _arms(slice(4)),
-    ("inventory20", "crews30", "lqr10", "PowerGen_ippc2023 5"),
-)
 
 
-def sessions(case: str) -> Record:
-    problem, found = problem_of(case), {}
+@patch.object(strategy, "is_wanted", lambda *_: False)
+def sessions(name: str) -> Record:
+    case, problem, found = CASES[name], problem_of(CASES[name].problem), {}
     with tempfile.TemporaryDirectory() as folder:
-        file = TEXTBOOK / case / "rough.safetensors" if case in ROUGH else Path(folder, "policy")
-        if case not in ROUGH:
-            config = Config(learning={"exact": case in SOLVED})
-            network = "deep" if case in CERTAIN else None
-            train(
-                problem, file, seconds=TRAINING_SECONDS, network=network, config=config, seed=SEED
-            )
-        options = Options("search", file, Config(learning={"share": 0}), 1, SEED)
-        for name in ("nothing", *(name for name, part in PARTS.items() if case in part.cases)):
-            part = PARTS.get(name)
+        if not (file := case.file):
+            file, config = Path(folder, "policy"), Config(learning=case.learning or {})
+            train(problem, file, seconds=case.seconds, config=config, seed=SEED)
+        options = Options("search", file, seed=SEED, own_leaf=case.leaf)
+        play(problem, 1, 2, options)  # or the first session would pay for all imports
+        for title in ("nothing", *(own for own, part in PARTS.items() if name in part.cases)):
+            part = PARTS.get(title)
             with patch.object(*part[:3]) if part else contextlib.nullcontext():
-                found[name] = recorded(play(problem, ROUNDS, CLOCK, options))
+                result = play(problem, ROUNDS, CLOCK, options)
+            found[title] = recorded(result) | {"seconds": result.seconds}
     return found
 
 
 def measure(run: Run) -> None:
-    cases = dict.fromkeys(case for part in PARTS.values() for case in part.cases)
-    run.jobs({case: (sessions, case) for case in cases})
+    names = dict.fromkeys(name for part in PARTS.values() for name in part.cases)
+    run.jobs({name: (sessions, name) for name in names})
 
 
 def report(run: Run) -> Report:
-    return {}
+    records, rows = run.records(), []
+    for title, part in PARTS.items():
+        for name in part.cases:
+            whole, without = records[name]["nothing"], records[name][title]
+            loss = compare(np.array(whole["rewards"]), np.array(without["rewards"]))
+            audited = audited_gain(whole) - audited_gain(without)
+            losses = (marked(own, own.sign) if own.count else None for own in (loss, audited))
+            rows.append(
+                [title * (name == part.cases[0]), name, Estimate.of(whole["rewards"]), *losses]
+            )
+    header = ["Left out", "Case", "Reward with it", "Loss on the referee", "Loss by the audits"]
+    return {"ablation-searches": table(header, rows, labels=2)}
 
 
-BENCHMARK = Benchmark("ablation-searches", "What each search and check adds", 16, measure, report)
+BENCHMARK = Benchmark("ablation-searches", "What each search and check adds", 20, measure, report)

@@ -17,7 +17,7 @@ from ippc_ospi.learning.replicas import replicated
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Replicable
 from ippc_ospi.learning.trainers.imitation import Imitation
-from ippc_ospi.learning.trainers.relational import relational_networks
+from ippc_ospi.learning.trainers.initialisation import relational_networks
 from ippc_ospi.policies.networks.torch_state import private_torch
 from ippc_ospi.policies.relational.graph import check_relational
 from ippc_ospi.policies.trained import TrainedPolicy

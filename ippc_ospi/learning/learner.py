@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -48,6 +49,16 @@ class _Entrant:
         """Of the budget, for the updates that it asks for."""
         share = self.trainer.trial.updates * self.spent / max(self.updates, 1) / budget
         return share if share <= self.trainer.trial.most_share else 0.0
+
+
+def _named(kind: str, variants: Sequence[Trainer]) -> Iterator[_Entrant]:
+    """As in "policy gradient (relaxed)". Those with the same label are numbered."""
+    counts = Counter[str]()
+    for trainer in variants:
+        counts[trainer.label] += 1
+        number = counts[trainer.label]
+        remarks = [*filter(None, [trainer.label]), *[str(number)] * (number > 1)]
+        yield _Entrant(f"{kind} ({', '.join(remarks)})" if remarks else kind, trainer)
 
 
 class Learner:
@@ -198,10 +209,10 @@ class Learner:
         standings.measure_entered(lambda policy: context.validate(policy, deadline))
         with simulator.ground.graph.until(deadline):
             self._entrants = [
-                _Entrant(name if number == 1 else f"{name} ({number})", trainer)
+                entrant
                 for name, kind in portfolio.TRAINERS.items()
                 if kind.applies(simulator, settings)
-                for number, trainer in enumerate(kind.variants(context), start=1)
+                for entrant in _named(name, kind.variants(context))
             ]
         self._validate(budget, deadline, growth=1)
 

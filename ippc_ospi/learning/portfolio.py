@@ -9,21 +9,16 @@ from typing import NamedTuple
 
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.trainers import Trainer
-from ippc_ospi.learning.trainers.advantage_regression import AdvantageRegression
 from ippc_ospi.learning.trainers.certainty_equivalence import CertaintyEquivalence
-from ippc_ospi.learning.trainers.cross_entropy import CrossEntropy
 from ippc_ospi.learning.trainers.differential_training import DifferentialTraining
+from ippc_ospi.learning.trainers.evolution_strategy import EvolutionStrategy
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.factored_actor_critic import FactoredActorCritic
 from ippc_ospi.learning.trainers.goal_directed import GoalDirectedTraining
 from ippc_ospi.learning.trainers.iterative_lqr import IterativeLQR
 from ippc_ospi.learning.trainers.point_based import PointBasedValueIteration
 from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
-from ippc_ospi.learning.trainers.priority_search import PrioritySearch
-from ippc_ospi.learning.trainers.relational import RelationalExpertIteration
-from ippc_ospi.learning.trainers.relaxed_policy_gradient import RelaxedPolicyGradient
 from ippc_ospi.learning.trainers.trajectory_optimisation import TrajectoryOptimisation
-from ippc_ospi.learning.trainers.whole_round_gradient import WholeRoundGradient
 from ippc_ospi.policies.baselines import ConstantPolicy, NoopPolicy, RandomPolicy
 from ippc_ospi.policies.comparison import Comparison
 from ippc_ospi.policies.constant import best_constant_action
@@ -42,16 +37,11 @@ TRAINERS: dict[str, type[Trainer]] = {
     "differential training": DifferentialTraining,
     "factored actor-critic": FactoredActorCritic,
     "pathwise policy gradient": PathwisePolicyGradient,
-    "relaxed policy gradient": RelaxedPolicyGradient,
-    "whole-round policy gradient": WholeRoundGradient,
     "expert iteration": ExpertIteration,
-    "relational expert iteration": RelationalExpertIteration,
     "goal-directed training": GoalDirectedTraining,
-    "priority search": PrioritySearch,
     "point-based value iteration": PointBasedValueIteration,
     "certainty equivalence": CertaintyEquivalence,
-    "advantage regression": AdvantageRegression,
-    "cross entropy": CrossEntropy,
+    "evolution strategy": EvolutionStrategy,
 }
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ippc_ospi.belief import planning_simulator
-from ippc_ospi.learning.trainers.cross_entropy import CrossEntropy
+from ippc_ospi.learning.trainers.evolution_strategy import EvolutionStrategy
 from ippc_ospi.learning.trainers.point_based import PointBasedValueIteration
 from ippc_ospi.policies.files import load_policy, save_policy
 from ippc_ospi.policies.rollouts import round_returns
@@ -23,7 +23,7 @@ def test_a_number_follows_the_belief_and_keeps_clear_of_a_steep_penalty():
         "action-preconditions { wall >= 0; wall <= 50; };", horizon=10,
     )  # fmt: skip
     simulator = planning_simulator(problem)
-    policy = trained(CrossEntropy, simulator, 14).policy
+    policy = trained(EvolutionStrategy, simulator, 14).policy
     mean = round_returns(simulator, policy, random_keys(rng(), 1000)).mean()
     assert mean == pytest.approx(-34, abs=8)  # the best constant wall earns about -80
 

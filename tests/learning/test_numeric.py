@@ -16,7 +16,6 @@ from ippc_ospi.learning.learner import Learner, learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers.basin_hopping import BasinHopping
 from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
-from ippc_ospi.learning.trainers.relaxed_policy_gradient import RelaxedPolicyGradient
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.policies.files import save_policy
 from ippc_ospi.search.assembly import assemble
@@ -67,7 +66,7 @@ def taught_by_gradients(updates, start=None):
         rng(),
         NEVER,
     )
-    (trainer,) = PathwisePolicyGradient.variants(context)
+    trainer = PathwisePolicyGradient.variants(context)[0]
     for update in range(updates):
         trainer.update(update / updates, NEVER)
     returns = context.validate(trainer.policy, NEVER)
@@ -104,8 +103,8 @@ def move_lever(trainer, position):
 
 def test_only_relaxed_gradients_see_a_cliff():
     context, positions = one_lever("u - 10 * (u + x' > 0.7)"), []
-    for kind in (PathwisePolicyGradient, RelaxedPolicyGradient):
-        (trainer,) = kind.variants(context)
+    variants = {own.label: own for own in PathwisePolicyGradient.variants(context)}
+    for trainer in (variants[""], variants["relaxed"]):
         move_lever(trainer, 0.75)
         for update in range(150):
             trainer.update(0.85 + update / 1500, NEVER)  # too late for any hop
@@ -115,7 +114,7 @@ def test_only_relaxed_gradients_see_a_cliff():
 
 def test_basin_hopping_crosses_a_valley_to_a_better_bound():
     context = one_lever("x - u + 100 * max[u - 0.95, 0]")
-    (trainer,) = PathwisePolicyGradient.variants(context)
+    trainer = PathwisePolicyGradient.variants(context)[0]
     move_lever(trainer, 0.05)
     BasinHopping(context, trainer.policy).advance(10**6, NEVER)
     assert lever_position(trainer) > 0.99

@@ -6,7 +6,7 @@ from ippc_ospi import load_problem
 from ippc_ospi.deadline import NEVER
 from ippc_ospi.learning.context import prepare
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.learning.trainers.whole_round_gradient import WholeRoundGradient
+from ippc_ospi.learning.trainers.policy_gradient import PathwisePolicyGradient
 from ippc_ospi.policies.rollouts import round_returns
 from ippc_ospi.simulator import build_simulator
 from ippc_ospi.simulator.noise import random_keys
@@ -17,7 +17,7 @@ from tests.helpers import rng
 def trainer():
     simulator = build_simulator(load_problem(COUPLED / "life_cycle"))
     context = prepare(simulator, LearningSettings(iterations=1), None, None, 20, rng(), NEVER)
-    return WholeRoundGradient.variants(context)[0]
+    return {own.label: own for own in PathwisePolicyGradient.variants(context)}["whole rounds"]
 
 
 def test_wealth_is_seen_by_its_logarithm_and_gradients_pass_back_through_that(trainer):

@@ -26,6 +26,7 @@ class Trainer(ABC):
     """Add one to `portfolio.TRAINERS`, and it competes with the others."""
 
     can_take_over = True  # whether its policies can, in mid-round
+    label = ""  # tells it from the other variants of its kind, in the log
     trial = Trial()
 
     def __init__(self, context: TrainingContext) -> None:

@@ -1,26 +1,28 @@
-"""Expert iteration: the policy imitates a search that is guided by the policy's own values."""
+"""Expert iteration: the policy imitates a search that is guided by the policy's own values.
+
+The search is one step deep. Where the state is hidden, it steps beliefs; where the problem has been
+solved, a table takes its place.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
+from ippc_ospi.belief.simulator import BeliefSimulator
 from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.candidates import candidate_logits
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.regression import Optimiser, ValueFitting, annealing
-from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.learning.teachers import Teacher
-from ippc_ospi.learning.teachers.lookahead import LookaheadTeacher, affordable_width
+from ippc_ospi.learning.teachers import Teacher, belief_lookahead, lookahead
 from ippc_ospi.learning.trainers import Adaptive, Replicable, Trainer
 from ippc_ospi.learning.trainers.dagger import DAgger, LabelledBatch
 from ippc_ospi.learning.trainers.imitation import GroundImitation, Imitation
-from ippc_ospi.learning.trainers.initialisation import initial_networks
+from ippc_ospi.learning.trainers.initialisation import initial_networks, relational_networks
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.models import ScoringPolicy, ValueModel
 from ippc_ospi.policies.trained import TrainedPolicy
-from ippc_ospi.simulator import Simulator
 
 # From the candidates' logits in some rows of a batch, and those rows: the sum of their losses.
 Loss = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
@@ -37,6 +39,9 @@ class Hyperparameters:
     imitation_share: float = 0.3  # of the budget, at most, for catching up with a domain's policy
     warm_up: int = 2  # updates that fit only the values
     logit_memory: float = 0.8  # what a target keeps of its old logits, to average out noise
+    regression_step: float = 0.3  # logits for an advantage of typical size
+    even_share: float = 0.2  # of a regression's weight; the rest goes to the likely candidates
+    relational_rounds: int = 64  # side by side: a state costs so much that few lose nothing
     perturbation_gain: float = 10.0  # logits for a unit change of score along a unit perturbation
 
 
@@ -45,13 +50,16 @@ class ExpertIteration(Adaptive, Replicable):
 
     hyper = Hyperparameters()
 
-    @staticmethod
-    def applies(simulator: Simulator, settings: LearningSettings) -> bool:
-        return not simulator.problem.is_partially_observed
-
     @classmethod
     def variants(cls, context: TrainingContext) -> list[Trainer]:
-        """None where all actions are numbers, if the factored actor-critic can learn them."""
+        """None where all actions are numbers, if the factored actor-critic can learn them. A
+        relational network is trained only on request, since a ground one learns much sooner."""
+        if context.settings.network == "relational":
+            rounds = min(context.parallel_rounds, cls.hyper.relational_rounds)
+            context = replace(context, parallel_rounds=rounds)
+            return [
+                cls(context, *own) for own in relational_networks([context], context.domain_start)
+            ]
         is_numeric = context.settings.network == "auto" and not context.simulator.coding.atoms
         if is_numeric and context.components:
             return []
@@ -107,15 +115,23 @@ class ExpertIteration(Adaptive, Replicable):
 
     def _teacher(self) -> Teacher:
         context, simulator = self.context, self.context.simulator
-        width = affordable_width(simulator, context.some_restart_states(), context.rng)
-        return context.exact or LookaheadTeacher(simulator, self.policy, self.value, width)
+        states = context.some_restart_states()
+        if isinstance(simulator, BeliefSimulator):
+            width = belief_lookahead.affordable_width(simulator, states, context.rng)
+            return belief_lookahead.BeliefLookaheadTeacher(simulator, self.value, width)
+        width = lookahead.affordable_width(simulator, states, context.rng)
+        return context.exact or lookahead.LookaheadTeacher(
+            simulator, self.policy, self.value, width
+        )
 
     def _imitate(self, batch: LabelledBatch, inverse_temperature: float, rate: float) -> None:
         """The loss compares each state's candidates, so one serves every kind of action."""
         usable = (batch.exists.sum(axis=1) > 1) & np.isfinite(batch.action_values).all(axis=1)
         if not usable.any():
             return
-        mismatch = self._loss(batch, usable, inverse_temperature)
+        is_hidden = self.context.simulator.problem.is_partially_observed
+        kind = self._least_squares if is_hidden else self._cross_entropy
+        mismatch = kind(batch, usable, inverse_temperature)
         features, atoms = map(torch.from_numpy, (batch.features, batch.atoms))
         perturbations, old = map(torch.from_numpy, (batch.perturbations, batch.numeric_scores))
         coding = self.policy.space.coding
@@ -134,8 +150,10 @@ class ExpertIteration(Adaptive, Replicable):
         self._optimiser.run(np.flatnonzero(usable), loss, rate)
         self.policy.refresh()
 
-    def _loss(self, batch: LabelledBatch, usable: np.ndarray, inverse_temperature: float) -> Loss:
-        """Cross-entropy with a softmax of the teacher's preferences."""
+    def _cross_entropy(
+        self, batch: LabelledBatch, usable: np.ndarray, inverse_temperature: float
+    ) -> Loss:
+        """With a softmax of the teacher's preferences."""
         preferences = self._advantages(batch, usable, inverse_temperature)
         wanted = self.hyper.logit_memory * batch.logits + preferences
         targets, exists = (
@@ -147,6 +165,24 @@ class ExpertIteration(Adaptive, Replicable):
             return -(
                 targets[rows] * logits.masked_fill(~exists[rows], _ABSENT).log_softmax(1)
             ).sum()
+
+        return loss
+
+    def _least_squares(
+        self, batch: LabelledBatch, usable: np.ndarray, inverse_temperature: float
+    ) -> Loss:
+        """On the advantages. With the state hidden they are noisy and skewed, and a softmax of them
+        would favour the action that is most often best over the one that is best on average."""
+        exists, hyper = batch.exists & usable[:, None], self.hyper
+        advantages = self._advantages(batch, usable, hyper.regression_step)
+        wanted = torch.from_numpy(hyper.logit_memory * batch.logits + advantages).float()
+        likely, even = (softmax(own * batch.logits, exists) for own in (inverse_temperature, 0))
+        weights = torch.lerp(likely, even, hyper.even_share)
+
+        def loss(logits: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+            errors, shares = logits - wanted[rows], weights[rows]
+            errors = errors - (shares * errors).sum(1, keepdim=True)  # only differences matter
+            return (shares * errors.square()).sum()
 
         return loss
 

@@ -1,7 +1,7 @@
 """The networks that a trainer starts from: their architectures and their first weights."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -13,8 +13,14 @@ from ippc_ospi.policies import Policy
 from ippc_ospi.policies.models import ValueModel
 from ippc_ospi.policies.networks.structure import find_structure
 from ippc_ospi.policies.neural import Architecture, NeuralPolicy, NeuralValue
+from ippc_ospi.policies.relational.encoder import RelationalEncoder
+from ippc_ospi.policies.relational.graph import InstanceGraph
+from ippc_ospi.policies.relational.models import RelationalPolicy, RelationalValue
+from ippc_ospi.policies.relational.vocabulary import Vocabulary
 from ippc_ospi.policies.rollouts import following, returns
 from ippc_ospi.simulator.noise import random_keys
+
+RelationalNetworks = tuple[RelationalPolicy, RelationalValue]
 
 RACE_SECONDS = 200.0  # with less, trying a second kind of network costs more than it gains
 _VALUE_HIDDEN, _STRUCTURED_HIDDEN = (128, 64), (16, 16)
@@ -40,7 +46,7 @@ def _architectures(context: TrainingContext) -> list[tuple[Architecture, Archite
     """The policy's and the value's."""
     simulator, encoder, settings = context.simulator, context.encoder, context.settings
     scores, kind = simulator.coding.score_count, settings.network
-    if kind == "relational":  # which has its own trainer
+    if kind == "relational":  # see `relational_networks`
         return []
     widest = _MAX_EDGE_WEIGHTS // (encoder.size + scores)
     if widest < 8 or (kind == "linear" and encoder.size * scores > _MAX_EDGE_WEIGHTS):
@@ -85,3 +91,23 @@ def seeded(rng: np.random.Generator) -> Iterator[None]:
     with torch.random.fork_rng([]):
         torch.manual_seed(int(rng.integers(2**62)))
         yield
+
+
+def relational_networks(
+    contexts: Sequence[TrainingContext], start: RelationalNetworks | None
+) -> list[RelationalNetworks]:
+    """A pair on each instance, all with the same weights. `start` is on the first."""
+    graphs = [start[0].encoder.graph] if start else []
+    is_guided = bool(graphs[0].helpful) if start else any(own.has_far_goal for own in contexts)
+    graphs += [InstanceGraph(context.simulator, is_guided) for context in contexts[len(graphs) :]]
+    states = [np.hstack([c.some_restart_states() for _ in range(4)]) for c in contexts]
+    if start:
+        vocabulary = start[0].encoder.vocabulary.extended(graphs, states)
+    else:
+        vocabulary = Vocabulary.of(graphs, states)
+    encoders = [RelationalEncoder(graph, vocabulary) for graph in graphs]
+    with seeded(contexts[0].rng):
+        policy, value = start or (RelationalPolicy(encoders[0]), RelationalValue(encoders[0]))
+        if not start:
+            start_at_returns(value, contexts[0], policy)
+        return [(policy.on(encoder), value.on(encoder)) for encoder in encoders]

@@ -4,10 +4,14 @@ One sampled perturbation says little about dozens of reals, and nothing about an
 effect takes many steps to show. A trajectory run backwards gives the gradient of every score at
 once. It neither uses leaf values nor fits any: their gradients are too rough to follow, and values
 fitted only along the policy's own path mislead the search. Atoms are left to expert iteration.
+
+In a random problem two more variants race the truncated one. The true gradient is blind to a cliff
+in the reward, so the *relaxed* one takes each comparison for a smooth step on the way back. Short
+trajectories miss whatever pays much later, so the third runs through *whole rounds*.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -16,13 +20,15 @@ from ippc_ospi.deadline import Deadline
 from ippc_ospi.learning.context import TrainingContext
 from ippc_ospi.learning.regression import Optimiser
 from ippc_ospi.learning.settings import LearningSettings
-from ippc_ospi.learning.trainers import Adaptive, Replicable, Trainer
+from ippc_ospi.learning.trainers import Adaptive, Replicable, Trainer, Trial
 from ippc_ospi.learning.trainers.basin_hopping import BasinHopping
 from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
 from ippc_ospi.learning.trainers.initialisation import initial_networks
 from ippc_ospi.policies import Policy
+from ippc_ospi.policies.baselines import ConstantPolicy
+from ippc_ospi.policies.networks.features import Encoder, choose_features, with_logarithms
 from ippc_ospi.policies.neural import NeuralPolicy, NeuralValue
-from ippc_ospi.policies.rollouts import Actor
+from ippc_ospi.policies.rollouts import Actor, visited_states
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.policies.trajectories import record, score_gradients
 from ippc_ospi.simulator import Proposals, Simulator
@@ -34,6 +40,8 @@ from ippc_ospi.simulator.noise import random_keys
 class Hyperparameters:
     """The length of the trajectories, their exploration, and the size of a step."""
 
+    label: str = ""
+    trial: Trial = Trainer.trial
     steps: tuple[int, int] = (16, 32)  # in a trajectory, at the start of training and at its end
     parallel_rounds: int = 128  # at most
     step_size: float = 0.01  # how far a score moves along a gradient of the usual size
@@ -49,29 +57,53 @@ class Hyperparameters:
     hopping_share: float = 0.85  # likewise; the rest lets the policy settle
 
 
+_LONGEST_ROUND, _SAMPLE = 128, 2048  # steps; and states that the inputs are scaled to
+TRUNCATED = Hyperparameters()
+# A reward with cliffs has many local optima, so these trajectories are short and noisy.
+RELAXED = Hyperparameters(
+    "relaxed", steps=(8, 16), parallel_rounds=256, step_size=0.03, exploration=0.3, restarts=(0, 0)
+)
+WHOLE_ROUNDS = Hyperparameters(
+    "whole rounds", Trial(updates=30, most_share=0.1), steps=(_LONGEST_ROUND, _LONGEST_ROUND),
+    restarts=(0, 0), shifted_share=0, hopping_share=0,
+)  # fmt: skip
+
+
 class PathwisePolicyGradient(Adaptive, Replicable):
     """Regresses a network on its own scores, moved along their gradients."""
 
-    hyper = Hyperparameters()
-
     @staticmethod
     def applies(simulator: Simulator, settings: LearningSettings) -> bool:
-        return simulator.gradients is not None
+        return len(simulator.coding.numeric_rows) > 0
 
     @classmethod
     def variants(cls, context: TrainingContext) -> list[Trainer]:
-        gradients = cls._gradients(context)
-        pairs = initial_networks(context) if gradients else ()
-        return [cls(context, *networks, gradients) for networks in pairs if gradients]
+        """Where nothing is random, trajectory optimisation finds cliffs and late effects."""
+        simulator = context.simulator
+        found = cls._on_each_network(context, simulator.gradients, TRUNCATED)
+        if simulator.is_deterministic:
+            return found
+        relaxed = simulator.relaxed_gradients(context.some_restart_states(), context.rng)
+        found += cls._on_each_network(context, relaxed, RELAXED)
+        is_short = simulator.problem.horizon <= _LONGEST_ROUND
+        if simulator.gradients and is_short and not simulator.coding.atoms:
+            context = context if context.start else _with_inputs_for_rounds(context)
+            found += cls._on_each_network(context, simulator.gradients, WHOLE_ROUNDS)[:1]
+        return found
 
-    @staticmethod
-    def _gradients(context: TrainingContext) -> StepGradients | None:
-        return context.simulator.gradients
+    @classmethod
+    def _on_each_network(
+        cls, context: TrainingContext, gradients: StepGradients | None, hyper: Hyperparameters
+    ) -> list[Trainer]:
+        if gradients is None:
+            return []
+        return [cls(context, *pair, gradients, hyper) for pair in initial_networks(context)]
 
     def __init__(
         self, context: TrainingContext, policy: NeuralPolicy, value: NeuralValue,
-        gradients: StepGradients,
+        gradients: StepGradients, hyper: Hyperparameters,
     ) -> None:  # fmt: skip
+        self.hyper, self.label, self.trial = hyper, hyper.label, hyper.trial
         self.context, self.policy, simulator = context, policy, context.simulator
         self._step_gradients, self._hopping = gradients, BasinHopping(context, policy)
         self._optimiser = Optimiser(policy, context.rng)
@@ -183,3 +215,12 @@ class PathwisePolicyGradient(Adaptive, Replicable):
             self.hyper.rate_factor * rate_factor,
         )
         self.policy.refresh()
+
+
+def _with_inputs_for_rounds(context: TrainingContext) -> TrainingContext:
+    """Scaled to the states that rounds pass through, which restart states may lie far from."""
+    simulator = context.simulator
+    constant = ConstantPolicy(simulator.useful_actions, context.constant_scores)
+    states = visited_states(simulator, constant, _SAMPLE, context.rng, context.deadline)[0]
+    features = with_logarithms(simulator, choose_features(simulator, states, 0), states)
+    return replace(context, encoder=Encoder(simulator, features))

@@ -1,6 +1,6 @@
 """Small perceptrons side by side, each on a few of the inputs.
 
-They are plain arrays: at these sizes, Torch spends four times as long on bookkeeping as on sums.
+They are plain arrays: with a few blocks, a step of training takes up to twice as long in Torch.
 """
 
 import math

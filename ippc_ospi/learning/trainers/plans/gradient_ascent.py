@@ -1,4 +1,7 @@
-"""Gradient ascent on many plans by Adam's rule, each at a rate of its own."""
+"""Gradient ascent on many plans by Adam's rule, each at a rate of its own.
+
+Torch's Adam would need a group for each plan, and is then 2 to 15 times slower.
+"""
 
 import numpy as np
 
