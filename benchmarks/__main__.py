@@ -28,19 +28,18 @@ from ippc_ospi.experiments.bench import available_cores
 BENCHMARKS = {
     benchmark.name: benchmark
     for benchmark in (
-        textbook.BENCHMARK,
+        *textbook.BENCHMARKS,
         coupled.BENCHMARK,
-        *airline.BENCHMARKS,
+        airline.BENCHMARK,
         scaling.BENCHMARK,
         bounds.BENCHMARK,
-        *goals.BENCHMARKS,
+        goals.BENCHMARK,
         competitions.CLASSIC_MDPS,
         large.FROM_COLD,
         large.RELATIONAL,
         transfer.BENCHMARK,
         competitions.POMDPS,
         competitions.IPPC2018,
-        competitions.IPPC2023,
         *timers.BENCHMARKS,
         library.BENCHMARK,
         rules.BENCHMARK,

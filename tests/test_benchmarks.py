@@ -45,7 +45,7 @@ def test_a_run_resumes_after_a_crash_and_its_table_goes_into_the_manual(toy, tmp
     toy("run", 2, 3)
     assert len((tmp_path / "results/toy/results.jsonl").read_text().splitlines()) == 2
     toy("write", 2, 3)
-    wanted = "| n | Square |\n| --- | ---: |\n| 2 | 4 |\n| 3 | 9 |"
+    wanted = table(["n", "Square"], [[2, 4], [3, 9]]).strip()
     assert page.read_text() == before.replace("old", wanted)
     assert (tmp_path / "images/toy.png").read_bytes() == b"image"
 

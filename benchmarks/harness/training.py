@@ -26,12 +26,16 @@ _MEASURING_SEED, _BATCH, _DRAWS = 3200, 256, 8
 
 
 def train(
-    problem: Problem, seed: int, times: Sequence[float] = (), seconds: float = SECONDS
+    problem: Problem,
+    seed: int,
+    times: Sequence[float] = (),
+    seconds: float = SECONDS,
+    config: Config | None = None,
 ) -> tuple[OfflineTraining, list[Policy]]:
     """Also the policy that it would have saved at each of those times, and its last."""
     runtime.warm_up()
     start, held = time.perf_counter(), list[Policy]()
-    training = OfflineTraining([problem], Config(), None, seed, ALONE, None, print)
+    training = OfflineTraining([problem], config or Config(), None, seed, ALONE, None, print)
     learner = training.learner
     assert isinstance(learner, Learner)
     latest = learner.standings.leader().trained.policy
@@ -45,8 +49,8 @@ def train(
 
     with tempfile.TemporaryDirectory() as folder:
         training.run(seconds, Path(folder, "policy"), watch)
-    assert training.trained
-    return training, held + [training.trained.policy] * (len(times) + 1 - len(held))
+    last = learner.standings.leader().trained.policy
+    return training, held + [last] * (len(times) + 1 - len(held))
 
 
 def returns_alone(simulator: Simulator, policy: Policy, error: float, seconds: float) -> np.ndarray:

@@ -20,7 +20,7 @@ from ippc_ospi.learning.trainers.differential_training import DifferentialTraini
 from ippc_ospi.problem import Problem, Source, read_problem
 from ippc_ospi.simulator import build_simulator
 
-SEED, FACTOR, TIMED_UPDATES = 3231, 10, 7
+SEED, FACTOR, TIMED_UPDATES = 3757, 10, 7
 
 
 def _instance(domain: str, objects: str, facts: list[str], start: str = "") -> Problem:

@@ -6,11 +6,17 @@ from pathlib import Path
 from ippc_ospi import Problem, load_problem
 
 FOLDER = Path(__file__).parent
-TEXTBOOK, COUPLED, GOALS = FOLDER / "textbook", FOLDER / "coupled", FOLDER / "goals"
-MARKS, COUPLED_MARKS, GOAL_MARKS = (
+FOLDERS = TEXTBOOK, COUPLED, GOALS, UNSEEN = [
+    FOLDER / name for name in ("textbook", "coupled", "goals", "unseen")
+]
+MARKS, COUPLED_MARKS, GOAL_MARKS, UNSEEN_MARKS = (
     {row["case"]: row for row in csv.DictReader((own / "marks.csv").read_text().splitlines())}
-    for own in (TEXTBOOK, COUPLED, GOALS)
+    for own in FOLDERS
 )
+# No change to the planner has followed from these. Take one off the list when one does.
+NOT_IN_DEVELOPMENT = {
+    *UNSEEN_MARKS, "shared_crew", "ramping", "tanker_route", "ride_matching", "toy_workshop",
+}  # fmt: skip
 SYSADMIN = "SysAdmin_MDP_ippc2011"
 LIFE = "GameOfLife_MDP_ippc2011"
 CLASSIC = (  # the 12 MDP domains of IPPC 2011 and 2014
@@ -30,6 +36,12 @@ CLASSIC = (  # the 12 MDP domains of IPPC 2011 and 2014
 
 
 def problem_of(case: str) -> Problem:
-    """A case is a folder here, or an installed domain and its instance."""
-    folders = [own / case for own in (TEXTBOOK, COUPLED, GOALS) if (own / case).is_dir()]
-    return load_problem(*(folders or case.split()))
+    """A case is a folder, here or by its absolute path; or an installed domain and its instance."""
+    folders = [own / case for own in FOLDERS if (own / case).is_dir()]
+    return load_problem(*(folders[:1] or case.split()))
+
+
+def labelled(case: str) -> str:
+    """With † if its reference value is a specialist's, and ° if it was not used in development."""
+    row = (MARKS | COUPLED_MARKS | GOAL_MARKS | UNSEEN_MARKS).get(case, {})
+    return case + "†" * (row.get("kind") == "specialist") + "°" * (case in NOT_IN_DEVELOPMENT)

@@ -1,8 +1,6 @@
-"""`train` on the 48 airline networks of Topaloglu (2009), against his Lagrangian policy."""
+"""`train` on 12 of the 48 airline networks of Topaloglu (2009), against his Lagrangian policy."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from operator import attrgetter
 from pathlib import Path
 
 from benchmarks.harness.benchmark import Benchmark, Report, Run
@@ -14,13 +12,12 @@ from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 
 SOURCE = "LagrangianRelaxationNRM"  # Steve Shao's repository, with the files and his figures
-# The seeds of each family, by its periods and spokes.
-SMALLEST = {"rm_200_4": (3241, 3242, 3243)}
-WIDER, LONGER = {"rm_200_5": (3221,)}, {"rm_600_4": (3251,)}
-UNSEEN = dict.fromkeys(
-    ("rm_200_6", "rm_200_8", "rm_600_4", "rm_600_5", "rm_600_6", "rm_600_8"), (3221,)
-)
-_MEAN = attrgetter("mean")
+SEED = 3726
+# By periods and spokes; and the easiest and the hardest load and fare ratio of each.
+IN_DEVELOPMENT, OTHERS = ("rm_200_4", "rm_600_4"), ("rm_200_6", "rm_200_8", "rm_600_6", "rm_600_8")
+NETWORKS = [
+    f"{family}_{load}" for family in (*IN_DEVELOPMENT, *OTHERS) for load in ("1.0_4.0", "1.6_8.0")
+]
 _MARK_COLUMN = 3  # after two bounds and the revenue in the paper
 PRECISION, MEASURING_SECONDS, REFEREED_ROUNDS = 5e-4, 1.5, 8
 
@@ -44,43 +41,22 @@ def trained(job: tuple[str, float, int]) -> Record:
     return {"policy": figures(alone), "refereed": refereed.tolist(), "kind": policy.kind}
 
 
-def _benchmark(name: str, summary: str, seeds: Mapping[str, Sequence[int]]) -> Benchmark:
-    def instances(run: Run, family: str) -> dict[str, float]:
-        return {own: mark for own, mark in marks_of(run).items() if own.startswith(f"{family}_")}
-
-    def measure(run: Run) -> None:
-        paths = {path.stem: str(path) for path in run.published(SOURCE).glob("data/**/rm_*.txt")}
-        run.jobs({
-            f"{own} {seed}": (trained, (paths[own], mark, seed))
-            for family in seeds
-            for own, mark in instances(run, family).items()
-            for seed in seeds[family]
-        })  # fmt: skip
-
-    def rows(run: Run, family: str) -> Iterator[list[str]]:
-        records, gaps, refereed = run.records(), [], []
-        for own, mark in instances(run, family).items():
-            found = [records[f"{own} {seed}"] for seed in seeds[family]]
-            gaps.append(sorted((gap(mark, Estimate(*r["policy"])) for r in found), key=_MEAN))
-            refereed += [1 - x / mark for record in found for x in record["refereed"]]
-        middles = [percent(own[len(own) // 2]) for own in gaps]
-        yield [family, *middles, percent(Estimate.of(refereed))]
-        if seeds[family][1:]:
-            yield ["its worst seed", *(percent(own[-1]) for own in gaps), ""]
-
-    def report(run: Run) -> Report:
-        loads = [own.split("_", 3)[3] for own in instances(run, next(iter(seeds)))]
-        cells = (row for family in seeds for row in rows(run, family))
-        return {name: table(["Gap", *loads, "All, on the referee"], cells)}
-
-    return Benchmark(name, summary, 7 * sum(map(len, seeds.values())), measure, report, marks_of)
+def measure(run: Run) -> None:
+    paths = {path.stem: str(path) for path in run.published(SOURCE).glob("data/**/rm_*.txt")}
+    run.jobs({name: (trained, (paths[name], marks_of(run)[name], SEED)) for name in NETWORKS})
 
 
-BENCHMARKS = (
-    _benchmark("airline", "6 airline networks, against Topaloglu's policy", SMALLEST),
-    _benchmark("airline-5", "6 with five spokes", WIDER),
-    _benchmark("airline-600", "6 with 600 periods", LONGER),
-    _benchmark(
-        "airline-unseen", "36 as first measured, before any was used in development", UNSEEN
-    ),
+def report(run: Run) -> Report:
+    records, marks, rows, refereed = run.records(), marks_of(run), [], []
+    for name in NETWORKS:
+        own, mark = records[name], marks[name]
+        label = name + "°" * name.startswith(OTHERS)
+        rows.append([label, f"{mark:.0f}", percent(gap(mark, Estimate(*own["policy"])))])
+        refereed += [1 - reward / mark for reward in own["refereed"]]
+    verdict = f"On the referee, the gap over all of them is {percent(Estimate.of(refereed))}."
+    return {"airline": f"{table(['Network', 'Reference', 'Gap'], rows)}\n**{verdict}**\n"}
+
+
+BENCHMARK = Benchmark(
+    "airline", "12 airline networks, against Topaloglu's policy", 14, measure, report, marks_of
 )

@@ -11,9 +11,18 @@ from statistics import median
 
 import numpy as np
 
-from benchmarks.harness.benchmark import ROOT, Benchmark, Job, Report, Run
+from benchmarks.harness.benchmark import Benchmark, Job, Report, Run
 from benchmarks.harness.tables import table
-from benchmarks.problems import CLASSIC, COUPLED, COUPLED_MARKS, MARKS, TEXTBOOK
+from benchmarks.problems import (
+    CLASSIC,
+    COUPLED,
+    COUPLED_MARKS,
+    MARKS,
+    TEXTBOOK,
+    UNSEEN,
+    UNSEEN_MARKS,
+    labelled,
+)
 from benchmarks.problems.airline import Network
 from benchmarks.rewards import airline
 from benchmarks.rewards.competitions import DOMAINS_OF_2023
@@ -23,9 +32,9 @@ from ippc_ospi.cli.inspecting import solve
 from ippc_ospi.experiments.bounding import beyond_tables
 from ippc_ospi.experiments.ledger import FILE_NAME, Record, read_records
 
-SEED, SECONDS, SHORT_SECONDS = 3401, 60, 20  # the last is for the networks and the competitions
+SEED, SECONDS, SHORT_SECONDS = 3758, 60, 20  # the first is for the coupled problems
 _COUPLED = list(COUPLED_MARKS)[:11]
-_COMPETITIONS = {"classic": (CLASSIC, "10"), "ippc2023": (DOMAINS_OF_2023, "5")}
+_COMPETITIONS = {"classic": (CLASSIC, "10"), "timers": (DOMAINS_OF_2023, "5")}
 
 
 def solved(job: tuple[list[str], int]) -> Record:
@@ -56,7 +65,8 @@ def measure(run: Run) -> None:
     jobs: dict[str, Job] = {own: (solved, ([str(COUPLED / own)], SECONDS)) for own in _COUPLED}
     for case in MARKS:
         words = [str(TEXTBOOK / case)] if (TEXTBOOK / case).is_dir() else case.split()
-        jobs[case] = solved, (words, SECONDS)
+        jobs[case] = solved, (words, SHORT_SECONDS)
+    jobs |= {own: (solved, ([str(UNSEEN / own)], SHORT_SECONDS)) for own in UNSEEN_MARKS}
     paths = {p.stem: str(p) for p in run.published(airline.SOURCE).glob("data/**/rm_*.txt")}
     jobs |= {name: (network, paths[name]) for name in _published_bounds(run)}
     for domains, instance in _COMPETITIONS.values():
@@ -71,11 +81,11 @@ def _excess(record: Record, mark: float) -> float:
 def _rows(records: dict[str, Record], marks: dict[str, float]) -> Iterable[list[str]]:
     for name, mark in marks.items():
         if (record := records[name])["upper_bound"] is None:
-            yield [name, record["method"].rpartition(": ")[2], f"{mark:.5g}", "none", ""]
+            yield [labelled(name), record["method"].rpartition(": ")[2], f"{mark:.5g}", "none", ""]
         elif record.get("value") is None:
             method = re.sub(r" on \S+ rounds,|, since.*|.*; and |\bthe ", "", record["method"])
             figures = f"{mark:.5g}", f"{record['upper_bound']:.5g}", f"{_excess(record, mark):z.1%}"
-            yield [name, method.replace("information relaxation", "foresight"), *figures]
+            yield [labelled(name), method, *figures]
 
 
 def _section(records: dict[str, Record], marks: dict[str, float], title: str) -> str:
@@ -89,15 +99,19 @@ def _section(records: dict[str, Record], marks: dict[str, float], title: str) ->
 def report(run: Run) -> Report:
     records, theirs, earned = run.records(), _published_bounds(run), {}
     for name in _COMPETITIONS:
-        sessions = read_records(ROOT / "benchmarks" / "results" / name / FILE_NAME)
-        earned |= {own["domain"]: float(np.mean(own["rewards"])) for own in sessions}
+        sessions = read_records(run.folder.parent / name / FILE_NAME)
+        earned |= {
+            own.get("domain", own["job"]): float(np.mean(own["rewards"])) for own in sessions
+        }
     excesses = [_excess(records[name], bound) for name, bound in theirs.items()]
     return {
         "bounds-coupled": _section(
-            records, {case: float(COUPLED_MARKS[case]["mark"]) for case in _COUPLED}, "Mark"
+            records, {case: float(COUPLED_MARKS[case]["mark"]) for case in _COUPLED}, "Reference"
         ),
         "bounds-textbook": _section(
-            records, {case: float(row["mark"]) for case, row in MARKS.items()}, "Mark"
+            records,
+            {case: float(row["mark"]) for case, row in (MARKS | UNSEEN_MARKS).items()},
+            "Reference",
         ),
         "bounds-airline": f"from {min(excesses):+.2%} to {max(excesses):+.2%}",
         "bounds-competitions": _section(records, dict(sorted(earned.items())), "Our session"),
@@ -105,5 +119,5 @@ def report(run: Run) -> Report:
 
 
 BENCHMARK = Benchmark(
-    "bounds", "Upper bounds on 71 problems", 35, measure, report, _published_bounds
+    "bounds", "Upper bounds on 79 problems", 28, measure, report, _published_bounds
 )

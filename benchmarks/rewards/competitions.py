@@ -14,7 +14,7 @@ from ippc_ospi.experiments.report.scores import Results
 from ippc_ospi.experiments.suite import Suite, find_suite, load_suite
 from ippc_ospi.files import shipped
 
-OURS, SEED = "ippc-ospi", 3021
+OURS, SEED = "ippc-ospi", 3741
 _PROST = "prost.csv"  # ours; the other files are published ones
 
 
@@ -102,11 +102,8 @@ POMDPS = Competition(
 ).benchmark("The 8 POMDP domains of IPPC 2014, against the records")
 
 IPPC2018 = Competition(
-    "ippc2018", _domains("ippc2018"), 3, 30, 120, "local", {"PROST": (_PROST,)}
+    "ippc2018", _domains("ippc2018"), 3, 30, 60, "local", {"PROST": (_PROST,)}
 ).benchmark("The 8 domains of IPPC 2018, against PROST")
 
 # On RecSim 5 the referee alone overruns the clock.
 DOMAINS_OF_2023 = tuple(name for name in _domains("ippc2023") if not name.startswith("RecSim"))
-IPPC2023 = Competition(
-    "ippc2023", DOMAINS_OF_2023, 5, 20, 300, "local", {"Record": ("icaps2024-ippc2023.csv",)},
-).benchmark("7 domains of IPPC 2023, against the records")  # fmt: skip

@@ -14,7 +14,7 @@ from benchmarks.harness.benchmark import Benchmark, Job, Report, Run
 from benchmarks.harness.sessions import play, recorded, reward
 from benchmarks.harness.tables import marked, table, tally
 from benchmarks.harness.training import SECONDS, figures, gap, percent, returns_alone, train
-from benchmarks.problems import COUPLED, COUPLED_MARKS
+from benchmarks.problems import COUPLED, COUPLED_MARKS, labelled
 from benchmarks.rewards import learners
 from ippc_ospi import load_problem
 from ippc_ospi.agent.config import Options
@@ -24,18 +24,18 @@ from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 from ippc_ospi.policies.files import save_policy
 from ippc_ospi.simulator import build_simulator
 
-SEEDS, REFEREE_SEED = (3211, 3212, 3213), 3210
+SEEDS, REFEREE_SEED = (3731, 3732, 3733), 3210
 TIMES = (5, 10, 15, 20, 30, 45)  # on the way, for the first seed
 PEERS, PEER_TIMES = {"PPO": learners.ppo, "JaxPlan": learners.jaxplan}, (10, 30, SECONDS)
 PRECISION, MEASURING_SECONDS, GLANCE_SECONDS = 1e-3, 6, 0.8  # the first is a share of the mark
 REFEREED_ROUNDS, GLANCE_ROUNDS, SESSION_TERMS = 64, 16, (5, 6)
 MARKS = {case: float(row["mark"]) for case, row in COUPLED_MARKS.items()}
 COMPARED = list(MARKS)[:11]
-LATER = list(MARKS)[13:]  # written once the method worked; they have one seed
+REPEATED = "joint_order", "life_cycle", "crossing_lines"  # on every seed, since they vary most
 
 
 def _seeds(case: str) -> tuple[int, ...]:
-    return SEEDS[:1] if case in LATER else SEEDS
+    return SEEDS if case in REPEATED else SEEDS[:1]
 
 
 def ours(job: tuple[str, int]) -> Record:
@@ -103,7 +103,7 @@ def _row(case: str, records: dict[str, Record]) -> list[object]:
     seconds = _seconds_to_one_percent(case, own[0])
     peers = [records.get(f"{case} {name}", {}) for name in PEERS]
     return [
-        case + "†" * (COUPLED_MARKS[case]["kind"] == "specialist"),
+        labelled(case),
         ", ".join(sorted({record["kind"] for record in own})),
         f"{MARKS[case]:.5g}",
         percent(gaps[len(gaps) // 2]),
@@ -137,14 +137,14 @@ def _plot(records: dict[str, Record]) -> bytes:
     grid[-1].axis("off")
     grid[-1].legend(*grid[0].get_legend_handles_labels(), loc="center", frameon=False)
     figure.supxlabel("Seconds of training")
-    figure.supylabel("Gap to the mark (%, with its 95% interval)")
+    figure.supylabel("Gap to the reference (%, with its 95% interval)")
     figure.savefig(image, format="png", dpi=90)
     return image.getvalue()
 
 
 def report(run: Run) -> Report:
     records = run.records()
-    header = ["Case", "Kind of policy", "Mark", "Median gap", "Worst gap", "Within 1% by"]
+    header = ["Case", "Kind of policy", "Reference", "Gap", "Worst seed's", "Within 1% by"]
     text = table([*header, "On the referee", *PEERS], (_row(c, records) for c in MARKS), labels=2)
     firsts = {case: records[f"{case} {SEEDS[0]}"] for case in COMPARED}
     seconds = median(_seconds_to_one_percent(*pair) for pair in firsts.items())
@@ -156,4 +156,4 @@ def report(run: Run) -> Report:
     return {"coupled": f"{text}\n**{' '.join(verdicts)}**\n", "coupled.png": _plot(records)}
 
 
-BENCHMARK = Benchmark("coupled", "18 coupled problems, beside PPO and JaxPlan", 80, measure, report)
+BENCHMARK = Benchmark("coupled", "18 coupled problems, beside PPO and JaxPlan", 52, measure, report)

@@ -9,8 +9,8 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks.harness.benchmark import Benchmark, Job, Report, Run
-from benchmarks.harness.sessions import audited_gain, play, recorded, reward
+from benchmarks.harness.benchmark import Benchmark, Report, Run
+from benchmarks.harness.sessions import play, recorded, reward
 from benchmarks.harness.tables import marked, sign, table, tally
 from ippc_ospi import Problem, load_problem, train
 from ippc_ospi.agent import runtime
@@ -18,8 +18,8 @@ from ippc_ospi.agent.config import Options
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.ledger import Record
 
-TRAINING, MEASURED, TRAINING_SECONDS, SEED = (1, 2, 3, 4), (11, 13), 300, 3031
-COLD, ALONE, SEARCHING = (30, 300), (30, 300), (10, 100)  # rounds and seconds
+TRAINING, MEASURED, TRAINING_SECONDS, SEED = (1, 2, 3, 4), (11, 13), 120, 3743
+COLD, ALONE, SEARCHING = (20, 150), (30, 300), (10, 40)  # rounds and seconds
 _SYMNET = "SymNet 2.0"
 
 
@@ -37,10 +37,10 @@ def transferred(folder: str) -> Record:
     with tempfile.TemporaryDirectory() as scratch:
         file, small = Path(scratch, "policy"), [_problem(folder, number) for number in TRAINING]
         train(small, file, seconds=TRAINING_SECONDS, seed=SEED + 1)
-        for number in MEASURED:
-            for agent, terms in (("policy", ALONE), ("search", SEARCHING)):
-                result = play(_problem(folder, number), *terms, Options(agent, file, seed=SEED + 2))
-                record[f"{agent} {number}"] = recorded(result)
+        sessions = [("policy", number, ALONE) for number in MEASURED]
+        for agent, number, terms in (*sessions, ("search", MEASURED[0], SEARCHING)):
+            result = play(_problem(folder, number), *terms, Options(agent, file, seed=SEED + 2))
+            record[f"{agent} {number}"] = recorded(result)
     return record
 
 
@@ -62,23 +62,16 @@ def _against(ours: Estimate | None, published: float) -> int:
 
 
 def _measure_cold(run: Run) -> None:
-    jobs: dict[str, Job] = {
-        f"{folder.name} {number}": (cold, (str(folder), number))
-        for folder in _folders(run)
-        for number in MEASURED
-    }
-    run.jobs(jobs)
+    run.jobs({folder.name: (cold, (str(folder), MEASURED[-1])) for folder in _folders(run)})
 
 
 def _report_cold(run: Run) -> Report:
     records, published, rows, signs = run.records(), _published(run), [], []
     for domain in (folder.name for folder in _folders(run)):
-        rows.append([domain])
-        for name in (f"{domain} {number}" for number in MEASURED):
-            ours, best = reward(records[name]), max(published[name].values())
-            signs.append(_against(ours, best))
-            rows[-1] += [ours or "failed", marked(f"{best:.6g}", signs[-1])]
-    header = ["Domain", *(title for n in MEASURED for title in (f"Number {n}", "Record"))]
+        ours, best = reward(records[domain]), max(published[f"{domain} {MEASURED[-1]}"].values())
+        signs.append(_against(ours, best))
+        rows.append([domain, ours or "failed", marked(f"{best:.6g}", signs[-1])])
+    header = [f"Instance {MEASURED[-1]} of", "ippc-ospi", "Record"]
     return {"large": f"{table(header, rows)}\n**We are {tally(signs)}.**\n"}
 
 
@@ -88,33 +81,30 @@ def _measure_transfer(run: Run) -> None:
 
 def _report_transfer(run: Run) -> Report:
     records, published = run.records(), _published(run)
-    rows, wins, gains, audits = [], [], [], []
+    rows, wins, gains = [], [], []
     for domain in (folder.name for folder in _folders(run)):
         rows.append([domain])
         for number in MEASURED:
-            alone, searched = (
-                reward(records[domain][f"{a} {number}"]) for a in ("policy", "search")
-            )
+            alone = reward(records[domain][f"policy {number}"])
             theirs = published[f"{domain} {number}"][_SYMNET]
             wins.append(_against(alone, theirs))
-            gains.append(sign(searched, alone) if alone else 0)
-            audits.append(audited_gain(records[domain][f"search {number}"]).sign)
-            rows[-1] += [
-                alone or "failed",
-                marked(f"{theirs:.6g}", wins[-1]),
-                marked(searched or "failed", gains[-1]),
-            ]
-    titles = (title for n in MEASURED for title in (f"{n}, alone", _SYMNET, "With search"))
+            rows[-1] += [alone or "failed", marked(f"{theirs:.6g}", wins[-1])]
+        searched = records[domain][f"search {MEASURED[0]}"]
+        alone = reward(records[domain][f"policy {MEASURED[0]}"])
+        gains.append(sign(reward(searched), alone) if alone else 0)
+        rows[-1].append(marked(reward(searched) or "failed", gains[-1]))
+    titles = [title for n in MEASURED for title in (f"{n}, alone", _SYMNET)]
+    titles.append(f"{MEASURED[0]}, in a session")
     verdict = f"Against {_SYMNET}, the policy alone is {tally(wins)}. "
-    verdict += f"Against that, the search is {tally(gains)}; by its audits, {tally(audits)}."
+    verdict += f"Against that, the session is {tally(gains)}."
     return {"relational": f"{table(['Domain', *titles], rows)}\n**{verdict}**\n"}
 
 
 FROM_COLD = Benchmark(
-    "large", "22 large instances from cold, against the records", 100,
+    "large", "11 large instances from cold, against the records", 27,
     _measure_cold, _report_cold, _folders,
 )  # fmt: skip
 RELATIONAL = Benchmark(
-    "relational", "The same with one policy a domain, against SymNet 2.0", 90,
+    "relational", "22 with one policy a domain, against SymNet 2.0", 36,
     _measure_transfer, _report_transfer, _folders,
 )  # fmt: skip

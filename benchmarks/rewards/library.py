@@ -15,7 +15,7 @@ from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.ledger import FILE_NAME, Record, read_records
 from ippc_ospi.experiments.suite import Suite, expand, find_suite, load_suite
 
-ROUNDS, CLOCK, SEED = 10, 40, 3051
+ROUNDS, CLOCK, SEED = 10, 40, 3751
 _BASELINES = "noop", "random"
 
 

@@ -14,11 +14,11 @@ from ippc_ospi.agent import runtime
 from ippc_ospi.experiments.exporting import export
 from ippc_ospi.experiments.ledger import Record
 
-SEED = 3621
+SEED = 3754
 CASES = (
     *(TEXTBOOK / name for name in ("inventory1", "admission", "lost_sales4")),
     COUPLED / "gas_storage",
-    *(TEXTBOOK / name for name in ("car_rental", "fishery")),  # not used in development
+    *(TEXTBOOK / name for name in ("car_rental", "fishery")),
 )
 
 

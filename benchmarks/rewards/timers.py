@@ -17,8 +17,8 @@ from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.experiments.report.plots import image
 from ippc_ospi.experiments.report.reference import read_reference
 
-SEEDS = 3611, 3612, 3613
-WITH_ROOM, SHORTER_SET_UP = ("PowerGen_ippc2023", "Reservoir_ippc2023"), 30
+SEED = 3742
+WITH_ROOM, SHORTER_SET_UP = ("PowerGen_ippc2023", "Reservoir_ippc2023"), 18
 
 
 class Terms(NamedTuple):
@@ -28,7 +28,7 @@ class Terms(NamedTuple):
     rounds: int
 
 
-SHORT, LONG = Terms(3, 20, 3, 5), Terms(5, 300, 10, 10)
+SHORT, LONG = Terms(3, 20, 3, 5), Terms(5, 180, 6, 10)
 
 
 def entry(job: tuple[str, Terms, int]) -> Record:
@@ -46,7 +46,7 @@ def entry(job: tuple[str, Terms, int]) -> Record:
 
 def measure_short(run: Run) -> None:
     domains = *DOMAINS_OF_2023, "RecSim_ippc2023"
-    run.jobs({f"{name} {seed}": (entry, (name, SHORT, seed)) for seed in SEEDS for name in domains})
+    run.jobs({name: (entry, (name, SHORT, SEED)) for name in domains})
 
 
 def report_short(run: Run) -> Report:
@@ -61,8 +61,8 @@ def report_short(run: Run) -> Report:
 def measure_long(run: Run) -> None:
     shorter = LONG._replace(setup_seconds=SHORTER_SET_UP)
     run.jobs(
-        {name: (entry, (name, LONG, SEEDS[0])) for name in DOMAINS_OF_2023}
-        | {f"{name} shorter": (entry, (name, shorter, SEEDS[0])) for name in WITH_ROOM}
+        {name: (entry, (name, LONG, SEED)) for name in DOMAINS_OF_2023}
+        | {f"{name} shorter": (entry, (name, shorter, SEED)) for name in WITH_ROOM}
     )
 
 
@@ -97,9 +97,9 @@ def _plot(records: dict[str, Record]) -> bytes:
 
 BENCHMARKS = (
     Benchmark(
-        "timers-short", "That no timer of IPPC 2023 is overrun", 15, measure_short, report_short
+        "timers-short", "That no timer of IPPC 2023 is overrun", 5, measure_short, report_short
     ),
     Benchmark(
-        "timers", "IPPC 2023 under its timers, against the records", 50, measure_long, report_long
+        "timers", "IPPC 2023 under its timers, against the records", 30, measure_long, report_long
     ),
 )

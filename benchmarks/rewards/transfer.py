@@ -22,7 +22,7 @@ from ippc_ospi.policies.constant import best_constant_action
 from ippc_ospi.policies.rollouts import round_returns
 from ippc_ospi.simulator.noise import random_keys
 
-ROUNDS, SEED = 50, 3041
+ROUNDS, SEED = 50, 3752
 CASES = {"inventory20": "products", "fleet30": "machines"}
 
 
@@ -41,7 +41,7 @@ def textbook(case: str) -> Record:
 
 def reservoir(domain: str) -> Record:
     *small, large = (load_problem(domain, number) for number in (1, 2, 3, 5))
-    record, simulator = _alone(small, large, 300), planning_simulator(large)
+    record, simulator = _alone(small, large, 120), planning_simulator(large)
     rng = np.random.default_rng(SEED)
     action = best_constant_action(simulator, 256, rng, NEVER)
     constant = ConstantPolicy(simulator.useful_actions, action)
@@ -62,8 +62,8 @@ def report(run: Run) -> Report:
     ]  # fmt: skip
     own = records["reservoir"]
     rival = f"the best constant action, {Estimate.of(own['constant'])} in simulation"
-    rows.append(["Reservoir 1 to 3 of IPPC 2023, for 300 s", "Reservoir 5", reward(own), rival])
+    rows.append(["Reservoir 1 to 3 of IPPC 2023, for 120 s", "Reservoir 5", reward(own), rival])
     return {"transfer": table(["Trained on", "Plays alone", "Reward", "Against"], rows, labels=2)}
 
 
-BENCHMARK = Benchmark("transfer", "One policy a domain, with numeric actions", 9, measure, report)
+BENCHMARK = Benchmark("transfer", "One policy a domain, with numeric actions", 5, measure, report)

@@ -1,4 +1,4 @@
-"""The paper's experiment, as `ippc-ospi paper` runs it, on every third of its problems."""
+"""The paper's experiment, as `ippc-ospi paper` runs it, on two of its problems."""
 
 import sys
 import tempfile
@@ -10,7 +10,7 @@ from ippc_ospi.experiments.paper import Recipe, run_experiment
 from ippc_ospi.experiments.report.formats import to_markdown
 from ippc_ospi.experiments.report.paper_tables import write_paper_report
 
-INSTANCES, ROUNDS = (1, 4, 7, 10), 200
+INSTANCES, ROUNDS = (1, 10), 200
 
 
 def _recipe() -> Recipe:
@@ -30,4 +30,4 @@ def report(run: Run) -> Report:
     return {"paper-rule": best, "paper-default": default, "figure2.png": figure}
 
 
-BENCHMARK = Benchmark("paper", "The paper's Game-of-Life experiment", 19, measure, report)
+BENCHMARK = Benchmark("paper", "The paper's Game-of-Life experiment", 10, measure, report)

@@ -22,7 +22,7 @@ from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Proposals, Simulator
 from ippc_ospi.simulator.noise import random_keys
 
-ROUNDS, CLOCK, SEED = 30, 60, 3321
+ROUNDS, CLOCK, SEED = 30, 30, 3755
 _ONE_STEP = SearchSettings(horizon=1, width=(64,), rule="plain")
 _BATCH, _MOST_ROUNDS, _SECONDS = 32, 1024, 3
 
@@ -79,6 +79,6 @@ def report(run: Run) -> Report:
 
 
 BENCHMARK = Benchmark(
-    "tree", "What the search adds over greedy play, on the 12 classic domains", 14,
+    "tree", "What the search adds over greedy play, on the 12 classic domains", 8,
     lambda run: run.jobs({domain: (session, domain) for domain in CLASSIC}), report,
 )  # fmt: skip
