@@ -6,7 +6,7 @@ PIP_FLAGS ?= --quiet
 KERNEL_TESTS := tests/search/test_fsss.py tests/search/test_decision.py tests/exact/test_solving.py \
 	tests/simulator/test_hashes.py tests/simulator/test_actions.py
 
-.PHONY: install demo test test-bounds test-lowest lint
+.PHONY: install demo test test-bounds test-lowest lint docs
 
 install: $(VENV)/installed
 
@@ -40,3 +40,6 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/python docs/write_api.py

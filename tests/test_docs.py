@@ -54,8 +54,13 @@ def test_the_table_of_domains_names_every_installed_one():
     assert set(catalog()) <= set(re.findall(r"\w+", (ROOT / "docs" / "domains.md").read_text()))
 
 
-def test_every_public_name_exists():
-    assert all(hasattr(ippc_ospi, name) for name in ippc_ospi.__all__)
+def test_the_reference_has_the_docstring_of_every_public_name():
+    page = " ".join((ROOT / "docs" / "api.md").read_text().split())
+    for module in (ippc_ospi, ippc_ospi.choice):
+        for name in set(module.__all__) - {"choice", "ChoiceFunction"}:
+            summary = getattr(module, name).__doc__.split("\n\n")[0]
+            assert f"### `{name}`" in page
+            assert " ".join(summary.split()) in page, f"{name} has changed: run `make docs`"
 
 
 def test_the_readmes_own_problem_goes_from_solve_to_run_outside_the_checkout(tmp_path):

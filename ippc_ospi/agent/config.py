@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Config(Settings):
+    """The settings of search and learning. Each table may be given as a dictionary."""
+
     version: Literal[1] = 1
     semantics: SemanticsSetting = "auto"  # whose meaning of RDDL to plan for
     search: SearchSettings = SearchSettings()
@@ -30,9 +32,11 @@ class Config(Settings):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Config":
+        """Read a TOML file."""
         return cls.checked(read_toml(Path(path)), str(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a TOML file that `load` and `--config` read."""
         values = self.model_dump(mode="json", exclude_none=True)
         write_atomically(Path(path), tomli_w.dumps(values).encode())
 

@@ -37,23 +37,23 @@ _NO_LIMIT = 1e9  # seconds
 class Planner(BaseAgent):
     """A base policy improved by search. It is a pyRDDLGym agent: `planner.evaluate(env)` works.
 
-    policy: a policy file; a Torch module or a `Batched` function, on the arrays of `make_vec`; or a
-        function from a `State` to a dictionary of action fluents.
-        By default a shipped or cached policy is used, or one is learned for `learning_seconds`;
-        a baseline that earns more takes its place.
-    choice: a function from a `Path` to some of `path.state.actions`, or a `NonStationary`
-        sequence of them. By default, the configured LDCF.
-    leaf: the value of a state, in any of those forms. By default, the configured leaf evaluation.
-
-    setup_seconds, round_seconds: the timers of IPPC 2023 and later. The planner learns before the
-        first runs out, and spreads the second over the steps of each round. With neither, it has
-        no clock, and a decision takes a fixed number of samples.
-    threads: the cores for learning and search.
-    fresh: whether to ignore shipped and cached policies.
-
     `problem` may be a pyRDDLGym environment. If the problem is partially observed, the planner
     takes observations in place of states. Then, and with timers, it remembers the round: each `act`
     is taken to be played, and `reset` begins the next round.
+
+    - `policy`: a policy file; a Torch module or a `Batched` function, on the arrays of `make_vec`;
+      or a function from a `State` to a dictionary of action fluents. By default a shipped or
+      cached policy is used, or one is learned for `learning_seconds`; a baseline that earns
+      more takes its place.
+    - `choice`: a function from a `Path` to some of `path.state.actions`, or a `NonStationary`
+      sequence of them. By default, the configured LDCF.
+    - `leaf`: the value of a state, in the forms of `policy`. By default, the configured leaf
+      evaluation.
+    - `setup_seconds`: the first timer of IPPC 2023 and later. The planner learns until it runs out.
+    - `round_seconds`: the second, which is spread over the steps of each round. Without it, a
+      decision takes a fixed number of samples.
+    - `threads`: the cores for learning and search.
+    - `fresh`: whether to ignore shipped and cached policies.
     """
 
     def __init__(

@@ -35,4 +35,5 @@ class NonStationary:
     steps: Sequence[ChoiceFunction]
 
     def at(self, step: int) -> ChoiceFunction:
+        """The choice function of a step, counted from 0."""
         return self.steps[min(step, len(self.steps) - 1)]

@@ -19,13 +19,16 @@ class Path:
 
     @property
     def state(self) -> State:
+        """The last one."""
         return self.states[-1]
 
     @property
     def depth(self) -> int:
+        """The number of actions."""
         return len(self.actions)
 
     def then(self, action: Action, state: State) -> "Path":
+        """The path that is one step longer."""
         return Path((*self.states, state), (*self.actions, action))
 
     def without_first(self) -> "Path":
@@ -33,6 +36,7 @@ class Path:
         return Path(self.states[1:], self.actions[1:])
 
     def discrepancies(self, policy: BasePolicy) -> int:
+        """How many of its actions are not the policy's."""
         return sum(a != policy(s) for s, a in zip(self.states, self.actions, strict=False))
 
     def __str__(self) -> str:
@@ -40,14 +44,17 @@ class Path:
         return "".join(steps) + str(self.state)
 
 
-ChoiceFunction = Callable[[Path], Collection[Action]]  # no actions: a leaf
+ChoiceFunction = Callable[[Path], Collection[Action]]
+"""Gives the actions to search at the end of a path. None at all makes it a leaf."""
+
 Ranking = Callable[[Path], Sequence[Action]]  # best first
 
 
 class World(Protocol):
     """Where paths can lead: every successor, or a sample of them."""
 
-    def successors(self, state: State, action: Action) -> Iterable[State]: ...
+    def successors(self, state: State, action: Action) -> Iterable[State]:
+        """The states that may follow an action."""
 
 
 def satisfying_paths(

@@ -26,10 +26,12 @@ class Steps(NamedTuple):
 
 
 class ForwardModel:
-    """A state is a row of numbers, named by `state_names`. An enum's value is its index there.
+    """Legal actions and sampled steps, from any batch of states.
 
-    problem: a `Problem`, or what `load_problem` takes.
-    illegal: "replace" takes the nearest legal action instead, and "raise" raises `InputError`.
+    A state is a row of numbers, named by `state_names`. An enum's value is its index there.
+
+    - `problem`: a `Problem`, or what `load_problem` takes.
+    - `illegal`: "replace" takes the nearest legal action, and "raise" raises `InputError`.
     """
 
     def __init__(self, problem: Any, *more: Any, illegal: Illegal = "replace") -> None:
@@ -53,6 +55,7 @@ class ForwardModel:
         self._actions = FlatActions.of(self._simulator)
 
     def initial_states(self, count: int = 1) -> np.ndarray:
+        """So many copies of the initial state."""
         return np.tile(self.problem.initial_state.astype(float), (count, 1))
 
     def states_from(self, dictionaries: Iterable[Mapping[str, Any]]) -> np.ndarray:
@@ -67,11 +70,13 @@ class ForwardModel:
         return layout.to_dict(vector, layout.changed_rows(vector))
 
     def observe(self, states: Any) -> np.ndarray:
+        """What an environment would show in each state, unless the state is hidden."""
         if self.problem.is_partially_observed:
             raise InputError("the state is hidden, so an observation comes only from `step`")
         return self._observations(self._batch(states), np.empty(0))
 
     def action_masks(self, states: Any) -> np.ndarray:
+        """Which discrete actions are legal in each state, in the environments' layout."""
         if (masks := self._actions.masks(self._batch(states))) is None:
             raise InputError(
                 "actions with numbers have no mask; use `is_legal` or `sample_actions`"
@@ -79,6 +84,7 @@ class ForwardModel:
         return masks
 
     def is_legal(self, states: Any, actions: Any) -> np.ndarray:
+        """Whether each action is legal in the state of its row."""
         batch = self._batch(states)
         return self._simulator.violations(batch, self._actions.decode(actions, batch.shape[1])) == 0
 
@@ -91,7 +97,8 @@ class ForwardModel:
         return self._actions.encode(found.actions)
 
     def step(self, states: Any, actions: Any, seed: Seed = None) -> Steps:
-        """With one seed, a row meets the same noise whatever its action."""
+        """Sample one step for each row. With one seed, a row meets the same noise whatever its
+        action. The result has `states`, `observations`, `rewards`, `terminated` and `illegal`."""
         step, illegal = self._advance(self._batch(states), actions, self._generator(seed))
         seen = step.observations if self.problem.is_partially_observed else step.states
         observations = self._observations(seen, np.empty(0))

@@ -99,9 +99,9 @@ def make_vec(
 ) -> VectorEnvironment:
     """So many rounds of a problem, side by side.
 
-    problem: a `Problem`, or what `load_problem` takes.
-    illegal: "replace" takes the nearest legal action instead, and "raise" raises `InputError`.
-    with_time: adds a last column to the observations, the share of the round still to go.
+    - `problem`: a `Problem`, or what `load_problem` takes.
+    - `illegal`: "replace" takes the nearest legal action, and "raise" raises `InputError`.
+    - `with_time`: adds a last column to the observations, the share of the round still to go.
     """
     if isinstance(problem, Problem) and more:
         raise InputError("give the number of environments by name, as `num_envs=`")

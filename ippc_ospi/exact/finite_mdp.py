@@ -15,7 +15,10 @@ from ippc_ospi.choice.paths import Action, BasePolicy, State
 
 @dataclass(frozen=True)
 class FiniteMDP:
-    """One row for each legal (state, action) pair. A state with no action is worth 0."""
+    """An MDP as a table, with one row for each legal (state, action) pair.
+
+    A state with no action is worth 0.
+    """
 
     states: list[State]
     discount: float
@@ -45,21 +48,26 @@ class FiniteMDP:
         return rows
 
     def actions(self, state: State) -> list[Action]:
+        """Those that are legal there."""
         return list(self._rows[state])
 
     def reward(self, state: State, action: Action) -> float:
+        """The expected reward of one step."""
         return float(self.rewards[self._rows[state][action]])
 
     def outcomes(self, state: State, action: Action) -> dict[State, float]:
+        """The probability of each successor."""
         row = self._rows[state][action]
         span = slice(*self.chances.indptr[row : row + 2])
         pairs = zip(self.chances.indices[span], self.chances.data[span], strict=True)
         return {self.states[index]: float(chance) for index, chance in pairs}
 
     def successors(self, state: State, action: Action) -> Iterable[State]:
+        """The states that may follow, which makes this a `World`."""
         return self.outcomes(state, action).keys()
 
     def optimal_values(self, horizon: int) -> dict[State, float]:
+        """The optimal value of each state, with `horizon` steps to go."""
         values = deque(self.optimal_value_vectors(horizon), maxlen=1).pop()
         return dict(zip(self.states, values.tolist(), strict=True))
 
@@ -110,10 +118,13 @@ class Expectimax:
         return max(values, key=values.__getitem__)
 
     def value(self, path: Path) -> float:
+        """Of the tree below a path."""
         values = self.action_values(path)
         return max(values.values()) if values else self.leaf(path.state)
 
     def action_values(self, path: Path) -> dict[Action, float]:
+        """Of each action that the choice function offers at the end of a path."""
+
         def value_of(action: Action) -> float:
             outcomes = self.mdp.outcomes(path.state, action).items()
             future = sum(chance * self.value(path.then(action, s)) for s, chance in outcomes)

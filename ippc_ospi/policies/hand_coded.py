@@ -42,7 +42,7 @@ class _Fluents(Mapping[str, Value]):
 
 
 class Action(_Fluents):
-    """The action fluents that are away from their defaults."""
+    """A read-only dictionary of the action fluents that are away from their defaults."""
 
     @functools.cached_property
     def _values(self) -> dict[str, Value]:  # type: ignore[override]
@@ -64,13 +64,14 @@ class Action(_Fluents):
 
 
 class State(_Fluents):
-    """Every state fluent, or else the belief's summary, and how many steps the round still has."""
+    """What a user's function receives: a read-only dictionary of every state fluent, or else of the
+    belief's summary, with the attribute `steps_to_go`. The planner builds it."""
 
     def __init__(
         self, simulator: Simulator, policy: Policy, column: np.ndarray, steps_to_go: int,
         values: dict[str, Value] | None = None,
     ) -> None:  # fmt: skip
-        """`values` are given where many states are read at once."""
+        # `values` are given where many states are read at once.
         super().__init__(simulator, simulator.without_hidden(column))
         self._values = values or simulator.visible.to_dict(_shown(simulator, self.column))
         self._policy, self.steps_to_go = policy, int(steps_to_go)
