@@ -5,6 +5,7 @@ No learned policy may join the given one, so that all of the gain is the search'
 
 import contextlib
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -15,15 +16,15 @@ from benchmarks.harness.benchmark import Benchmark, Report, Run
 from benchmarks.harness.sessions import audited_gain, play, recorded
 from benchmarks.harness.tables import marked, table
 from benchmarks.problems import COUPLED, TEXTBOOK, problem_of
-from ippc_ospi import Batched, Config, train
-from ippc_ospi.agent import strategy
+from ippc_ospi import Batched, Config, State, train
+from ippc_ospi.agent import leaf_values, strategy
 from ippc_ospi.agent.config import Options
 from ippc_ospi.estimates import Estimate, compare
 from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.search import Search, assembly
 from ippc_ospi.search.selection import Selection
 
-SEED, ROUNDS, CLOCK = 3712, 20, 24
+SEED = 3713
 
 
 class Case(NamedTuple):
@@ -34,21 +35,28 @@ class Case(NamedTuple):
     learning: dict[str, Any] | None = None
     seconds: float = 10
     leaf: Batched | None = None
+    rule: Callable[[State], dict[str, bool]] | None = None  # in place of a file
+    rounds: int = 20
+    clock: float = 24
 
 
 def _stored(folder: Path, kind: str) -> Case:
     return Case(folder.name, folder / f"{kind}.safetensors")
 
 
+def _reboot_the_first(state: State) -> dict[str, bool]:
+    down = [name for name, is_running in state.items() if not is_running]
+    return {name.replace("running", "reboot"): True for name in down[:1]}
+
+
 CASES = {
+    "SysAdmin, in Python": Case("SysAdmin_MDP_ippc2011 5", rule=_reboot_the_first, clock=40),
     "GameOfLife": Case("GameOfLife_MDP_ippc2011 10"),
-    "ChromaticDice": Case("ChromaticDice_ippc2018 3"),
-    "Manufacturer": Case("Manufacturer_ippc2018 3", seconds=20),
-    "PowerGen": Case("PowerGen_ippc2023 5", seconds=20),
+    "HVAC": Case("HVAC_ippc2023 5", seconds=15, rounds=8, clock=40),
     "Acrobot": Case("Acrobot_gym 0", learning={"network": "deep"}, seconds=3),
     "gambler": Case("gambler"),
-    "Wildfire, misled": Case(
-        "Wildfire_MDP_ippc2014 10", leaf=Batched(lambda states: 100.0 * states.sum(axis=1))
+    "GameOfLife, misled": Case(
+        "GameOfLife_MDP_ippc2011 10", leaf=Batched(lambda cells: -10.0 * cells.sum(axis=1))
     ),
     **{
         n: _stored(TEXTBOOK / n, "rough")
@@ -88,18 +96,16 @@ PARTS = {
     "Fortified rollout": Part(
         assembly._Parts, "fortified", assembly._Parts.tree_search, ("Acrobot",)
     ),
-    "Covering proposals": Part(
-        assembly, "CoveringProposals", _no_rivals, ("ChromaticDice", *VALUED)
-    ),
-    "Gradient refinement": Part(assembly, "GradientRefinement", _no_rivals, ("PowerGen", "lqr10")),
+    "Covering proposals": Part(assembly, "CoveringProposals", _no_rivals, VALUED),
+    "Gradient refinement": Part(assembly, "GradientRefinement", _no_rivals, ("HVAC", "lqr10")),
     "The values' argmax": Part(assembly, "Maximised", type(None), VALUED),
     "Fitted leaf values": Part(strategy, "with_leaf_values", lambda *_: None, VALUED),
+    "Surrogate": Part(leaf_values, "learn_surrogate", lambda *_: None, ("SysAdmin, in Python",)),
     "Choice of search in simulation": Part(
         Selection, "rehearse", lambda *_: None, ("lqr10", "crews30")
     ),
-    "Confirmation": Part(assembly, "Confirmed", _unchecked, ("GameOfLife", "Wildfire, misled")),
-    "Supervision": Part(assembly, "Supervised", _unchecked, ("Wildfire, misled", "gas_storage")),
-    "Widening": Part(assembly, "Widening", _unchecked, ("ChromaticDice", "Manufacturer")),
+    "Confirmation": Part(assembly, "Confirmed", _unchecked, ("GameOfLife", "GameOfLife, misled")),
+    "Supervision": Part(assembly, "Supervised", _unchecked, ("GameOfLife, misled",)),
     "No search where optimal": Part(assembly, "UnlessOptimal", _unchecked, ("gambler",)),
 }
 
@@ -108,15 +114,15 @@ PARTS = {
 def sessions(name: str) -> Record:
     case, problem, found = CASES[name], problem_of(CASES[name].problem), {}
     with tempfile.TemporaryDirectory() as folder:
-        if not (file := case.file):
+        if not (file := case.file) and not case.rule:
             file, config = Path(folder, "policy"), Config(learning=case.learning or {})
             train(problem, file, seconds=case.seconds, config=config, seed=SEED)
-        options = Options("search", file, seed=SEED, own_leaf=case.leaf)
+        options = Options("search", file, seed=SEED, own_policy=case.rule, own_leaf=case.leaf)
         play(problem, 1, 2, options)  # or the first session would pay for all imports
         for title in ("nothing", *(own for own, part in PARTS.items() if name in part.cases)):
             part = PARTS.get(title)
             with patch.object(*part[:3]) if part else contextlib.nullcontext():
-                result = play(problem, ROUNDS, CLOCK, options)
+                result = play(problem, case.rounds, case.clock, options)
             found[title] = recorded(result) | {"seconds": result.seconds}
     return found
 
@@ -138,7 +144,13 @@ def report(run: Run) -> Report:
                 [title * (name == part.cases[0]), name, Estimate.of(whole["rewards"]), *losses]
             )
     header = ["Left out", "Case", "Reward with it", "Loss on the referee", "Loss by the audits"]
-    return {"ablation-searches": table(header, rows, labels=2)}
+    quick, slow = (
+        records["gambler"][own]["seconds"] for own in ("nothing", "No search where optimal")
+    )
+    return {
+        "ablation-searches": table(header, rows, labels=2),
+        "ablation-time": f"{slow:.1f} s in place of {quick:.1f} s",
+    }
 
 
 BENCHMARK = Benchmark("ablation-searches", "What each search and check adds", 20, measure, report)

@@ -21,7 +21,7 @@ from ippc_ospi.estimates import Estimate
 from ippc_ospi.exact.claims import Bound, tightest
 from ippc_ospi.learning.context import CannotLearn
 from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
-from ippc_ospi.policies.files import load_policy
+from ippc_ospi.policies.files import NeedsCompiling, load_policy
 from ippc_ospi.policies.joined import Joined
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.search import Search
@@ -70,11 +70,10 @@ class Strategy:
             if is_wanted(options, simulator):
                 self._improve(self.base, stop)
         elif options.agent != "noop" and may_learn:
-            if given := self._improvable_file():
-                self._given_bound = given.bound
-                self._improve(BasePolicy.of(given, "file"), stop)
-            else:
-                self.training = self._training(options, stop)
+            try:
+                self._obtain(stop)
+            except NeedsCompiling as error:  # the session may yet find the time for that
+                self._tell(f"{error}; playing without it")
 
     @property
     def given(self) -> BasePolicy:
@@ -173,6 +172,13 @@ class Strategy:
         """The parts of `gain`, once that is known."""
         leads = self._improvement.leads(NEVER) if self._improvement else []
         return [*map(float, self._session.gains.by_round(leads))]
+
+    def _obtain(self, stop: Deadline) -> None:
+        if given := self._improvable_file():
+            self._given_bound = given.bound
+            self._improve(BasePolicy.of(given, "file"), stop)
+        else:
+            self.training = self._training(self._options, stop)
 
     def _training(self, options: Options, stop: Deadline) -> Training:
         simulator, workers = self._simulator, self._session.workers

@@ -34,6 +34,7 @@ from ippc_ospi.problem import Problem
 from ippc_ospi.problem.catalog import current_hash
 from ippc_ospi.problem.fingerprint import first_difference
 from ippc_ospi.simulator import Simulator
+from ippc_ospi.simulator.compiler.graph import NotCompilable
 
 FORMAT, VERSION = "ippc-ospi-policy", 5
 _FIRST_WITH_CLAIMS = 5  # earlier versions' bounds did not go through `exact.claims`
@@ -49,6 +50,10 @@ KINDS: dict[str, type[StoredPolicy]] = dict.fromkeys(
     )
 }  # fmt: skip
 _DAMAGE = (SafetensorError, ValueError, KeyError, TypeError, RuntimeError, IndexError)
+
+
+class NeedsCompiling(InputError):
+    """The file is whole, but its policy reads the ground graph, and there is none."""
 
 
 class NewerPolicyFile(InputError):
@@ -128,7 +133,9 @@ def load_policy(
         elif not is_for_game(header, simulator):
             notify(f"{path} was trained for the other referee, whose game differs")
         return _build(header, tensors, simulator)
-    except _DAMAGE as error:
+    except (*_DAMAGE, NotCompilable) as error:
+        if obstacle := simulator.world.ground.obstacle:
+            raise NeedsCompiling(f"{path} needs the compiled problem, but {obstacle}") from None
         raise InputError(f"{path} {fault}: {error}") from None
 
 

@@ -96,10 +96,6 @@ class Programme:
     _integers: list[int] = field(default_factory=list)
     _rows: list[tuple[Form, bool]] = field(default_factory=list)  # and whether it is an equation
 
-    @property
-    def has_integers(self) -> bool:
-        return bool(self._integers)
-
     def variable(self, low: Numbers, high: Numbers, is_integer: bool = False) -> Form:
         self._integers += [len(self.variables)] * is_integer
         self.variables.append(Form({len(self.variables): 1.0}, 0.0, low, high, is_integer))

@@ -14,7 +14,7 @@ from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.search import Search
 from ippc_ospi.search.audit import Audit, Gains
 from ippc_ospi.search.best_plans import BestPlans
-from ippc_ospi.search.checks import Audited, Confirmed, Supervised, UnlessOptimal, Widening
+from ippc_ospi.search.checks import Audited, Confirmed, Supervised, UnlessOptimal
 from ippc_ospi.search.covering import CoveringProposals
 from ippc_ospi.search.decision import PairedRace
 from ippc_ospi.search.fortified_rollout import FortifiedRollout, FortifiedTree
@@ -27,7 +27,7 @@ from ippc_ospi.search.plans.rollouts import PlanRollouts
 from ippc_ospi.search.refinement import GradientRefinement
 from ippc_ospi.search.selection import Arm, Selection
 from ippc_ospi.search.settings import DEFAULT_SAMPLES, SearchSettings
-from ippc_ospi.search.tree import MOST_PROPOSALS, Leaves, Tree
+from ippc_ospi.search.tree import Leaves, Tree
 from ippc_ospi.search.tree_search import PairedSearch, PlainSearch, Rivals, TreeSearch
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.compiler.graph import NotCompilable
@@ -37,6 +37,7 @@ from ippc_ospi.workers import ALONE, Workers
 Part = TypeVar("Part")
 
 _SHORT_ROLLOUT = 12  # steps
+_MOST_FOR_A_TREE = 64  # actions; beyond that, multiagent rollout is tried too
 _LENGTHS = (2, 6, 18)  # of plans
 _PLANS_CAUTION = 2  # times the standard errors: a plan departs at most steps, and has two tests
 _SAMPLES_AN_EXPLAINED_PAIR = 8
@@ -153,10 +154,7 @@ class _Parts:
             leaves = Leaves(ZeroLeaf(), min(_SHORT_ROLLOUT, leaves.horizon), errors)
         proposer, audit = self.tree_search(leaves, *rivals), self.audit()
         checked = Confirmed(proposer, audit, settings.confidence)
-        search: Search = Supervised(checked, proposer.tree, audit, self.session.notify)
-        is_default = settings.proposals == SearchSettings().proposals and not settings.samples
-        if is_default and not proposer.tree.branches and not is_refined:
-            search = Widening(search, proposer.tree, audit)
+        search = Supervised(checked, proposer.tree, audit, self.session.notify)
         return Arm(Audited(search, audit), audit)
 
     def plan_arms(self, roll_out: PlanRollouts) -> list[Arm]:
@@ -177,7 +175,7 @@ class _Parts:
 
         lengths = sorted({min(steps, longest) for steps in _LENGTHS})
         arms, listed = [arm(whole, n, n) for n in lengths], simulator.legal_actions.available
-        if listed is None or len(listed) > MOST_PROPOSALS:  # too many for a tree to try
+        if listed is None or len(listed) > _MOST_FOR_A_TREE:
             arms.append(arm(roll_out, 1, _SHORT_ROLLOUT))
         return arms
 

@@ -29,7 +29,6 @@ _BATCH_DEPARTURES = 16
 _MEMORY = 256  # departures
 _FEWEST_DEPARTURES = 10  # that say anything about the search as a whole
 _FEWEST_ROUNDS = 5  # with a gain or a loss, for an interval
-_NOTABLE_SHARE = 0.15  # of the gain
 
 
 class Lead(NamedTuple):
@@ -85,7 +84,6 @@ class Audit:
         if surrogate:
             self._confirming = PairedRollouts(simulator, surrogate, rng, workers)
         self._waiting, self._overdue = list[Departure](), list[Departure]()
-        self.gains_by_rank: dict[int, list[float]] = defaultdict(list)
         self.total = self.variance = 0.0  # of all the advantages that were played
         self.forget()
 
@@ -107,13 +105,6 @@ class Audit:
     @property
     def does_harm(self) -> bool:
         return _exceeds([-advantage for advantage in self._played], errors=1)
-
-    def gains_beyond(self, rank: int) -> bool:
-        """Whether departures to actions that the policy ranks lower than this have paid."""
-        by_rank = self.gains_by_rank.items()
-        found = [gain for other, gains in by_rank if other > rank for gain in gains]
-        total = sum(sum(gains) for _, gains in by_rank)
-        return _exceeds(found, errors=1, fewest=4) and sum(found) > _NOTABLE_SHARE * total
 
     def confirm(
         self, proposal: Decision, states: np.ndarray, steps_to_go: int, deadline: Deadline
@@ -162,7 +153,6 @@ class Audit:
             self.total += weight * advantage.mean
             self.variance += (weight * np.nan_to_num(advantage.error)) ** 2
             self._played.append(advantage.mean)
-            self.gains_by_rank[departure.decision.chosen].append(advantage.mean)
             if departure.decision.confirmed is None:
                 self._proposed.append(advantage.mean)
         self._review_trust()
@@ -188,5 +178,5 @@ class Audit:
         self.is_trusted = _exceeds(list(self._proposed), errors=0 if self.is_trusted else 2)
 
 
-def _exceeds(advantages: list[float], errors: float, fewest: int = _FEWEST_DEPARTURES) -> bool:
-    return len(advantages) >= fewest and Estimate.of(advantages).exceeds_zero(errors)
+def _exceeds(advantages: list[float], errors: float) -> bool:
+    return len(advantages) >= _FEWEST_DEPARTURES and Estimate.of(advantages).exceeds_zero(errors)

@@ -93,19 +93,6 @@ class Supervised(Wrapper):
         return self.inner.decide(state, steps_to_go, deadline)
 
 
-class Widening(Wrapper):
-    """A tree's root gets more proposals while their lower half earns its share of the time."""
-
-    def __init__(self, inner: Search, tree: Tree, audit: Audit) -> None:
-        super().__init__(inner)
-        self._tree, self._audit = tree, audit
-
-    def begin_round(self, seconds_a_step: float | None = None) -> None:
-        if self._audit.gains_beyond(self._tree.settings.proposals[0] // 2):
-            self._tree.widen()
-        self.inner.begin_round(seconds_a_step)
-
-
 class UnlessOptimal(Wrapper):
     """Sampling could only harm an action that is known to be optimal."""
 

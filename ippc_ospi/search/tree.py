@@ -22,7 +22,6 @@ _FEWEST_PASSES = 4
 _STEPS_A_SAMPLE = 4  # roughly; turns a number of samples into a budget for choosing the horizon
 _BIASES = 2.0  # of the leaf values, that a departure must gain where actions are numeric
 _LENGTHENING = 4  # of a horizon that has misled the search
-MOST_PROPOSALS = 64
 
 
 @dataclass(frozen=True)
@@ -67,12 +66,6 @@ class Tree:
         self._shortest_horizon = min(_LENGTHENING * horizon, longest)
         self._use_horizon(self._shortest_horizon)
         return True
-
-    def widen(self) -> None:
-        """Double the root's proposals, from the next `fit` on."""
-        first, *deeper = self.settings.proposals
-        if first < MOST_PROPOSALS:
-            self.settings = self.settings.model_copy(update={"proposals": (2 * first, *deeper)})
 
     def at(self, steps_to_go: int, deadline: Deadline) -> FSSS:
         """For one decision."""

@@ -14,6 +14,7 @@ from ippc_ospi.competition.local import run_session
 from ippc_ospi.competition.presets import Terms
 from ippc_ospi.deadline import Deadline, OutOfTime
 from ippc_ospi.exact.solving import find_solution
+from ippc_ospi.files import shipped
 from ippc_ospi.learning.context import CannotLearn
 from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.settings import LearningSettings
@@ -87,6 +88,15 @@ def test_nothing_runs_on_the_slow_simulator_once_compiling_is_given_up(monkeypat
         )
         assert (result.fault, result.steps, steps) == (None, problem.horizon, [])
         assert "too short to compile" in notices
+
+
+def test_a_named_policy_that_needs_forecasts_waits_for_the_compiled_problem(monkeypatch):
+    monkeypatch.setattr(Clock, "for_compiling", lambda clock: OVER)
+    options = Options("policy", shipped("policies") / "game-of-life" / "deep-1.safetensors")
+    terms, notices = Terms(rounds=1, time_allowed=600), Notices()
+    result = run_session(load_problem(LIFE, 1), terms, options, notices)
+    assert "needs the compiled problem" in notices
+    assert (result.fault, result.player.strategy.base.source) == (None, "file")
 
 
 def test_compiling_is_tried_again_once_the_referee_is_timed_and_the_belief_catches_up(monkeypatch):

@@ -1,9 +1,12 @@
+import numpy as np
 import pyRDDLGym
 import pytest
 
 from ippc_ospi import Config, InputError, Planner, load_problem
 from ippc_ospi.choice import LimitedDiscrepancy, NonStationary, depth_monotonic
-from tests.helpers import CASES, fixed_work
+from ippc_ospi.learning import portfolio
+from ippc_ospi.learning.trainers.expert_iteration import ExpertIteration
+from tests.helpers import CASES, fixed_work, made_up
 
 PUMPS = load_problem(CASES / "old_constraints")
 
@@ -120,3 +123,31 @@ def test_a_bad_configuration_names_the_file_and_the_cause(tmp_path, text, messag
     (tmp_path / "bad.toml").write_text(text)
     with pytest.raises(InputError, match=f"bad.toml.*{message}"):
         Config.load(tmp_path / "bad.toml")
+
+
+@pytest.mark.parametrize("timers", [{}, {"setup_seconds": 30}])
+def test_a_sound_choice_function_is_accepted_where_the_random_policy_earns_most(
+    monkeypatch, timers
+):
+    """With no training, a network is the no-op, which is the worst policy here."""
+    monkeypatch.setattr(portfolio, "TRAINERS", {"idle": Idle})
+    problem = made_up(
+        """was : { state-fluent, bool, default = false }; x : { state-fluent, real, default = 0.0 };
+        on : { action-fluent, bool, default = false };""",
+        "was' = on; x' = Normal(x, 1);", "(on ~= was) + 0.001 * x", horizon=20,
+    )  # fmt: skip
+
+    def follow(path):
+        return path.state.actions[: path.depth < 3]
+
+    config = fixed_work(iterations=1, exact=False)
+    assert Planner(problem, config, choice=follow, seed=0, **timers).act({}) == {}
+
+
+class Idle(ExpertIteration):
+    def update(self, progress, deadline):
+        pass
+
+    def snapshot(self):
+        self.policy.set_scores(np.float32([-9]))
+        return super().snapshot()

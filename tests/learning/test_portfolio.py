@@ -4,7 +4,7 @@ import pytest
 
 from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 from ippc_ospi.learning import portfolio
-from ippc_ospi.learning.learner import learn
+from ippc_ospi.learning.learner import Learner, learn
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.learning.trainers import Trainer
 from ippc_ospi.policies.neural import Architecture, NeuralPolicy
@@ -66,3 +66,18 @@ def test_a_trainer_that_starts_late_still_wins(monkeypatch):
     monkeypatch.setattr(portfolio, "TRAINERS", {"idle": Idle, "late": LateSweep})
     trained = learn(SAFE, LearningSettings(iterations=20), 1, seed=0)
     assert refereed_rewards(SAFE, policy_actor(trained.policy), 2, 0).mean() == 5
+
+
+def test_the_variants_of_a_trainer_have_names_of_their_own_in_the_log(monkeypatch):
+    class Several(Sweep):
+        @classmethod
+        def variants(cls, context):
+            found = [cls(context) for _ in range(4)]
+            found[2].label = found[3].label = "slow"
+            return found
+
+    monkeypatch.setattr(portfolio, "TRAINERS", {"sweep": Several})
+    learner = Learner(SAFE, LearningSettings(iterations=1), seed=0)
+    learner.run(1)
+    names = {entry.trainer for entry in learner.log}
+    assert names == {"sweep", "sweep (2)", "sweep (slow)", "sweep (slow, 2)"}

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
-from ippc_ospi import InputError
+from ippc_ospi import InputError, load_problem
+from ippc_ospi.belief import planning_simulator
+from ippc_ospi.deadline import Deadline
 from ippc_ospi.files import shipped
 from ippc_ospi.learning.settings import LearningSettings
 from ippc_ospi.policies import files
@@ -109,6 +111,46 @@ def test_a_policy_for_goals_or_beliefs_still_plays_as_it_did(file, case, reward)
     policy = load_policy(DATA / f"{file}.safetensors", simulator).policy
     totals = round_returns(simulator, policy, random_keys(rng(), 200))
     assert (policy.kind, totals.mean()) == (file.split("/")[1], pytest.approx(reward, rel=1e-3))
+
+
+@pytest.mark.parametrize(
+    ("file", "case", "reward"),
+    [("priority-list", "jobs40", -12029.2), ("cross-entropy", "bandit", 15.74)],
+)
+def test_a_policy_of_a_trainer_that_is_gone_still_plays_as_it_did(file, case, reward):
+    simulator = simulator_for(TEXTBOOK / case)
+    policy = load_policy(DATA / "version4" / f"{file}.safetensors", simulator).policy
+    totals = round_returns(simulator, policy, random_keys(rng(), 200))
+    assert totals.mean() == pytest.approx(reward, rel=1e-3)
+
+
+def test_a_file_of_every_version_and_of_every_kind_is_kept():
+    headers = [files.read_header(path) for path in DATA.glob("version*/*.safetensors")]
+    assert {header["version"] for header in headers} == set(range(1, files.VERSION + 1))
+    assert {header["policy"]["kind"] for header in headers} == set(files.KINDS)
+
+
+@pytest.mark.parametrize(
+    ("file", "words"),
+    [
+        ("version3/table", (TEXTBOOK / "inventory1",)),
+        ("version3/factored", (TEXTBOOK / "inventory1",)),
+        ("version3/feedback", (TEXTBOOK / "lqr10",)),
+        ("version4/alpha", (TEXTBOOK / "tiger",)),
+        ("version5/marginal", ("SysAdmin_MDP_ippc2011", 1)),
+        ("version5/mean-field", ("SysAdmin_MDP_ippc2011", 1)),
+        ("version5/goal-directed", (TEXTBOOK.parent / "goals" / "toy_workshop",)),
+        ("version5/certainty-equivalent", (TEXTBOOK.parent / "goals" / "convoy",)),
+    ],
+)
+def test_without_the_compiled_problem_a_file_plays_or_says_what_it_lacks(file, words):
+    simulator = planning_simulator(load_problem(*words), deadline=Deadline(at=0, limit=0))
+    try:
+        policy = load_policy(DATA / f"{file}.safetensors", simulator).policy
+    except files.NeedsCompiling as error:
+        assert "too short to compile" in str(error)
+    else:
+        assert len(policy.propose(simulator.initial_state, np.array([1]), 1).owners) == 1
 
 
 def test_scores_are_matched_by_name():

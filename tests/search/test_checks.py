@@ -7,7 +7,6 @@ from ippc_ospi.deadline import NEVER, Deadline
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.refereed import policy_actor, refereed_rewards
 from ippc_ospi.policies.baselines import NoopPolicy
-from ippc_ospi.policies.batched import Batched, BatchedPolicy
 from ippc_ospi.policies.files import load_policy
 from ippc_ospi.search.assembly import Session, assemble
 from ippc_ospi.search.audit import Gains
@@ -169,24 +168,6 @@ def test_with_a_clock_a_plateau_is_crossed():
     assert gain_of(online, rounds=1).mean == 0
     online.decide(simulator.initial_state, 9, NEVER.within(600))
     assert gain_of(online, rounds=1).mean == 1
-
-
-@pytest.mark.parametrize(("paying", "proposals"), [(2, 8), (7, 16)])
-def test_the_root_widens_only_if_its_last_proposals_pay(paying, proposals):
-    names = [f"a{n:02}" for n in range(1, 21)]
-    fluents = "".join(f"{name} : {{ action-fluent, bool, default = false }};" for name in names)
-    problem = made_up(
-        f"x : {{ state-fluent, bool, default = false }}; {fluents}",
-        "x' = Bernoulli(0.5);",
-        f"x + 2 * {names[paying - 1]} - ({' + '.join(names)})",
-        instance="max-nondef-actions = 1;",
-    )
-    simulator = build_simulator(problem)
-    in_order = Batched(lambda observations: np.tile(-np.arange(21), (len(observations), 1)))
-    online = assemble(simulator, BatchedPolicy(simulator, in_order), None, SearchSettings(), rng())
-    assert gain_of(online, rounds=4).mean == pytest.approx(5)
-    online.begin_round()
-    assert tree_of(online).limits.proposals_at(0) == proposals
 
 
 @pytest.mark.parametrize("rounds", [1, 3, 10, 30])

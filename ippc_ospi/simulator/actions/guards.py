@@ -10,7 +10,7 @@ import numpy as np
 
 from ippc_ospi.simulator.analysis.components import as_budgets, conjuncts
 from ippc_ospi.simulator.analysis.terms import weighted_sum
-from ippc_ospi.simulator.compiler.graph import ACTION, CHANCE, STATE
+from ippc_ospi.simulator.compiler.graph import ACTION, CHANCE, STATE, NotCompilable
 from ippc_ospi.simulator.compiler.program import Program
 from ippc_ospi.simulator.ground_model import GroundModel
 
@@ -23,7 +23,8 @@ class SumLimits:
 
     def __init__(self, model: GroundModel, with_guards: bool) -> None:
         g, coding, dynamics = model.graph, model.coding, model.dynamics
-        assert dynamics is not None
+        if dynamics is None:
+            raise NotCompilable("it has no compiled model")
         limits = list(_limits(model, conjuncts(g, model.preconditions or ()), fewest=2))
         nodes = [n for n in g.cone(dynamics.nodes, ACTION) if g[n].operation in ("le", "lt")]
         # Of a test's two sides, the one that has room for more is taken.
