@@ -14,6 +14,7 @@ from babel.numbers import parse_decimal
 from ippc_ospi.errors import InputError
 from ippc_ospi.files import read_text
 
+_NOT_TEXT = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f]")  # it must not reach a terminal
 _LOCALES = {".": "en", ",": "de"}  # one for each decimal mark
 
 
@@ -106,7 +107,7 @@ def _rows(lines: Iterator[Row], width: int) -> Iterator[Row]:
 
 
 def _plain(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", cell).split())
+    return " ".join(unicodedata.normalize("NFC", _NOT_TEXT.sub("", cell)).split())
 
 
 def _read(text: str, mark: str) -> float | None:

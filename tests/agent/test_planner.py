@@ -138,7 +138,7 @@ def test_a_sound_choice_function_is_accepted_where_the_random_policy_earns_most(
     )  # fmt: skip
 
     def follow(path):
-        return path.state.actions[: path.depth < 3]
+        return [action for action in path.state.actions if not action][: path.depth < 3]
 
     config = fixed_work(iterations=1, exact=False)
     assert Planner(problem, config, choice=follow, seed=0, **timers).act({}) == {}

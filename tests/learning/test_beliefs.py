@@ -45,3 +45,13 @@ def test_point_based_value_iteration_nears_the_optimum_and_is_stored(tmp_path):
     totals = round_returns(simulator, loaded.policy, keys)
     assert (totals == round_returns(simulator, learned.policy, keys)).all()
     assert totals.mean() == pytest.approx(13.418, rel=0.05)
+
+
+def test_the_evolution_strategy_goes_on_long_after_it_has_converged():
+    """A blind policy has one parameter, and a larger value of it is never worse."""
+    fluents = """x : { state-fluent, bool, default = false }; o : { observ-fluent, bool };
+        push : { action-fluent, real, default = 0.0 };"""
+    problem = hidden(fluents, "x' = x; o = Bernoulli(0.5);", "min[push, 7]", horizon=1)
+    simulator = planning_simulator(problem)
+    policy = trained(EvolutionStrategy, simulator, 600).policy
+    assert round_returns(simulator, policy, random_keys(rng(), 1))[0] == 7

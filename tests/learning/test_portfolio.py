@@ -77,7 +77,7 @@ def test_the_variants_of_a_trainer_have_names_of_their_own_in_the_log(monkeypatc
             return found
 
     monkeypatch.setattr(portfolio, "TRAINERS", {"sweep": Several})
-    learner = Learner(SAFE, LearningSettings(iterations=1), seed=0)
+    learner = Learner(SAFE, LearningSettings(iterations=1, exact=False), seed=0)
     learner.run(1)
     names = {entry.trainer for entry in learner.log}
     assert names == {"sweep", "sweep (2)", "sweep (slow)", "sweep (slow, 2)"}

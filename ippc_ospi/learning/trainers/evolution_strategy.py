@@ -48,11 +48,7 @@ class EvolutionStrategy(Trainer):
     def __init__(self, context: TrainingContext, family: Family) -> None:
         super().__init__(context)
         self._family, self.label, self._offered = family, family.name, family.start.copy()
-        kind = cmaes.CMA if len(family.start) <= self.hyper.most_correlated else cmaes.SepCMA
-        seed = int(context.rng.integers(2**32))
-        self._strategy = kind(
-            family.start.copy(), sigma=1.0, seed=seed, population_size=self.hyper.population
-        )
+        self._strategy = self._new_strategy()
 
     def update(self, progress: float, deadline: Deadline) -> None:
         hyper, family, strategy = self.hyper, self._family, self._strategy
@@ -69,10 +65,17 @@ class EvolutionStrategy(Trainer):
         order = np.append(best[ranking(np.hstack([totals[best], more]))], others)
         strategy.tell([(members[member], rank) for rank, member in enumerate(order)])
         self._offered += hyper.smoothing * (strategy.mean - self._offered)
+        if strategy.should_stop():  # its spread has collapsed, or is running away
+            self._strategy = self._new_strategy()
 
     def snapshot(self) -> TrainedPolicy:
         """It has no leaf values, so the search rolls it out."""
         return TrainedPolicy(self._family.policy(self._offered), None)
+
+    def _new_strategy(self) -> cmaes.CMA | cmaes.SepCMA:
+        kind = cmaes.CMA if len(self._offered) <= self.hyper.most_correlated else cmaes.SepCMA
+        seed = int(self.context.rng.integers(2**32))
+        return kind(self._offered.copy(), 1.0, seed=seed, population_size=self.hyper.population)
 
     def _returns(self, members: np.ndarray, rounds: int, deadline: Deadline) -> np.ndarray:
         """(members, rounds)"""

@@ -31,7 +31,8 @@ class Cut(NamedTuple):
 
 def post_decision_state(model: GroundModel) -> Cut:
     g, dynamics = model.graph, model.dynamics
-    assert dynamics is not None
+    if dynamics is None:
+        raise NotCompilable("it has no compiled model")
     means = Means(g, dynamics.nodes)
     known, random = _by_chance(g, dynamics.reward)
     expected = _cheap_means(means, random)
