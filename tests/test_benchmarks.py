@@ -58,7 +58,8 @@ def test_results_of_two_commits_are_not_mixed(toy, tmp_path):
     toy("run")
     stamp("other")
     named = provenance.commits(tmp_path / "results")
-    assert named == f"abc (`toy`: {provenance.current()['commit']})"
+    now = provenance.current()
+    assert named == f"commit abc on Z80 (`toy`: commit {now['commit']} on {now['processor']})"
     stamp("toy")
     with pytest.raises(OspiError, match="holds results of commit abc on Z80"):
         toy("run", 2)

@@ -45,15 +45,15 @@ def record(folder: Path) -> None:
 
 
 def commits(results: Path) -> str:
-    """The commit of most benchmarks, and then those of the others."""
+    """The commit and processor of most benchmarks, and then those of the others."""
     names = defaultdict[str, list[str]](list)
     for folder in sorted(results.glob("*")):
         if found := of(folder):
-            names[found["commit"]].append(f"`{folder.name}`")
+            names[_described(found)].append(f"`{folder.name}`")
     if not names:
         raise InputError(f"{results} has no results")
-    usual, *others = sorted(names, key=lambda commit: -len(names[commit]))
-    return usual + "".join(f" ({', '.join(names[commit])}: {commit})" for commit in others)
+    usual, *others = sorted(names, key=lambda own: -len(names[own]))
+    return usual + "".join(f" ({', '.join(names[own])}: {own})" for own in others)
 
 
 def _described(provenance: dict[str, str]) -> str:
