@@ -9,6 +9,7 @@ from benchmarks.harness.tables import marked, table
 from benchmarks.harness.training import returns_alone, train
 from benchmarks.problems import problem_of
 from ippc_ospi import Config
+from ippc_ospi.agent import runtime
 from ippc_ospi.estimates import Estimate, compare
 from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.learning.learner import Learner
@@ -39,6 +40,7 @@ def trained(job: tuple[str, str | None]) -> Record:
     case, left_out = job
     others = {name: kind for name, kind in TRAINERS.items() if name != left_out}
     config = Config(learning={"exact": case not in WITHOUT_TABLES})
+    runtime.warm_up()  # which needs every trainer
     with patch.dict(TRAINERS, others, clear=True):
         training, (policy,) = train(problem_of(case), SEED, seconds=SECONDS, config=config)
     learner, simulator = training.learner, training.simulators[0]
