@@ -17,12 +17,12 @@ from benchmarks.harness.sessions import audited_gain, play, recorded
 from benchmarks.harness.tables import marked, table
 from benchmarks.problems import COUPLED, TEXTBOOK, problem_of
 from ippc_ospi import Batched, Config, State, train
-from ippc_ospi.agent import leaf_values, strategy
+from ippc_ospi.agent import strategy
 from ippc_ospi.agent.config import Options
 from ippc_ospi.estimates import Estimate, compare
 from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.search import Search, assembly
-from ippc_ospi.search.selection import Selection
+from ippc_ospi.search.selection import Arm, Selection
 
 SEED = 3713
 
@@ -83,24 +83,21 @@ def _no_rivals(simulator: Any, *_: object) -> Any:
     return lambda *_: simulator.coding.noop(0)
 
 
-def _arms(kept: slice) -> Any:
-    """They are the tree, three lengths of plan, and multiagent rollout."""
-    return lambda arms, *others: Selection(arms[kept], *others)
+def _without_tree(arms: list[Arm], *others: Any) -> Selection:
+    return Selection(arms[1:], *others)
 
 
-VALUED = "lost_sales10", "joint_order", "gas_storage"
 PARTS = {
-    "The tree": Part(assembly, "Selection", _arms(slice(1, None)), ("GameOfLife",)),
+    "The tree": Part(assembly, "Selection", _without_tree, ("GameOfLife",)),
     "Plans": Part(assembly, "_LENGTHS", (), ("inventory20",)),
-    "Multiagent rollout": Part(assembly, "Selection", _arms(slice(4)), ("crews30", "lqr10")),
     "Fortified rollout": Part(
         assembly._Parts, "fortified", assembly._Parts.tree_search, ("Acrobot",)
     ),
-    "Covering proposals": Part(assembly, "CoveringProposals", _no_rivals, VALUED),
+    "Covering proposals": Part(
+        assembly, "CoveringProposals", _no_rivals, ("lost_sales10", "joint_order", "gas_storage")
+    ),
     "Gradient refinement": Part(assembly, "GradientRefinement", _no_rivals, ("HVAC", "lqr10")),
-    "The values' argmax": Part(assembly, "Maximised", type(None), VALUED),
-    "Fitted leaf values": Part(strategy, "with_leaf_values", lambda *_: None, VALUED),
-    "Surrogate": Part(leaf_values, "learn_surrogate", lambda *_: None, ("SysAdmin, in Python",)),
+    "Surrogate": Part(strategy, "learn_surrogate", lambda *_: None, ("SysAdmin, in Python",)),
     "Choice of search in simulation": Part(
         Selection, "rehearse", lambda *_: None, ("lqr10", "crews30")
     ),

@@ -16,7 +16,6 @@ from ippc_ospi.experiments.ledger import Record
 from ippc_ospi.experiments.summary import ruled_out
 from ippc_ospi.policies.rollouts import returns, round_returns
 from ippc_ospi.policies.values.greedy import GreedyPolicy
-from ippc_ospi.policies.values.policy_value import PolicyValue
 from ippc_ospi.search.assembly import assemble
 from ippc_ospi.search.settings import SearchSettings
 from ippc_ospi.simulator import Proposals, Simulator
@@ -38,8 +37,6 @@ def greedy_gain(simulator: Simulator, base: BasePolicy, seed: int) -> list[float
     search = assemble(simulator, base.policy, base.value, _ONE_STEP, rng)
 
     def act(step: int, playing: np.ndarray, states: np.ndarray, left: np.ndarray) -> Proposals:
-        if isinstance(base.value, PolicyValue):
-            return base.value.greedy.propose(states, left, 1)
         actions, owners = search.decide_all(states, int(left[0])), np.arange(len(left))
         return Proposals(np.column_stack(actions), owners, 0 * owners)
 

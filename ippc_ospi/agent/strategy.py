@@ -11,7 +11,6 @@ from ippc_ospi.agent.base_policy import BasePolicy
 from ippc_ospi.agent.clock import Clock
 from ippc_ospi.agent.config import Options
 from ippc_ospi.agent.improvement import Improvement, is_wanted
-from ippc_ospi.agent.leaf_values import with_leaf_values
 from ippc_ospi.agent.listener import Listener, once
 from ippc_ospi.agent.own import own_choice, own_policy, settings_for, with_own_leaf
 from ippc_ospi.agent.training import Training
@@ -20,6 +19,7 @@ from ippc_ospi.deadline import NEVER, Deadline, OutOfTime
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.exact.claims import Bound, tightest
 from ippc_ospi.learning.context import CannotLearn
+from ippc_ospi.learning.surrogate import learn_surrogate
 from ippc_ospi.policies.baselines import NoopPolicy, RandomPolicy
 from ippc_ospi.policies.files import NeedsCompiling, load_policy
 from ippc_ospi.policies.joined import Joined
@@ -32,8 +32,8 @@ from ippc_ospi.workers import Workers
 
 _MOST_NODES_TO_SEND = 200_000  # about a second
 _LAST_AUDIT_SECONDS = 5.0  # off the clock
-_VALUES_SHARE = 0.35  # of the share for learning
-_VALUES_SECONDS = 2.0, 60.0  # least and most
+_SURROGATE_SHARE = 0.35  # of the share for learning
+_SURROGATE_SECONDS = 2.0, 60.0  # least and most
 _REHEARSAL_SHARE = 0.12  # of the spare time, at most, for each policy that is searched around
 
 
@@ -60,7 +60,7 @@ class Strategy:
         self.training: Training | None = None
         self._search: Search | None = None
         self._selected: BasePolicy | None = None  # the latest choice, which may not play yet
-        self._is_adopted, self._lacks_values, self._is_rehearsed = True, False, True
+        self._is_adopted, self._may_imitate, self._is_rehearsed = True, False, True
         self._improvement: Improvement | None = None
         self._given_bound: Bound | None = None
         if options.agent == "random":
@@ -96,8 +96,8 @@ class Strategy:
         if training := self.training:
             self._train(training)
         if self._clock.is_measured:
-            if self._lacks_values and (not training or training.is_over):
-                self._fit_leaf_values()
+            if self._may_imitate and (not training or training.is_over):
+                self._imitate()
             if not self._is_rehearsed:
                 self._rehearse()
         self.learning_seconds += (seconds := time.perf_counter() - start)
@@ -213,22 +213,23 @@ class Strategy:
             self._adopt(self._selected)
             self._is_adopted = True
 
-    def _fit_leaf_values(self) -> None:
-        """Once no other policy can replace this one."""
-        self._lacks_values, share = False, _VALUES_SHARE * self._options.config.learning.share
-        deadline = self._clock.allowing(min(share * self._clock.spare, _VALUES_SECONDS[1]))
-        if deadline.seconds_left < _VALUES_SECONDS[0]:
+    def _imitate(self) -> None:
+        """A slow policy gets a surrogate, once no other policy can replace it."""
+        self._may_imitate, share = False, _SURROGATE_SHARE * self._options.config.learning.share
+        deadline = self._clock.allowing(min(share * self._clock.spare, _SURROGATE_SECONDS[1]))
+        if deadline.seconds_left < _SURROGATE_SECONDS[0]:
             return
+        policy, source = self.base.policy, self.base.source
         try:
-            if found := with_leaf_values(self._simulator, self.base, self._rng, deadline):
-                self.base = found
+            if found := learn_surrogate(self._simulator, policy, self._rng, deadline):
+                self.base = BasePolicy(
+                    policy, source, found.value, found.horizon_errors, surrogate=found.policy
+                )
                 self._assemble()
-                if self.training:
-                    self.training.keep_values(found)
         except (OutOfTime, CannotLearn):
             return
         except Exception as error:
-            self._tell(f"fitting leaf values failed ({error!r}); playing on without them")
+            self._tell(f"imitating the policy failed ({error!r}); playing on without a surrogate")
 
     def _rehearse(self) -> None:
         self._is_rehearsed, clock = True, self._clock
@@ -258,7 +259,7 @@ class Strategy:
         self._settings = settings_for(options.config.search, base, options.own_leaf is not None)
         is_searched = options.agent == "search" and base.policy.is_searchable
         is_open = self._settings.leaves_shape_open and not self._settings.samples
-        self._lacks_values = is_searched and is_open and not base.horizon_errors
+        self._may_imitate = is_searched and is_open and not base.horizon_errors
         if is_searched:
             if options.own_choice and not self._choice:
                 self._choice = own_choice(simulator, base, options.own_choice, self._settings)

@@ -17,7 +17,6 @@ from ippc_ospi.learning.learner import Learner
 from ippc_ospi.learning.log import LogEntry
 from ippc_ospi.policies.cache import remember
 from ippc_ospi.policies.trained import TrainedPolicy
-from ippc_ospi.policies.values.policy_value import PolicyValue
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.workers import Workers
 
@@ -115,18 +114,6 @@ class Training:
             self._kept = learner.seconds
             if trained := learner.result(calibrate=False):
                 self._cache(trained)
-
-    def keep_values(self, base: BasePolicy) -> None:
-        """If they were fitted to the learned or cached policy, they are cached with it."""
-        best, is_cached = self._learner.best, self.source == "cached" or self._kept > 0
-        if (
-            best
-            and best.policy is base.policy
-            and isinstance(base.value, PolicyValue)
-            and is_cached
-        ):
-            errors = base.horizon_errors or {}
-            self._cache(dataclasses.replace(best, value=base.value, horizon_errors=errors))
 
     def teach_domain(self) -> None:
         """After a session that has learned something."""

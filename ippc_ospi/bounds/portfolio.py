@@ -14,12 +14,11 @@ from ippc_ospi.deadline import Deadline, OutOfTime
 from ippc_ospi.exact import Unsolvable, claims
 from ippc_ospi.exact.claims import Claim
 from ippc_ospi.learning.context import CannotLearn
-from ippc_ospi.learning.policy_evaluation import fit_optimal_values
+from ippc_ospi.learning.optimal_values import fit_optimal_values
 from ippc_ospi.policies import Policy
 from ippc_ospi.policies.baselines import NoopPolicy
 from ippc_ospi.policies.innovations import Values
 from ippc_ospi.policies.values.greedy import GreedyValue
-from ippc_ospi.policies.values.policy_value import PolicyValue
 from ippc_ospi.search.leaves import LeafEvaluation
 from ippc_ospi.simulator import Simulator
 from ippc_ospi.simulator.compiler.graph import NotCompilable
@@ -76,7 +75,7 @@ def _with_foresight(
     simulator: Simulator, policy: Policy | None, value: LeafEvaluation | None,
     rng: np.random.Generator, deadline: Deadline,
 ) -> Finding:  # fmt: skip
-    if not isinstance(value, GreedyValue | PolicyValue):
+    if not isinstance(value, GreedyValue):
         with contextlib.suppress(OutOfTime, CannotLearn):
             fitting = deadline.within(_FITTING_SHARE * deadline.seconds_left)
             if fitted := fit_optimal_values(simulator, rng, fitting):
@@ -87,10 +86,8 @@ def _with_foresight(
 
 
 def _values(value: LeafEvaluation | None, deadline: Deadline) -> Values | None:
-    if isinstance(value, GreedyValue | PolicyValue):
-        greedy = value.policy if isinstance(value, GreedyValue) else value.greedy
-        if greedy.cost > _QUICK_ARGMAX:
-            return greedy.guessed_worth
+    if isinstance(value, GreedyValue) and value.policy.cost > _QUICK_ARGMAX:
+        return value.policy.guessed_worth
     if value is None:
         return None
 

@@ -25,11 +25,10 @@ from ippc_ospi.policies.goal_directed import GoalDirectedPolicy
 from ippc_ospi.policies.mean_field_planning import MeanFieldPlanning
 from ippc_ospi.policies.neural import NeuralPolicy
 from ippc_ospi.policies.relational.models import RelationalPolicy
-from ippc_ospi.policies.storage import Header, StoredPolicy, Tensors, prefixed, unprefixed
+from ippc_ospi.policies.storage import StoredPolicy
 from ippc_ospi.policies.tables import TablePolicy
 from ippc_ospi.policies.trained import TrainedPolicy
 from ippc_ospi.policies.values.greedy import GreedyPolicy
-from ippc_ospi.policies.values.policy_value import PolicyValue
 from ippc_ospi.problem import Problem
 from ippc_ospi.problem.catalog import current_hash
 from ippc_ospi.problem.fingerprint import first_difference
@@ -62,7 +61,7 @@ class NewerPolicyFile(InputError):
 
 def save_policy(trained: TrainedPolicy, simulator: Simulator, path: Path) -> None:
     problem = simulator.problem
-    own, tensors = _stored(trained)
+    own, tensors = trained.policy.stored(trained.value)
     header = own | {
         "domain": problem.domain_name,
         "instance": problem.name,
@@ -78,15 +77,6 @@ def save_policy(trained: TrainedPolicy, simulator: Simulator, path: Path) -> Non
     metadata = {"format": FORMAT, "version": str(VERSION), "header": text}
     data = safetensors.numpy.save(tensors, metadata | {"checksum": _checksum(text, tensors)})
     write_atomically(path, data)
-
-
-def _stored(trained: TrainedPolicy) -> tuple[Header, Tensors]:
-    """Values that were fitted to a policy afterwards are kept as the greedy policy on them."""
-    if not isinstance(trained.value, PolicyValue):
-        return trained.policy.stored(trained.value)
-    header, tensors = trained.policy.stored(None)
-    evaluation, weights = trained.value.greedy.stored(None)
-    return header | {"evaluation": evaluation}, tensors | prefixed("evaluation", weights)
 
 
 def read_header(path: Path) -> dict[str, Any]:
@@ -190,9 +180,6 @@ def _build(
     is_proved = header.get("bound") and _bound_holds(header, tensors, simulator.problem)
     header = header | {"bound": header["bound"] if is_proved else None}
     policy, value = KINDS[header["policy"]["kind"]].restored(header, tensors, simulator)
-    if "evaluation" in header:
-        own = header["evaluation"], unprefixed("evaluation", tensors)
-        value = PolicyValue(policy, GreedyPolicy.restored(*own, simulator)[0])
     errors = {int(h): (bias, noise) for h, (bias, noise) in header["horizon_errors"].items()}
     estimate = -np.inf if header["estimate"] is None else header["estimate"]
     bound = Bound(**header["bound"]) if is_proved else None

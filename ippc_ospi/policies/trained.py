@@ -16,10 +16,9 @@ from ippc_ospi.policies.rollouts import visited_states
 from ippc_ospi.policies.storage import StoredPolicy
 from ippc_ospi.policies.tables import TablePolicy, TableValue
 from ippc_ospi.policies.values.greedy import GreedyValue
-from ippc_ospi.policies.values.policy_value import PolicyValue
 from ippc_ospi.simulator import Simulator
 
-StoredValue = ValueModel | TableValue | GreedyValue | PolicyValue
+StoredValue = ValueModel | TableValue | GreedyValue
 
 _BELIEFS_TO_CHECK = 1024
 

@@ -18,7 +18,7 @@ from ippc_ospi.search.checks import Audited, Confirmed, Supervised, UnlessOptima
 from ippc_ospi.search.covering import CoveringProposals
 from ippc_ospi.search.decision import PairedRace
 from ippc_ospi.search.fortified_rollout import FortifiedRollout, FortifiedTree
-from ippc_ospi.search.leaves import LeafEvaluation, Maximised, RolloutLeaf, ZeroLeaf
+from ippc_ospi.search.leaves import LeafEvaluation, RolloutLeaf, ZeroLeaf
 from ippc_ospi.search.plans.attribution import Attributed
 from ippc_ospi.search.plans.local_search import LocalSearch
 from ippc_ospi.search.plans.mutation import Mutation
@@ -37,7 +37,6 @@ from ippc_ospi.workers import ALONE, Workers
 Part = TypeVar("Part")
 
 _SHORT_ROLLOUT = 12  # steps
-_MOST_FOR_A_TREE = 64  # actions; beyond that, multiagent rollout is tried too
 _LENGTHS = (2, 6, 18)  # of plans
 _PLANS_CAUTION = 2  # times the standard errors: a plan departs at most steps, and has two tests
 _SAMPLES_AN_EXPLAINED_PAIR = 8
@@ -142,8 +141,6 @@ class _Parts:
     def tree_arm(self, value: LeafEvaluation | None, errors: HorizonErrors | None) -> Arm:
         simulator, settings, leaves = self.simulator, self.settings, self.leaves(value, errors)
         rivals: list[Rivals] = []
-        if self.is_open and isinstance(value, Maximised):
-            rivals.append(lambda state, steps_to_go, *_: value.best_actions(state, steps_to_go))
         if self.is_open and (covering := self.optional(self.covering)):
             rivals.append(covering)
         is_refined = not self.choice and self.optional(lambda: simulator.gradients) is not None
@@ -158,26 +155,19 @@ class _Parts:
         return Arm(Audited(search, audit), audit)
 
     def plan_arms(self, roll_out: PlanRollouts) -> list[Arm]:
-        """Plans of several lengths, and multiagent rollout."""
-        simulator, longest = self.simulator, self.simulator.problem.horizon
+        """One for each length of plan."""
+        simulator, settings = self.simulator, self.settings
         mutation, world = Mutation(simulator, roll_out.credit.owners, self.rng), simulator.world
-        # A plan that leaves no step to the policy needs no belief, which is the dearer part.
-        blind = PlanRollouts(world, NoopPolicy(world), Undivided(world))
-        whole = blind if simulator.hidden_rows else roll_out
+        if simulator.hidden_rows:  # a plan needs no belief, which is the dearer part
+            roll_out = PlanRollouts(world, NoopPolicy(world), Undivided(world))
 
-        def arm(model: PlanRollouts, steps: int, horizon: int) -> Arm:
-            local, audit = LocalSearch(model, mutation, self.rng), self.audit()
-            search = PlanSearch(
-                simulator, self.policy, local, steps, horizon, self.settings.samples
-            )
-            confidence = _PLANS_CAUTION * self.settings.confidence
+        def arm(steps: int) -> Arm:
+            local, audit = LocalSearch(roll_out, mutation, self.rng), self.audit()
+            search = PlanSearch(simulator, self.policy, local, steps, settings.samples)
+            confidence = _PLANS_CAUTION * settings.confidence
             return Arm(Audited(Confirmed(search, audit, confidence), audit), audit)
 
-        lengths = sorted({min(steps, longest) for steps in _LENGTHS})
-        arms, listed = [arm(whole, n, n) for n in lengths], simulator.legal_actions.available
-        if listed is None or len(listed) > _MOST_FOR_A_TREE:
-            arms.append(arm(roll_out, 1, _SHORT_ROLLOUT))
-        return arms
+        return [arm(n) for n in sorted({min(n, simulator.problem.horizon) for n in _LENGTHS})]
 
     def covering(self) -> Rivals:
         return CoveringProposals(self.simulator, self.policy)

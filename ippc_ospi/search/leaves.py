@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 import numpy as np
 
@@ -23,14 +23,6 @@ class LeafEvaluation(Protocol):
         self, states: np.ndarray, steps_to_go: np.ndarray, keys: np.ndarray, deadline: Deadline, /
     ) -> np.ndarray:
         """The last two are for an evaluation that simulates."""
-
-
-@runtime_checkable
-class Maximised(Protocol):
-    """Values that have an argmax of their own."""
-
-    def best_actions(self, state: np.ndarray, steps_to_go: int) -> np.ndarray:
-        """(action rows, n) legal ones, for a (state rows, 1) state."""
 
 
 class ZeroLeaf:

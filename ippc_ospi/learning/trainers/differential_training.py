@@ -135,7 +135,7 @@ class DifferentialTraining(Replicable):
 
         growths = min(self._stride * self._updates, _GROWING_UPDATES)
         span, steps = hyper.first_steps * hyper.growth**growths, round(self._stride * hyper.steps)
-        policy = self._player(GreedyPolicy(self._decisions, self._fit(), _CARE))
+        policy = GreedyPolicy(self._decisions, self._fit(), _CARE)
         exploration = Exploration(
             hyper.parting / self._stride**1.5,
             *map(now, (hyper.straying, hyper.randomness, hyper.spread)),
@@ -188,10 +188,6 @@ class DifferentialTraining(Replicable):
             aligned.append(self.export())
         super().merge(aligned, updates)
         self._reaches = np.ceil(self._reaches - 1e-9)
-
-    def _player(self, greedy: GreedyPolicy) -> GreedyPolicy:
-        """The policy whose values are fitted."""
-        return greedy
 
     def _set_unit(self, unit: float) -> None:
         self._values.scale_outputs(np.array([self._unit / unit]))

@@ -130,12 +130,6 @@ class GreedyPolicy(StoredPolicy):
         worth = worths.max(axis=0) + fit.levels[times] * has_future
         return Choice(best, worth, np.where(has_both[:, None], other, best), regions)
 
-    def local_optima(self, state: np.ndarray, steps_to_go: int) -> np.ndarray:
-        """(action rows, up to 2) the legal ones, for a (state rows, 1) state."""
-        simulator, choice = self.decisions.simulator, self.choose(state, np.array([steps_to_go]))
-        actions: np.ndarray = np.array([choice.best[0], choice.other[0]], simulator.dtype).T
-        return actions[:, simulator.violations(state.repeat(2, axis=1), actions) == 0]
-
     def guessed_worth(self, states: np.ndarray, steps_to_go: np.ndarray) -> np.ndarray:
         """A quick likeness of the best action's worth: that of the actor's guess, legal or not."""
         guess = self._guess(states, steps_to_go.clip(max=len(self.fit.levels) - 1))[0]
@@ -195,9 +189,6 @@ class GreedyValue:
 
     def __call__(self, states: np.ndarray, steps_to_go: np.ndarray, *_: object) -> np.ndarray:
         return self.policy.choose(states, steps_to_go).worth.clip(min=-1e100) * (steps_to_go > 0)
-
-    def best_actions(self, state: np.ndarray, steps_to_go: int) -> np.ndarray:
-        return self.policy.local_optima(state, steps_to_go)
 
     def shadow_prices(self, state: np.ndarray, steps_to_go: int) -> dict[str, float]:
         """What a unit more of each number in a (state rows, 1) state is worth."""

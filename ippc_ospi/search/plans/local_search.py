@@ -26,8 +26,8 @@ class LocalSearch:
     rng: np.random.Generator
 
     def improved(
-        self, particles: np.ndarray, steps_to_go: int, plan: np.ndarray, horizon: int,
-        rollouts: float, deadline: Deadline,
+        self, particles: np.ndarray, steps_to_go: int, plan: np.ndarray, rollouts: float,
+        deadline: Deadline,
     ) -> np.ndarray:  # fmt: skip
         """One generation, of about so many rollouts."""
         owners, a_stage = self.roll_out.credit.owners, rollouts / _STAGES
@@ -36,7 +36,7 @@ class LocalSearch:
         for stage in range(_STAGES):
             plans = np.dstack([plan, mutants])
             keys = random_keys(self.rng, max(round(a_stage / plans.shape[2]), 2))
-            totals = self.roll_out(particles, steps_to_go, plans, keys, horizon, deadline)
+            totals = self.roll_out(particles, steps_to_go, plans, keys, len(plan), deadline)
             gains = (totals[:, 1:] - totals[:, :1]).mean(axis=2)
             gains[gains == 0] = -np.inf  # such a change is none
             is_last = stage == _STAGES - 1

@@ -1,8 +1,7 @@
 """A search with a receding horizon: improve a plan, play its first step, and keep the rest.
 
 A plan of n steps is a path with up to n discrepancies, so K = n and D = n - 1. What is left of it
-is among the next step's paths, which is what monotonicity asks. With one step, this is Bertsekas's
-multiagent rollout.
+is among the next step's paths, which is what monotonicity asks.
 """
 
 import contextlib
@@ -28,11 +27,10 @@ class PlanSearch(Search):
     """Decides by the first step of the best plan that local search finds."""
 
     def __init__(
-        self, simulator: Simulator, policy: Policy, local: LocalSearch, steps: int, horizon: int,
+        self, simulator: Simulator, policy: Policy, local: LocalSearch, steps: int,
         samples: int | None,
     ) -> None:  # fmt: skip
-        """A plan has `steps`, and the policy goes on from there to the `horizon`."""
-        self._local, self._steps, self._horizon, self._samples = local, steps, horizon, samples
+        self._local, self._steps, self._samples = local, steps, samples
         self._simulator, self._policy = simulator, policy
         self._step_seconds = local.roll_out.simulator.step_cost  # until it is measured
         self._quickest_step = math.inf  # a short plan at the end of a round says too little
@@ -44,7 +42,7 @@ class PlanSearch(Search):
 
     def least_seconds(self, steps_to_go: int) -> float:
         a_step = max(WAVE_SECONDS, FEWEST_ROLLOUTS * min(self._step_seconds, self._quickest_step))
-        return min(self._horizon, steps_to_go) * a_step
+        return min(self._steps, steps_to_go) * a_step
 
     def decide(
         self, state: np.ndarray, steps_to_go: int, deadline: Deadline = NEVER
@@ -59,7 +57,7 @@ class PlanSearch(Search):
         if (first == own[:, 0]).all() or self._simulator.violations(state[:, :1], first[:, None]):
             return decision
         decision = decision.choosing(first, f"it begins the best plan of {len(plan)} step(s)")
-        transitions = round(rollouts * min(self._horizon, steps_to_go))
+        transitions = round(rollouts * len(plan))
         return dataclasses.replace(decision, later=plan[1:], transitions=transitions)
 
     def _start(self, own: np.ndarray, steps_to_go: int) -> np.ndarray:
@@ -72,7 +70,7 @@ class PlanSearch(Search):
         self, plan: np.ndarray, state: np.ndarray, steps_to_go: int, deadline: Deadline
     ) -> tuple[np.ndarray, float]:
         """The plan, and the rollouts that it took."""
-        horizon, used = min(self._horizon, steps_to_go), 0.0
+        horizon, used = len(plan), 0.0
         is_fixed = bool(self._samples) or deadline.at == math.inf
         fixed = max(self._samples or DEFAULT_SAMPLES, _USUAL_ROLLOUTS)
 
@@ -89,7 +87,7 @@ class PlanSearch(Search):
         with contextlib.suppress(OutOfTime):
             while not used or left() > size / 2:
                 start = time.perf_counter()
-                plan = self._local.improved(state, steps_to_go, plan, horizon, size, deadline)
+                plan = self._local.improved(state, steps_to_go, plan, size, deadline)
                 self._step_seconds = max(time.perf_counter() - start, 1e-9) / (size * horizon)
                 self._quickest_step = min(self._quickest_step, self._step_seconds)
                 used += size
