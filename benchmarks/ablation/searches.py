@@ -150,4 +150,4 @@ def report(run: Run) -> Report:
     }
 
 
-BENCHMARK = Benchmark("ablation-searches", "What each search and check adds", 20, measure, report)
+BENCHMARK = Benchmark("ablation-searches", "What each search and check adds", 13, measure, report)

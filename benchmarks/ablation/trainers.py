@@ -76,4 +76,4 @@ def report(run: Run) -> Report:
     return {"ablation-trainers": table(header, rows, labels=3)}
 
 
-BENCHMARK = Benchmark("ablation-trainers", "What each trainer adds", 30, measure, report)
+BENCHMARK = Benchmark("ablation-trainers", "What each trainer adds", 37, measure, report)
