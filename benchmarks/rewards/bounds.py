@@ -96,13 +96,18 @@ def _section(records: dict[str, Record], marks: dict[str, float], title: str) ->
     return f"{text}\n**The median is {middle:z.1%}.**{solved_exactly}\n"
 
 
-def report(run: Run) -> Report:
-    records, theirs, earned = run.records(), _published_bounds(run), {}
-    for name in _COMPETITIONS:
+def _earned(run: Run) -> dict[str, float]:
+    """By domain, the mean reward of its session in the benchmark of its competition."""
+    means = {}
+    for name, (domains, _) in _COMPETITIONS.items():
         sessions = read_records(run.folder.parent / name / FILE_NAME)
-        earned |= {
-            own.get("domain", own["job"]): float(np.mean(own["rewards"])) for own in sessions
-        }
+        rewards = {own.get("domain", own["job"]): own["rewards"] for own in sessions}
+        means |= {domain: float(np.mean(rewards[domain])) for domain in domains}
+    return dict(sorted(means.items()))
+
+
+def report(run: Run) -> Report:
+    records, theirs = run.records(), _published_bounds(run)
     excesses = [_excess(records[name], bound) for name, bound in theirs.items()]
     return {
         "bounds-coupled": _section(
@@ -114,7 +119,7 @@ def report(run: Run) -> Report:
             "Reference",
         ),
         "bounds-airline": f"from {min(excesses):+.2%} to {max(excesses):+.2%}",
-        "bounds-competitions": _section(records, dict(sorted(earned.items())), "Our session"),
+        "bounds-competitions": _section(records, _earned(run), "Our session"),
     }
 
 
