@@ -51,7 +51,8 @@ class Run:
                 if result.keys() == {"failure", "peak_memory_mb"}:
                     crashes.append(f"{key}: {result['failure']}")
                 else:
-                    self._say(ledger.append(key, "", result), len(ledger.records), len(jobs))
+                    record = ledger.append(key, "", result)
+                    self._say(record, len(jobs.keys() & ledger.records.keys()), len(jobs))
         if crashes:
             raise OspiError("\n".join(crashes))
 
