@@ -16,6 +16,7 @@ MARKS, COUPLED_MARKS, GOAL_MARKS, UNSEEN_MARKS = (
 # No change to the planner has followed from these. Take one off the list when one does.
 NOT_IN_DEVELOPMENT = {
     *UNSEEN_MARKS, "shared_crew", "ramping", "tanker_route", "ride_matching", "toy_workshop",
+    "rm_200_6_1.0_4.0", "rm_200_6_1.6_8.0", "rm_200_8_1.0_4.0", "rm_200_8_1.6_8.0",
 }  # fmt: skip
 SYSADMIN = "SysAdmin_MDP_ippc2011"
 LIFE = "GameOfLife_MDP_ippc2011"

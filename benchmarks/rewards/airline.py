@@ -6,6 +6,7 @@ from pathlib import Path
 from benchmarks.harness.benchmark import Benchmark, Report, Run
 from benchmarks.harness.tables import table
 from benchmarks.harness.training import figures, gap, percent, returns_alone, train
+from benchmarks.problems import labelled
 from benchmarks.problems.airline import Network
 from ippc_ospi.estimates import Estimate
 from ippc_ospi.experiments.ledger import Record
@@ -16,7 +17,6 @@ SEED = 3726
 # By periods and spokes; and the easiest and the hardest load and fare ratio of each.
 FAMILIES = [f"rm_{periods}_{spokes}" for periods in (200, 600) for spokes in (4, 6, 8)]
 NETWORKS = [f"{family}_{load}" for family in FAMILIES for load in ("1.0_4.0", "1.6_8.0")]
-NOT_IN_DEVELOPMENT = "rm_200_6", "rm_200_8"
 _MARK_COLUMN = 3  # after two bounds and the revenue in the paper
 PRECISION, MEASURING_SECONDS, REFEREED_ROUNDS = 5e-4, 1.5, 8
 
@@ -49,8 +49,7 @@ def report(run: Run) -> Report:
     records, marks, rows, refereed = run.records(), marks_of(run), [], []
     for name in NETWORKS:
         own, mark = records[name], marks[name]
-        label = name + "°" * name.startswith(NOT_IN_DEVELOPMENT)
-        rows.append([label, f"{mark:.0f}", percent(gap(mark, Estimate(*own["policy"])))])
+        rows.append([labelled(name), f"{mark:.0f}", percent(gap(mark, Estimate(*own["policy"])))])
         refereed += [1 - reward / mark for reward in own["refereed"]]
     verdict = f"On the referee, the gap over all of them is {percent(Estimate.of(refereed))}."
     return {"airline": f"{table(['Network', 'Reference', 'Gap'], rows)}\n**{verdict}**\n"}
